@@ -67,16 +67,24 @@ def over_paths(
             draw(law._with_parameters(*rows), KeyNoise(stream, paths)), rows, leading
         )
 
-    def block(index: Array) -> Any:
-        path = index * size + jnp.arange(size, dtype=index.dtype)
-        own = [p.at[path].get(mode="clip") if p.ndim else p for p in rows]
+    def block(index: Array) -> tuple[Array, Any]:
+        # The last block may overlap the one before, whose paths it then replaces.
+        start = jnp.minimum(index * size, paths - size)
+        own = [lax.dynamic_slice_in_dim(p, start, size) if p.ndim else p for p in rows]
         drawn = draw(law._with_parameters(*own), KeyNoise(stream.child(index), size))
-        return finish_rows(drawn, own, (size,))
+        return start, finish_rows(drawn, own, (size,))
 
-    def join(leaf: Array) -> Array:
-        return leaf.reshape(count * size, *leaf.shape[2:])[:paths].reshape(leading + leaf.shape[2:])
+    traced_once = jax.jit(block)
 
-    return jax.tree.map(join, lax.map(block, jnp.arange(count, dtype=jnp.int32)))
+    def fill(index: Array, result: Any) -> Any:
+        start, drawn = traced_once(index)
+        return jax.tree.map(partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0), result, drawn)
+
+    _, shapes = traced_once.eval_shape(jnp.int32(0))
+    blank = jax.tree.map(lambda leaf: jnp.zeros((paths, *leaf.shape[1:]), leaf.dtype), shapes)
+    # Writing into an array of the final shape spares XLA a second copy of the result.
+    result, _ = lax.scan(lambda result, index: (fill(index, result), None), blank, jnp.arange(count, dtype=jnp.int32))
+    return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), result)
 
 
 def for_each(

@@ -11,6 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 _WORTH_BLOCKING = 512
+# Whole vectors first.
+_WIDTHS = (20, 16, 24, 12, 25, 10, 15, 18, 14)
+_SORTS_AT_ONCE = 10
 
 
 def align(*arrays: Array) -> list[Array]:
@@ -56,7 +59,7 @@ def in_chunks(function: Callable[..., Array], *arrays: Array, size: int) -> Arra
 def _cumsum_by_matmul(x: Array, reverse: bool) -> Array:
     """Prefix sums as small triangular products, twice as fast as XLA's own on a CPU."""
     *leading, n = x.shape
-    width = n if n <= 40 else next((w for w in range(25, 9, -1) if n % w == 0), 16)
+    width = n if n <= 40 else next((w for w in _WIDTHS if n % w == 0), 16)
     count = math.ceil(n / width)
     padded = jnp.pad(x, [(0, 0)] * len(leading) + [(0, count * width - n)])
     triangle = np.tri(width, dtype=x.dtype)
@@ -79,44 +82,66 @@ def cumsum(x: Array, reverse: bool = False) -> Array:
     return lax.platform_dependent(x, cpu=blocked, default=native)
 
 
+@jax.jit
+def _behind_a_loop(x: Array) -> Array:
+    def on_cpu(x: Array) -> Array:
+        start = lax.optimization_barrier((jnp.bool_(False), x))
+        return lax.while_loop(lambda state: state[0], lax.optimization_barrier, start)[1]
+
+    return lax.platform_dependent(x, cpu=on_cpu, default=lambda x: x)
+
+
 @jax.custom_jvp
 def materialize(x: Array) -> Array:
     """x, computed once in a vectorised loop of its own rather than inside its consumers.
 
-    XLA's CPU backend fuses across `optimization_barrier`, but not across a loop that never runs.
+    XLA's CPU backend fuses across `optimization_barrier`, but not across a loop that never
+    runs. The barriers only keep it from seeing that, and the loop compiles to no code.
     """
-
-    def behind_a_loop(x: Array) -> Array:
-        return lax.while_loop(lambda x: x[(0,) * x.ndim] > jnp.inf, jnp.negative, x)
-
-    if x.size < 2 * _WORTH_BLOCKING:
-        return x
-    return lax.platform_dependent(x, cpu=behind_a_loop, default=lambda x: x)
+    return x if x.size < 2 * _WORTH_BLOCKING else _behind_a_loop(x)
 
 
 materialize.defjvps(lambda tangent, *_: tangent)
 
 
-def _rises(rows: Array) -> Array:
-    return jnp.any(rows[..., 1:] > rows[..., :-1])
-
-
 @jax.custom_jvp
 def mend_order(x: Array) -> Array:
-    """Make rows that descend up to rounding descend exactly."""
-    # A loop that runs at most once: unlike a conditional, it copies nothing when all is well.
-    return lax.while_loop(_rises, partial(lax.cummin, axis=x.ndim - 1), x)
+    """Make rows that descend up to rounding descend exactly, by a running minimum."""
+
+    def rises(state: tuple[Array, Array]) -> Array:
+        return jnp.any(state[1][..., 1:] > state[1][..., :-1])
+
+    def look_back(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        reach, rows = state
+        earlier = jnp.arange(x.shape[-1], dtype=jnp.int32) - reach
+        return 2 * reach, jnp.minimum(rows, jnp.take(rows, earlier.clip(0), -1, mode="clip"))
+
+    # Unlike a conditional, a loop copies nothing when all is well.
+    return lax.while_loop(rises, look_back, (jnp.int32(1), x))[1]
 
 
 mend_order.defjvps(lambda tangent, *_: tangent)
 
 
+def _sort(rows: Array) -> Array:
+    # The stable sort merges, and so gains from rows that are made of sorted runs.
+    return lax.sort(rows, is_stable=True)
+
+
+def _sort_in_parts(rows: Array) -> Array:
+    """JAX 0.10 gives each sort one CPU core, but runs separate sorts side by side."""
+    parts = jnp.array_split(rows, min(len(rows), _SORTS_AT_ONCE))
+    return jnp.concatenate([_sort(part) for part in parts])
+
+
 @jax.custom_jvp
 def rank_logs(log_weights: Array) -> Array:
     """Sort rows of values ≤ 0 downward, as integers, which XLA does four times as fast."""
-    bits = lax.bitcast_convert_type(jnp.abs(log_weights), f"int{8 * log_weights.dtype.itemsize}")
-    # The stable sort merges, and so gains from rows that are made of sorted runs.
-    return -lax.bitcast_convert_type(lax.sort(bits, is_stable=True), log_weights.dtype)
+    sizes = materialize(jnp.abs(log_weights))
+    bits = lax.bitcast_convert_type(sizes, f"int{8 * log_weights.dtype.itemsize}")
+    on_cpu = _sort_in_parts if bits.size >= 2**17 else _sort
+    ranked = lax.platform_dependent(bits, cpu=on_cpu, default=_sort)
+    return -lax.bitcast_convert_type(ranked, log_weights.dtype)
 
 
 @rank_logs.defjvp

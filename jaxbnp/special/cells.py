@@ -1,15 +1,15 @@
 """Sums of weights below given points."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxbnp.special.arrays import materialize
 
-# Up to this many points, one pass with an accumulator for each beats finding cells.
+# Up to this many points, comparing every atom with each beats finding cells.
 _FEW_POINTS = 16
 
 
@@ -21,12 +21,16 @@ def _by_cells(weights: Array, atoms: Array, x: Array) -> Array:
     return jnp.cumsum(gather(weights, cells), axis=1)[:, jnp.argsort(order)]
 
 
-def _in_one_pass(weights: Array, atoms: Array, x: Array) -> Array:
-    weights, atoms = materialize(weights), materialize(atoms)
-    below = [jnp.where(atoms <= point, weights, 0) for point in x]
-    zeros = [jnp.zeros((), weights.dtype)] * x.size
-    sums = lax.reduce(below, zeros, partial(jax.tree.map, jnp.add), (1,))
-    return jnp.stack(sums, axis=1)
+def _by_comparing(weights: Array, atoms: Array, x: Array) -> Array:
+    # XLA does not vectorise a sum of selections, but it does the sum of a few slices.
+    paths, n = weights.shape
+    slices = next((count for count in (8, 10, 5, 4, 7, 6) if n % count == 0), 8)
+    weights, atoms = (
+        jnp.pad(materialize(rows), ((0, 0), (0, -n % slices))).reshape(paths, slices, 1, -1)
+        for rows in (weights, atoms)
+    )
+    below = [jnp.where(atoms[:, i] <= x[None, :, None], weights[:, i], 0) for i in range(slices)]
+    return materialize(reduce(jnp.add, below)).sum(axis=-1)
 
 
 @jax.custom_jvp
@@ -42,7 +46,7 @@ def mass_below(weights: Array, atoms: Array, x: Array) -> Array:
             for rows in (weights, atoms)
         )
         return mass_below(weights, atoms, x).reshape(paths, count, x.size).sum(axis=1)
-    return (_in_one_pass if 0 < x.size <= _FEW_POINTS else _by_cells)(weights, atoms, x)
+    return (_by_comparing if 0 < x.size <= _FEW_POINTS else _by_cells)(weights, atoms, x)
 
 
 @mass_below.defjvp

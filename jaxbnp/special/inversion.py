@@ -15,7 +15,7 @@ from jaxbnp.special.table import WORTH_TABULATING, tabulated
 
 _MAX_STEPS = 24
 # Elements whose working arrays still fit in a CPU's cache.
-_CHUNK = 2**16
+_CHUNK = 2**17
 
 
 class Tail(NamedTuple):

@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 
 from jaxbnp._checks import DISCOUNT, NON_NEGATIVE, POSITIVE, checked_floats
 from jaxbnp.special import table
-from jaxbnp.special.arrays import align, in_chunks
+from jaxbnp.special.arrays import align, in_chunks, materialize
 from jaxbnp.special.elementary import (
     is_double,
     log,
@@ -135,8 +135,8 @@ def _correction(w: Array, alpha: Array) -> Array:
 @jax.jit
 def _interpolate(y: Array, alpha: Array) -> Array:
     kappa = _kappa(alpha)
-    s = scaled_log1p(alpha, y * jnp.exp(-alpha * kappa))
-    w = _ORIGIN - log(jnp.maximum(s, tiny(s)))
+    s = scaled_log1p(alpha, materialize(y * jnp.exp(-alpha * kappa)))
+    w = materialize(_ORIGIN - log(jnp.maximum(s, tiny(s))))
     return jnp.where(w > 1, _correction(jnp.maximum(w, 1), alpha), 0) - s - kappa
 
 

@@ -14,6 +14,8 @@ from jaxbnp.special.table import WORTH_TABULATING
 from jaxbnp.variates.rejection import Proposal, rejection_sample
 from jaxbnp.variates.stream import Stream, as_normal, as_uniform
 
+_MANY = 4 * WORTH_TABULATING
+
 
 def marsaglia_tsang(pair: Array, d: Array) -> tuple[Array, Array]:
     """A candidate for log(G / d), G ~ Gamma(d + ⅓) with d ≥ ⅔, and its log chance of acceptance."""
@@ -27,11 +29,15 @@ def _propose(uniforms: Array, d: Array) -> tuple[Array, Array]:
     return offset, as_uniform(uniforms[2]) > jnp.exp(log_chance)
 
 
+def is_tabulated(a: Array, shape: Shape) -> bool:
+    """Whether enough draws share a shape to repay a table of its quantiles."""
+    return a.size == 1 and math.prod(shape) >= _MANY
+
+
 def draw_log_gamma(stream: Stream, a: Array, shape: Shape, *, small: bool = False) -> Array:
     """log Gamma(a, 1), differentiable in a. `small` promises that a ≤ 5."""
     family = SMALL_SHAPE_GAMMA if small else GAMMA
-    many = math.prod(shape) >= 4 * WORTH_TABULATING
-    if many and a.size == 1:
+    if is_tabulated(a, shape):
         return inversion.signed_log_quantile(family, stream.signed_uniform(shape), a.reshape(()))
     fixed = lax.stop_gradient(a)
     # Below shape 1, Gamma(a) is Gamma(a + 1) U^(1/a).
@@ -42,5 +48,6 @@ def draw_log_gamma(stream: Stream, a: Array, shape: Shape, *, small: bool = Fals
     def boost() -> Array:
         return log_draw - jnp.where(boosted, stream.exponential(shape) / fixed, 0)
 
+    many = math.prod(shape) >= _MANY
     log_draw = lax.cond(jnp.any(boosted), boost, lambda: log_draw) if many else boost()
     return inversion.reparameterized(family, log_draw, a)

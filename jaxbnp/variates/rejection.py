@@ -1,7 +1,7 @@
 """Vectorised rejection sampling that redraws only what was rejected."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -10,65 +10,99 @@ from jax import Array, lax
 
 from jaxbnp._checks import Shape
 from jaxbnp._gradients import constant
+from jaxbnp.special.arrays import cumsum, materialize
 from jaxbnp.variates.stream import Stream
 
-_WORTH_QUEUING = 2**13
-_MIN_LANES = 2**10
-_MAX_QUEUE = 64
+Attempt = tuple[Array, Array]
+"""Candidates, and which of them are rejected."""
+
+_WORTH_STACKING = 2**13
+_LANES = 2**11
+_MAX_LANES = 2**17
 # Every proposal here is accepted over a quarter of the time, so a valid draw never gets this far.
 _MAX_TRIES = 256
 
 
+def _marked(candidates: Array, rejected: Array) -> Array:
+    """The candidates, with +inf for the rejected."""
+    # One output that ends in a division, so that XLA computes it once.
+    return jnp.where(rejected, 1, candidates) / (~rejected).astype(candidates.dtype)
+
+
 class Proposal(NamedTuple):
     uniforms: int
-    propose: Callable[..., tuple[Array, Array]]
-    """From that many rows of signed uniforms and the parameters, to candidates and rejections."""
+    propose: Callable[..., Attempt]
+    """From that many rows of signed uniforms and the parameters."""
 
-    def attempt(self, stream: Stream, lanes: int, *parameters: Array) -> Array:
-        """Candidates, with +inf for the rejected."""
-        uniforms = stream.signed_uniform((self.uniforms, lanes))
-        candidate, rejected = self.propose(uniforms, *parameters)
-        # One output that ends in a division, so that XLA computes it once.
-        return jnp.where(rejected, 1, candidate) / (~rejected).astype(candidate.dtype)
+    def attempt(self, lanes: int, parameters: Sequence[Array], stream: Stream) -> Attempt:
+        return self.propose(stream.signed_uniform((self.uniforms, lanes)), *parameters)
 
 
-def _everywhere(proposal: Proposal, stream: Stream, size: int, *parameters: Array) -> Array:
-    """Propose for every element until all are accepted. Idle lanes cost a GPU little."""
+def redraw_all(attempt: Callable[[Stream], Attempt], stream: Stream, shape: Shape) -> Array:
+    """Propose for every element until all are accepted.
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    This suits a GPU, where idle lanes cost little, and proposals that hardly ever fail.
+    """
+
+    def next_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
         round, values = state
-        candidates = proposal.attempt(stream.in_round(round), size, *parameters)
+        candidates = _marked(*attempt(stream.in_round(round)))
         return round + 1, jnp.where(values == jnp.inf, candidates, values)
 
     def unfinished(state: tuple[Array, Array]) -> Array:
         return (state[0] < _MAX_TRIES) & jnp.any(state[1] == jnp.inf)
 
-    pending = jnp.full(size, jnp.inf, stream.dtype)
-    _, values = lax.while_loop(unfinished, attempt, (jnp.int32(0), pending))
+    pending = jnp.full(shape, jnp.inf, stream.dtype)
+    _, values = lax.while_loop(unfinished, next_round, (jnp.int32(0), pending))
     return jnp.where(values == jnp.inf, jnp.nan, values)
 
 
-def _in_queues(proposal: Proposal, stream: Stream, size: int, *parameters: Array) -> Array:
-    """Give each lane a queue of elements; it moves on whenever its candidate is accepted."""
-    queue = min(size // _MIN_LANES, _MAX_QUEUE)
-    lanes = math.ceil(size / queue)
+def _everywhere(proposal: Proposal, stream: Stream, size: int, *parameters: Array) -> Array:
+    return redraw_all(partial(proposal.attempt, size, parameters), stream, (size,))
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        round, index, values = state
-        own = [
-            p.at[index].get(mode="clip", wrap_negative_indices=False) if p.ndim else p
-            for p in parameters
-        ]
-        candidates = proposal.attempt(stream.in_round(round), lanes, *own)
-        values = values.at[index].set(candidates, mode="drop", wrap_negative_indices=False)
-        moves_on = (candidates != jnp.inf) & (index < size)
-        return round + 1, jnp.where(moves_on, index + lanes, index), values
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return (state[0] < 8 * queue + _MAX_TRIES) & (state[1].min() < size)
+class _Stack(NamedTuple):
+    round: Array
+    height: Array
+    waiting: Array
+    """Up to `height`, the indices of the elements that have no value yet."""
+    values: Array
 
-    start = jnp.int32(0), jnp.arange(lanes, dtype=jnp.int32), jnp.full(size, jnp.nan, stream.dtype)
-    return lax.while_loop(unfinished, attempt, start)[2]
+
+def _from_a_stack(proposal: Proposal, stream: Stream, size: int, *parameters: Array) -> Array:
+    """Each round serves the top of a stack of waiting elements, and puts the rejected back.
+
+    When few are left, each gets several lanes, so that the last rounds are not spent on one.
+    """
+    lanes = min(max(size // 16, _LANES), _MAX_LANES)
+    lane = jnp.arange(lanes, dtype=jnp.int32)
+
+    def take(array: Array, index: Array) -> Array:
+        return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def put(array: Array, index: Array, new: Array, where: Array) -> Array:
+        index = jnp.where(where, index, size)
+        return array.at[index].set(new, mode="drop", wrap_negative_indices=False)
+
+    def next_round(stack: _Stack) -> _Stack:
+        served = jnp.minimum(stack.height, lanes)
+        floor = stack.height - served
+        index = take(stack.waiting, floor + lax.rem(lane, served))
+        own = [materialize(take(p, index)) if p.ndim else p for p in parameters]
+        candidates = _marked(*proposal.attempt(lanes, own, stream.in_round(stack.round)))
+        values = put(stack.values, index, candidates, candidates != jnp.inf)
+        again = (take(values, index) == jnp.inf) & (lane < served)
+        heights = floor + cumsum(again.astype(jnp.float32)).astype(jnp.int32)
+        waiting = put(stack.waiting, heights - 1, index, again)
+        return _Stack(stack.round + 1, heights[-1], waiting, values)
+
+    def unfinished(stack: _Stack) -> Array:
+        return (stack.round < 8 * (size // lanes) + _MAX_TRIES) & (stack.height > 0)
+
+    everyone, blank = jnp.arange(size, dtype=jnp.int32), jnp.full(size, jnp.inf, stream.dtype)
+    start = _Stack(jnp.int32(0), jnp.int32(size), everyone, blank)
+    values = lax.while_loop(unfinished, next_round, start).values
+    return jnp.where(values == jnp.inf, jnp.nan, values)
 
 
 def rejection_sample(proposal: Proposal, stream: Stream, shape: Shape, *parameters: Array) -> Array:
@@ -79,7 +113,7 @@ def rejection_sample(proposal: Proposal, stream: Stream, shape: Shape, *paramete
         for p in constant(parameters)
     ]
     everywhere = partial(_everywhere, proposal, stream, size)
-    if size < _WORTH_QUEUING:
+    if size < _WORTH_STACKING:
         return everywhere(*flat).reshape(shape)
-    in_queues = partial(_in_queues, proposal, stream, size)
-    return lax.platform_dependent(*flat, cpu=in_queues, default=everywhere).reshape(shape)
+    stacked = partial(_from_a_stack, proposal, stream, size)
+    return lax.platform_dependent(*flat, cpu=stacked, default=everywhere).reshape(shape)

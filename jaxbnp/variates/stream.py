@@ -1,60 +1,29 @@
-"""Counter-based random numbers that XLA can fuse with their consumers.
-
-This is JAX's own generator, Threefry-2x32 with 20 rounds, written out: `jax.random` runs it
-as a loop over whole arrays on a CPU, which takes four times as long.
-"""
+"""The basic random numbers, drawn from a key."""
 
 import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxbnp._checks import Shape
 from jaxbnp.special.elementary import epsilon, is_double, log, polynomial
+from jaxbnp.variates import generators
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = np.uint32(0x1BD11BDA)
 # The high counter word holds this bit, which keeps it clear of `jax.random.split` and
 # `fold_in`, then the round of a rejection loop, then the number of the draw.
 _OWN_COUNTERS = 1 << 31
 _DRAW_BITS = 12
 
 
-def threefry(words: Array, high: Array, low: Array) -> tuple[Array, Array]:
-    """Hash a 64-bit counter under a 64-bit key."""
-    keys = (words[0], words[1], words[0] ^ words[1] ^ _PARITY)
-    a, b = high + keys[0], low + keys[1]
-    for group in range(5):
-        for rotation in _ROTATIONS[group % 2]:
-            a = a + b
-            b = ((b << rotation) | (b >> (32 - rotation))) ^ a
-        a, b = a + keys[(group + 1) % 3], b + (keys[(group + 2) % 3] + (group + 1))
-    return a, b
-
-
-@partial(jax.jit, static_argnums=(2, 3, 4))
-def _uniform(words: Array, tag: Array, shape: Shape, dtype: np.dtype, signed: bool) -> Array:
-    if math.prod(shape) > 2**32:
-        raise ValueError(f"one draw holds at most 2**32 numbers, got shape {shape}")
-    a, b = threefry(words, tag, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
-    # 62 bits, so that even a float32 is finely spaced near 0, which it never reaches.
-    coarse, fine = ((word >> 1).astype(jnp.int32).astype(dtype) for word in (a, b))
-    size = coarse + (fine + 0.5) * 2.0**-31
-    if signed:
-        return size / jnp.where(a & 1 == 0, 2.0**32, -(2.0**32)).astype(dtype)
-    return jnp.minimum(size * 2.0**-31, 1 - epsilon(size) / 2)
-
-
 @jax.jit
 def _child_words(words: Array, tag: Array, index: Array) -> Array:
-    return jnp.stack(threefry(words, tag, index.astype(jnp.uint32)))
+    return jnp.stack(generators.threefry(words, tag, index.astype(jnp.uint32)))
 
 
 @dataclass(frozen=True)
@@ -89,11 +58,11 @@ class Stream:
 
     def uniform(self, shape: Shape) -> Array:
         """Uniform on the open interval (0, 1)."""
-        return _uniform(self.words, self._next_tag(), shape, self.dtype, False)
+        return generators.uniform(self.words, self._next_tag(), shape, self.dtype, False)
 
     def signed_uniform(self, shape: Shape) -> Array:
         """Uniform on [-½, ½], never 0: a signed probability."""
-        return _uniform(self.words, self._next_tag(), shape, self.dtype, True)
+        return generators.uniform(self.words, self._next_tag(), shape, self.dtype, True)
 
     def exponential(self, shape: Shape) -> Array:
         if self.dtype == np.float64:

@@ -4,41 +4,66 @@ Each construction is written once against `Noise`, so both sources give the same
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import erfinv, ndtri
 
-from jaxbnp.special.elementary import log
+from jaxbnp.special.arrays import cumsum, materialize
+from jaxbnp.special.elementary import expm1, log
 from jaxbnp.special.gamma import GAMMA, SMALL_SHAPE_GAMMA
 from jaxbnp.special.inverse_gaussian import INVERSE_GAUSSIAN
 from jaxbnp.special.inversion import log_tails, signed_log_quantile, signed_normal_probability
-from jaxbnp.variates.gamma import draw_log_gamma
+from jaxbnp.variates.beta import draw_log_beta, split_logits
+from jaxbnp.variates.gamma import draw_log_gamma, is_tabulated
 from jaxbnp.variates.stream import Stream
 from jaxbnp.variates.wald import draw_log_inverse_gaussian
 
 
-class Noise(Protocol):
-    """Each call returns `count` fresh independent variables for every path."""
+class Noise(ABC):
+    """Each call returns `count` fresh independent variables for every path, unless it says not.
 
+    Compound draws are defined here in the plainest way. `KeyNoise` has faster ones.
+    """
+
+    @abstractmethod
     def normal(self, count: int) -> Array: ...
 
+    @abstractmethod
     def exponential(self, count: int) -> Array: ...
 
+    @abstractmethod
     def log_chi_square(self, count: int) -> Array:
         """With one degree of freedom."""
 
+    @abstractmethod
     def log_gamma(self, a: Array, count: int, *, small: bool = False) -> Array:
         """`small` promises that a ≤ 5."""
 
+    @abstractmethod
     def log_inverse_gaussian(self, log_phi: Array, count: int) -> Array:
         """With mean 1 and shape φ."""
 
+    def log_beta(self, a: Array, b: Array, count: int) -> tuple[Array, Array]:
+        """log V and log(1 - V) for V ~ Beta(a, b), with a ≤ 1."""
+        return split_logits(self.log_gamma(a, count, small=True) - self.log_gamma(b, count))
+
+    def log_arrivals(self, runs: int, count: int) -> Array:
+        """log Γ₁ … log Γ_count, up to a shift for each run; shaped (paths, runs, count)."""
+        return log(cumsum(self.exponential(runs * count).reshape(-1, runs, count)))
+
+    def ordered_uniforms(self, count: int) -> tuple[Array, Array]:
+        """Γᵢ / Γ_(count+1) and its complement, each to full relative precision."""
+        gaps, last = self.exponential(count), self.exponential(1)
+        before, following = cumsum(gaps), cumsum(gaps, reverse=True)
+        after = jnp.concatenate([following[:, 1:], jnp.zeros_like(last)], axis=1) + last
+        return before / (before + after), after / (before + after)
+
 
 @dataclass(frozen=True)
-class KeyNoise:
+class KeyNoise(Noise):
     stream: Stream
     paths: int
 
@@ -57,9 +82,27 @@ class KeyNoise:
     def log_inverse_gaussian(self, log_phi: Array, count: int) -> Array:
         return draw_log_inverse_gaussian(self.stream, log_phi, (self.paths, count))
 
+    def log_beta(self, a: Array, b: Array, count: int) -> tuple[Array, Array]:
+        if is_tabulated(a, (self.paths, count)):
+            return draw_log_beta(self.stream, a.reshape(()), b, (self.paths, count))
+        return super().log_beta(a, b, count)
+
+    # Rényi's representation: the ratios Γᵢ₊₁ / Γᵢ are independent, and each is exp(Eᵢ / i).
+
+    def log_arrivals(self, runs: int, count: int) -> Array:
+        gaps = self.stream.exponential((self.paths, runs, count))
+        index = lax.broadcasted_iota(gaps.dtype, (1, 1, count), 2)
+        return cumsum(gaps * jnp.where(index > 0, 1 / index, 0))
+
+    def ordered_uniforms(self, count: int) -> tuple[Array, Array]:
+        gaps = self.exponential(count)
+        index = lax.broadcasted_iota(gaps.dtype, (1, count), 1) + 1
+        log_ratios = materialize(-cumsum(gaps / index, reverse=True))
+        return jnp.exp(log_ratios), -expm1(log_ratios)
+
 
 @dataclass
-class NormalNoise:
+class NormalNoise(Noise):
     """Quantiles at Φ(z), taking the columns of z from left to right."""
 
     z: Array
@@ -88,7 +131,7 @@ class NormalNoise:
 
 
 @dataclass
-class CountingNoise:
+class CountingNoise(Noise):
     """Counts the variables that a construction asks for."""
 
     dtype: jnp.dtype

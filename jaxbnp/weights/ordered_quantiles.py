@@ -7,19 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbnp.measure import Weights
-from jaxbnp.special.arrays import cumsum
+from jaxbnp.special.arrays import materialize
 from jaxbnp.weights.noise import Noise
 from jaxbnp.weights.normalize import normalize_ranked, without_residual
 
 
 def _smaller_tails(noise: Noise, n: int) -> tuple[Array, Array]:
-    """The smaller of Γᵢ / Γₙ₊₁ and its complement, each summed from its own end, and which."""
-    gaps = noise.exponential(n)
-    last = noise.exponential(1)
-    above = cumsum(gaps)
-    following = cumsum(gaps, reverse=True)
-    below = jnp.concatenate([following[:, 1:], jnp.zeros_like(last)], axis=1) + last
-    signed = jnp.where(above < below, -above, below) / (above + below)
+    """The smaller of Γᵢ / Γₙ₊₁ and its complement, and whether it is the first."""
+    above, below = noise.ordered_uniforms(n)
+    signed = materialize(jnp.where(above < below, -above, below))
     return jnp.abs(signed), signed < 0
 
 

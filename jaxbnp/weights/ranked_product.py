@@ -17,8 +17,7 @@ def ranked_product(
     noise: Noise, discount: Array, concentration: Array, method: RankedProduct
 ) -> Weights:
     outer = ordered_quantiles.dirichlet(noise, concentration, method.n).log_weights
-    gaps = noise.exponential(method.size).reshape(-1, method.n, method.m)
-    inner = stable_series.log_weights(gaps, discount.reshape(-1, 1, 1))
+    inner = stable_series.log_weights(noise, discount, method.n, method.m)
     products = (outer[..., None] + inner).reshape(-1, method.size)
     return without_residual(rank_logs(products) if method.ranked else products)
 
@@ -35,9 +34,10 @@ def cdf(
     paths, n, m = noise.paths, method.n, method.m
     least = -expm1(noise.exponential(n) / -m).reshape(-1, 1)
     power = jnp.repeat(1 / discount, n, axis=0) if discount.ndim else 1 / discount
-    uniform = materialize(least + (1 - least) * noise.stream.uniform((paths * n, m)))
+    uniform = noise.stream.uniform((paths * n, m))
     first = lax.broadcasted_iota(jnp.int32, uniform.shape, 1) == 0
-    jumps = jnp.exp(jnp.where(first, 0, log(least) - log(uniform)) * power)
+    uniform = materialize(least + jnp.where(first, 0, (1 - least) * uniform))
+    jumps = jnp.exp((log(least) - materialize(log(uniform))) * power)
     atoms = noise.stream.uniform(jumps.shape)
     sums = mass_below(jumps, atoms, jnp.append(levels, 1)).reshape(paths, n, -1)
     log_outer = noise.log_gamma(concentration / n, n)

@@ -10,7 +10,7 @@ from jaxbnp._gradients import refuse_gradient
 from jaxbnp.measure import Weights
 from jaxbnp.methods import StickBreaking
 from jaxbnp.special.arrays import cumsum, materialize
-from jaxbnp.special.elementary import log, log1mexp, log1p, softplus
+from jaxbnp.special.elementary import log, log1mexp, log1p
 from jaxbnp.weights.noise import Noise
 from jaxbnp.weights.normalize import without_residual
 
@@ -27,11 +27,6 @@ class Sticks(NamedTuple):
     """What is left after each stick."""
 
 
-def from_logits(logits: Array) -> Sticks:
-    log_kept = materialize(-softplus(materialize(logits)))
-    return Sticks(logits + log_kept, cumsum(log_kept))
-
-
 def dirichlet(noise: Noise, concentration: Array, n: int) -> Sticks:
     """Fractions are Beta(1, θ), so 1 - V = U^(1/θ)."""
     log_kept = noise.exponential(n) * (-1 / concentration)
@@ -41,8 +36,8 @@ def dirichlet(noise: Noise, concentration: Array, n: int) -> Sticks:
 def pitman_yor(noise: Noise, discount: Array, concentration: Array, n: int) -> Sticks:
     """Fraction i is Beta(1 - α, θ + iα)."""
     index = jnp.arange(1, n + 1, dtype=discount.dtype)[None, :]
-    taken = noise.log_gamma(1 - discount, n, small=True)
-    return from_logits(taken - noise.log_gamma(concentration + index * discount, n))
+    log_fraction, log_kept = noise.log_beta(1 - discount, concentration + index * discount, n)
+    return Sticks(log_fraction, cumsum(log_kept))
 
 
 def inverse_gaussian(noise: Noise, concentration: Array, n: int) -> Sticks:

@@ -1,0 +1,74 @@
+"""Two counter-based generators, written out so that XLA can fuse them with their consumers.
+
+Float32 draws use JAX's own Threefry-2x32, which needs no 64-bit integers. `jax.random` runs
+it as a loop over whole arrays on a CPU, which takes four times as long. Float64 draws use
+SplitMix64 (Steele, Lea and Flood 2014), which takes a third of Threefry's time again.
+"""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbnp._checks import Shape
+from jaxbnp.special.elementary import epsilon
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)
+
+
+def threefry(words: Array, high: Array, low: Array) -> tuple[Array, Array]:
+    """Hash a 64-bit counter under a 64-bit key, in 20 rounds."""
+    keys = (words[0], words[1], words[0] ^ words[1] ^ _PARITY)
+    a, b = high + keys[0], low + keys[1]
+    for group in range(5):
+        for rotation in _ROTATIONS[group % 2]:
+            a = a + b
+            b = ((b << rotation) | (b >> (32 - rotation))) ^ a
+        a, b = a + keys[(group + 1) % 3], b + (keys[(group + 2) % 3] + (group + 1))
+    return a, b
+
+
+def splitmix(seed: Array, index: Array) -> Array:
+    """Output number `index`, from 0, of SplitMix64 with this seed."""
+    z = (seed + _GOLDEN_STEP) + index * _GOLDEN_STEP
+    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> 31)
+
+
+def _single(words: Array, tag: Array, shape: Shape) -> tuple[Array, Array]:
+    """A float32 in (0, 1], and a spare bit."""
+    a, b = threefry(words, tag, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+    coarse, fine = ((word >> 1).astype(jnp.int32).astype(jnp.float32) for word in (a, b))
+    return (coarse + (fine + 0.5) * 2.0**-31) * 2.0**-31, a & 1 == 0
+
+
+def _double(words: Array, tag: Array, shape: Shape) -> tuple[Array, Array]:
+    """A float64 in (0, 1], and a spare bit."""
+    high, low = words.astype(jnp.uint64)
+    # Each draw starts at its own hashed place in the cycle, however alike two keys are.
+    seed = splitmix(splitmix(high << 32 | low, jnp.uint64(0)), tag.astype(jnp.uint64))
+    bits = splitmix(seed, lax.iota(jnp.uint64, math.prod(shape)).reshape(shape))
+
+    def as_mantissa(field: Array, exponent: int) -> Array:
+        # AVX2 cannot convert 64-bit integers.
+        return lax.bitcast_convert_type(field | np.uint64(1023 + exponent << 52), jnp.float64)
+
+    coarse = as_mantissa(bits >> 32, 20) - (2.0**20 + 2.0**-12)
+    return coarse + as_mantissa(bits & np.uint64(2**32 - 1) | 1, -12), bits & 1 == 0
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4))
+def uniform(words: Array, tag: Array, shape: Shape, dtype: np.dtype, signed: bool) -> Array:
+    """On (0, 1), or on [-½, ½] without 0; from over 60 bits, so finely spaced near 0."""
+    if math.prod(shape) > 2**32:
+        raise ValueError(f"one draw holds at most 2**32 numbers, got shape {shape}")
+    size, positive = (_double if dtype == np.float64 else _single)(words, tag, shape)
+    if signed:
+        return size / jnp.where(positive, 2.0, -2.0).astype(dtype)
+    return jnp.minimum(size, 1 - epsilon(size) / 2)
