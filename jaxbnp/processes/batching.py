@@ -78,12 +78,16 @@ def over_paths(
 
     def fill(index: Array, result: Any) -> Any:
         start, drawn = traced_once(index)
-        return jax.tree.map(partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0), result, drawn)
+        return jax.tree.map(
+            partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0), result, drawn
+        )
 
     _, shapes = traced_once.eval_shape(jnp.int32(0))
     blank = jax.tree.map(lambda leaf: jnp.zeros((paths, *leaf.shape[1:]), leaf.dtype), shapes)
     # Writing into an array of the final shape spares XLA a second copy of the result.
-    result, _ = lax.scan(lambda result, index: (fill(index, result), None), blank, jnp.arange(count, dtype=jnp.int32))
+    result, _ = lax.scan(
+        lambda result, index: (fill(index, result), None), blank, jnp.arange(count, dtype=jnp.int32)
+    )
     return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), result)
 
 

@@ -56,21 +56,30 @@ def in_chunks(function: Callable[..., Array], *arrays: Array, size: int) -> Arra
     return flat[:total].reshape(shape)
 
 
+def _triangle(size: int, dtype: np.dtype, reverse: bool, diagonal: int = 0) -> np.ndarray:
+    lower = np.tri(size, k=diagonal, dtype=dtype)
+    return lower if reverse else lower.T
+
+
+def _sums_before(totals: Array, reverse: bool) -> Array:
+    """Prefix sums that leave each element's own value out."""
+    if totals.shape[-1] <= 128:
+        return totals @ _triangle(totals.shape[-1], totals.dtype, reverse, diagonal=-1)
+    sums, zero = _cumsum_by_matmul(totals, reverse), jnp.zeros_like(totals[:, :1])
+    return materialize(jnp.hstack([sums[:, 1:], zero] if reverse else [zero, sums[:, :-1]]))
+
+
 def _cumsum_by_matmul(x: Array, reverse: bool) -> Array:
     """Prefix sums as small triangular products, twice as fast as XLA's own on a CPU."""
-    *leading, n = x.shape
+    n = x.shape[-1]
     width = n if n <= 40 else next((w for w in _WIDTHS if n % w == 0), 16)
     count = math.ceil(n / width)
-    padded = jnp.pad(x, [(0, 0)] * len(leading) + [(0, count * width - n)])
-    triangle = np.tri(width, dtype=x.dtype)
-    within = padded.reshape(-1, width) @ (triangle if reverse else triangle.T)
-    within = within.reshape(*leading, count, width)
+    padded = jnp.pad(materialize(x).reshape(-1, n), [(0, 0), (0, count * width - n)])
+    sums = padded.reshape(-1, width) @ _triangle(width, x.dtype, reverse)
     if count > 1:
-        totals = _cumsum_by_matmul(within[..., 0 if reverse else -1], reverse)
-        zero = jnp.zeros_like(totals[..., :1])
-        before = [totals[..., 1:], zero] if reverse else [zero, totals[..., :-1]]
-        within = within + jnp.concatenate(before, axis=-1)[..., None]
-    return within.reshape(*leading, count * width)[..., :n]
+        totals = sums[:, 0 if reverse else -1].reshape(-1, count)
+        sums = materialize(sums + _sums_before(totals, reverse).reshape(-1, 1))
+    return sums.reshape(-1, count * width)[:, :n].reshape(x.shape)
 
 
 def cumsum(x: Array, reverse: bool = False) -> Array:
@@ -98,7 +107,7 @@ def materialize(x: Array) -> Array:
     XLA's CPU backend fuses across `optimization_barrier`, but not across a loop that never
     runs. The barriers only keep it from seeing that, and the loop compiles to no code.
     """
-    return x if x.size < 2 * _WORTH_BLOCKING else _behind_a_loop(x)
+    return x if x.size < _WORTH_BLOCKING // 2 else _behind_a_loop(x)
 
 
 materialize.defjvps(lambda tangent, *_: tangent)

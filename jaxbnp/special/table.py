@@ -63,8 +63,10 @@ def read(table: Array, row: Array, position: Array) -> Array:
     if row.size < WORTH_TABULATING:  # One gather compiles faster, and several run faster.
         block = table.at[row].get(mode="clip")
         return polynomial([block[..., k] for k in range(terms)], position)
+    # The gathers are scalar, so nothing that could be vectorised should share their loop.
+    start, position = materialize(row * terms), materialize(position)
     coefficients = [
-        table.ravel().at[row * terms + k].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        table.ravel().at[start + k].get(mode="promise_in_bounds", wrap_negative_indices=False)
         for k in range(terms)
     ]
     return polynomial(coefficients, position)
@@ -78,9 +80,9 @@ def tabulated(function: Callable[[Array], Array], x: Array, *, signed: bool) -> 
     terms = 8 if is_double(x) else 4
     signs = jnp.asarray([1, -1] if signed else [1], x.dtype)[None, :, None]
     capacity = (jnp.finfo(x.dtype).maxexp << PIECE_BITS) * (1 if signed else 2)
-    shape, x = x.shape, x.ravel()
+    shape, x = x.shape, materialize(x).ravel()
     size = jnp.where(x == x, jnp.abs(x), 0.5)  # A NaN would spoil the range for all the rest.
-    first, last = piece_of(jnp.stack([size.min(), size.max()]))
+    first, last = piece_of(jnp.stack([size.min(), 0.5 if signed else size.max()]))
     nodes = jnp.asarray((chebyshev_nodes(terms) + 1) / 2 ** (PIECE_BITS + 1), x.dtype)
     fit = jnp.asarray(monomial_fit(terms).T, x.dtype)
 
@@ -99,5 +101,6 @@ def tabulated(function: Callable[[Array], Array], x: Array, *, signed: bool) -> 
     blank = jnp.zeros((capacity, signs.size, terms), x.dtype)
     table = lax.fori_loop(jnp.int32(0), steps, fill, blank)
     row = 2 * piece_of(size) + (x < 0).astype(jnp.int32) if signed else piece_of(size)
-    values = read(table.reshape(-1, terms), row, position_in_piece(size))
-    return materialize(jnp.where(x == x, values, x)).reshape(shape)
+    position = jnp.where(x == x, position_in_piece(size), x)
+    values = read(table.reshape(-1, terms), row, position)
+    return materialize(values).reshape(shape)

@@ -76,4 +76,6 @@ def draw_log_beta(stream: Stream, a: Array, b: Array, shape: Shape) -> tuple[Arr
     depth = materialize(jnp.exp(log_depth) + added)
     underflows = (depth < epsilon(depth)) & (added == 0)
     log_v = jnp.where(underflows, log_depth, log(materialize(-expm1(-depth))))
-    return _as_gamma_ratio(shape, (log_v, -depth), stream.child(jnp.uint32(0)).words, a, b)
+    return _as_gamma_ratio(
+        shape, (materialize(log_v), -depth), stream.child(jnp.uint32(0)).words, a, b
+    )

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbnp._checks import Shape
+from jaxbnp.special.arrays import materialize
 from jaxbnp.special.elementary import epsilon
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -71,4 +72,4 @@ def uniform(words: Array, tag: Array, shape: Shape, dtype: np.dtype, signed: boo
     size, positive = (_double if dtype == np.float64 else _single)(words, tag, shape)
     if signed:
         return size / jnp.where(positive, 2.0, -2.0).astype(dtype)
-    return jnp.minimum(size, 1 - epsilon(size) / 2)
+    return materialize(jnp.minimum(size, 1 - epsilon(size) / 2))

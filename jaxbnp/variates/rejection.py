@@ -44,16 +44,14 @@ def redraw_all(attempt: Callable[[Stream], Attempt], stream: Stream, shape: Shap
     This suits a GPU, where idle lanes cost little, and proposals that hardly ever fail.
     """
 
-    def next_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        round, values = state
+    def next_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        round, values, _ = state
         candidates = _marked(*attempt(stream.in_round(round)))
-        return round + 1, jnp.where(values == jnp.inf, candidates, values)
+        values = jnp.where(values == jnp.inf, candidates, values)
+        return round + 1, values, (round < _MAX_TRIES) & jnp.any(values == jnp.inf)
 
-    def unfinished(state: tuple[Array, Array]) -> Array:
-        return (state[0] < _MAX_TRIES) & jnp.any(state[1] == jnp.inf)
-
-    pending = jnp.full(shape, jnp.inf, stream.dtype)
-    _, values = lax.while_loop(unfinished, next_round, (jnp.int32(0), pending))
+    start = jnp.int32(0), jnp.full(shape, jnp.inf, stream.dtype), jnp.bool_(True)
+    _, values, _ = lax.while_loop(lambda state: state[2], next_round, start)
     return jnp.where(values == jnp.inf, jnp.nan, values)
 
 

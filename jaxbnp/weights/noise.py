@@ -92,12 +92,12 @@ class KeyNoise(Noise):
     def log_arrivals(self, runs: int, count: int) -> Array:
         gaps = self.stream.exponential((self.paths, runs, count))
         index = lax.broadcasted_iota(gaps.dtype, (1, 1, count), 2)
-        return cumsum(gaps * jnp.where(index > 0, 1 / index, 0))
+        return cumsum(gaps * materialize(jnp.where(index > 0, 1 / index, 0)))
 
     def ordered_uniforms(self, count: int) -> tuple[Array, Array]:
         gaps = self.exponential(count)
         index = lax.broadcasted_iota(gaps.dtype, (1, count), 1) + 1
-        log_ratios = materialize(-cumsum(gaps / index, reverse=True))
+        log_ratios = cumsum(gaps * materialize(-1 / index), reverse=True)
         return jnp.exp(log_ratios), -expm1(log_ratios)
 
 
