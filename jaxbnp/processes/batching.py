@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbnp._checks import Shape, nan_unless
-from jaxbnp.methods import Method
+from jaxbnp.methods import Method, StickBreaking
 from jaxbnp.special.arrays import even_blocks
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
@@ -47,6 +47,12 @@ def finish_rows(result: Any, rows: list[Array], leading: Shape) -> Any:
     return jax.tree.map(finish, result)
 
 
+def _paths_in_a_block(rows: list[Array], atoms: int, method: Method | None) -> int:
+    # These need several times the scratch space. Past 32 MB, glibc maps it afresh on each call.
+    heavy = isinstance(method, StickBreaking) or any(p.ndim for p in rows)
+    return max(BLOCK_ATOMS // (4 if heavy else 1) // max(atoms, 1), 1)
+
+
 def over_paths(
     law: Sampler,
     draw: Callable[[Any, KeyNoise], Any],
@@ -61,12 +67,13 @@ def over_paths(
         one = partial(draw, law._with_parameters(*(jnp.zeros((), law.dtype) for _ in rows)))
         shapes = jax.eval_shape(lambda: one(KeyNoise(stream, 1)))
         return jax.tree.map(lambda s: jnp.zeros(leading + s.shape[1:], s.dtype), shapes)
-    count, size = even_blocks(paths, max(BLOCK_ATOMS // max(atoms, 1), 1))
+    count, size = even_blocks(paths, _paths_in_a_block(rows, atoms, method))
     if count == 1:
         return finish_rows(
             draw(law._with_parameters(*rows), KeyNoise(stream, paths)), rows, leading
         )
 
+    @jax.jit  # So that it is traced once, for its shapes and for the loop.
     def block(index: Array) -> tuple[Array, Any]:
         # The last block may overlap the one before, whose paths it then replaces.
         start = jnp.minimum(index * size, paths - size)
@@ -74,20 +81,15 @@ def over_paths(
         drawn = draw(law._with_parameters(*own), KeyNoise(stream.child(index), size))
         return start, finish_rows(drawn, own, (size,))
 
-    traced_once = jax.jit(block)
-
     def fill(index: Array, result: Any) -> Any:
-        start, drawn = traced_once(index)
-        return jax.tree.map(
-            partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0), result, drawn
-        )
+        start, drawn = block(index)
+        write = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(write, result, drawn)
 
-    _, shapes = traced_once.eval_shape(jnp.int32(0))
+    # Writing into arrays of the final shape spares XLA a second copy of the result.
+    shapes = block.eval_shape(0)[1]
     blank = jax.tree.map(lambda leaf: jnp.zeros((paths, *leaf.shape[1:]), leaf.dtype), shapes)
-    # Writing into an array of the final shape spares XLA a second copy of the result.
-    result, _ = lax.scan(
-        lambda result, index: (fill(index, result), None), blank, jnp.arange(count, dtype=jnp.int32)
-    )
+    result = lax.fori_loop(0, count, fill, blank)
     return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), result)
 
 

@@ -37,6 +37,11 @@ def even_blocks(total: int, limit: int) -> tuple[int, int]:
     return count, math.ceil(total / count)
 
 
+def anywhere(flags: Array) -> Array:
+    """`jnp.any`, which XLA would compile as a tree of up to five loops."""
+    return flags.astype(jnp.float32).sum() > 0 if flags.size >= 2**12 else flags.any()
+
+
 def in_chunks(function: Callable[..., Array], *arrays: Array, size: int) -> Array:
     """Apply an elementwise function that needs much scratch space, `size` elements at a time."""
     shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
@@ -118,7 +123,7 @@ def mend_order(x: Array) -> Array:
     """Make rows that descend up to rounding descend exactly, by a running minimum."""
 
     def rises(state: tuple[Array, Array]) -> Array:
-        return jnp.any(state[1][..., 1:] > state[1][..., :-1])
+        return anywhere(state[1][..., 1:] > state[1][..., :-1])
 
     def look_back(state: tuple[Array, Array]) -> tuple[Array, Array]:
         reach, rows = state

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_WORTH_VECTORISING = 1024
+_WORTH_VECTORISING = 4096
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _ONE_BITS = 0x3FF << 52
 _TWO_TO_52_BITS = 0x433 << 52

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxbnp.special.arrays import in_chunks
+from jaxbnp.special.arrays import anywhere, in_chunks
 from jaxbnp.special.elementary import epsilon, is_double, log, log1mexp, log1p, tiny
 from jaxbnp.special.table import WORTH_TABULATING, tabulated
 
@@ -70,7 +70,7 @@ def refine(
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         count, log_x, step = state
         resolution = 8 * epsilon(guess) * jnp.abs(log_x)
-        return (count < _MAX_STEPS) & jnp.any(jnp.abs(step) > tolerance + resolution)
+        return (count < _MAX_STEPS) & anywhere(jnp.abs(step) > tolerance + resolution)
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, log_x, step = state

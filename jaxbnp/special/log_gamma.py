@@ -45,9 +45,8 @@ def log_gamma_1p(a: Array) -> Array:
     series = [(-1) ** k * zeta_less_one(k) / k for k in range(2, 26 if is_double(a) else 12)]
     about_two = z * polynomial([1 - float(np.euler_gamma), *series], z)
     steps = math.prod(jnp.where(whole >= j, z + j, 1) for j in range(2, STIRLING_FROM + 1))
-    return about_two + jnp.where(whole == 0, -1, 1).astype(a.dtype) * log1p(
-        jnp.where(whole == 0, z, steps - 1)
-    )
+    sign = jnp.where(whole == 0, -1, 1).astype(a.dtype)
+    return about_two + sign * log1p(jnp.where(whole == 0, z, steps - 1))
 
 
 def log_gamma_1m(a: Array) -> Array:

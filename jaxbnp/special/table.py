@@ -6,6 +6,7 @@ matched to rounding at a low degree, with no logarithm and no search.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -72,35 +73,53 @@ def read(table: Array, row: Array, position: Array) -> Array:
     return polynomial(coefficients, position)
 
 
+def _fit(function: Callable[[Array], Array], pieces: Array, like: Array, signed: bool) -> Array:
+    """The coefficients on these pieces, shaped (piece, sign, power)."""
+    terms = 8 if is_double(like) else 4
+    signs = jnp.asarray([1, -1] if signed else [1], like.dtype)[None, :, None]
+    nodes = jnp.asarray((chebyshev_nodes(terms) + 1) / 2 ** (PIECE_BITS + 1), like.dtype)
+    octave = _piece_start(pieces >> PIECE_BITS << PIECE_BITS, like)[:, None, None]
+    left = _piece_start(pieces, like)[:, None, None]
+    values = function(signs * octave * (left / octave + nodes[None, None, :]))
+    # Fitting differences keeps the rounding of the fit small beside the values.
+    level, fit = values[..., :1], jnp.asarray(monomial_fit(terms).T, like.dtype)
+    return jnp.matmul(values - level, fit, precision="highest").at[..., :1].add(level)
+
+
+def _look_up(table: Array, first: Array | int, x: Array) -> Array:
+    """Read a table that starts at piece `first`. Where x is NaN, so is the result."""
+    size = jnp.where(x == x, jnp.abs(x), 0.5)
+    _, signs, terms = table.shape
+    row = signs * (piece_of(size) - first) + (x < 0).astype(jnp.int32) * (signs - 1)
+    position = jnp.where(x == x, position_in_piece(size), x)
+    return materialize(read(table.reshape(-1, terms), row, position))
+
+
 def tabulated(function: Callable[[Array], Array], x: Array, *, signed: bool) -> Array:
     """Evaluate `function(x)` through a table built for the range of |x| in this call.
 
     x must be NaN, or normal and finite: at most ½ in size if `signed`, else positive.
     """
-    terms = 8 if is_double(x) else 4
-    signs = jnp.asarray([1, -1] if signed else [1], x.dtype)[None, :, None]
     capacity = (jnp.finfo(x.dtype).maxexp << PIECE_BITS) * (1 if signed else 2)
     shape, x = x.shape, materialize(x).ravel()
     size = jnp.where(x == x, jnp.abs(x), 0.5)  # A NaN would spoil the range for all the rest.
     first, last = piece_of(jnp.stack([size.min(), 0.5 if signed else size.max()]))
-    nodes = jnp.asarray((chebyshev_nodes(terms) + 1) / 2 ** (PIECE_BITS + 1), x.dtype)
-    fit = jnp.asarray(monomial_fit(terms).T, x.dtype)
 
     def fill(step: Array, table: Array) -> Array:
         start = jnp.minimum(first + step * _PIECES_PER_STEP, capacity - _PIECES_PER_STEP)
         pieces = jnp.minimum(start + jnp.arange(_PIECES_PER_STEP, dtype=jnp.int32), last)
-        octave = _piece_start(pieces >> PIECE_BITS << PIECE_BITS, x)[:, None, None]
-        left = _piece_start(pieces, x)[:, None, None]
-        values = function(signs * octave * (left / octave + nodes[None, None, :]))
-        # Fitting differences keeps the rounding of the fit small beside the values.
-        level = values[..., :1]
-        block = jnp.matmul(values - level, fit, precision="highest").at[..., :1].add(level)
-        return lax.dynamic_update_slice_in_dim(table, block, start, axis=0)
+        return lax.dynamic_update_slice_in_dim(table, _fit(function, pieces, x, signed), start, 0)
 
     steps = (last - first) // _PIECES_PER_STEP + 1
-    blank = jnp.zeros((capacity, signs.size, terms), x.dtype)
-    table = lax.fori_loop(jnp.int32(0), steps, fill, blank)
-    row = 2 * piece_of(size) + (x < 0).astype(jnp.int32) if signed else piece_of(size)
-    position = jnp.where(x == x, position_in_piece(size), x)
-    values = read(table.reshape(-1, terms), row, position)
-    return materialize(values).reshape(shape)
+    blank = jnp.zeros((capacity, 2 if signed else 1, 8 if is_double(x) else 4), x.dtype)
+    return _look_up(lax.fori_loop(jnp.int32(0), steps, fill, blank), 0, x).reshape(shape)
+
+
+def signed_table(
+    function: Callable[[Array], Array], octaves: int, dtype: np.dtype
+) -> Callable[[Array], Array]:
+    """`function` through a table that is built now, for 2^-(octaves + 1) ≤ |x| ≤ ½."""
+    half = jnp.full((), 0.5, dtype)
+    first = (jnp.finfo(dtype).maxexp - 2 - octaves) << PIECE_BITS
+    pieces = first + jnp.arange((octaves << PIECE_BITS) + 1, dtype=jnp.int32)
+    return partial(_look_up, _fit(function, pieces, half, signed=True), first)

@@ -19,11 +19,11 @@ from jax import Array
 from jaxbnp._checks import Shape
 from jaxbnp._gradients import constant
 from jaxbnp.special.arrays import materialize
-from jaxbnp.special.elementary import epsilon, expm1, log, log1p, softplus
+from jaxbnp.special.elementary import epsilon, expm1, log, softplus
 from jaxbnp.special.gamma import GAMMA, SMALL_SHAPE_GAMMA
 from jaxbnp.special.inversion import reparameterized
-from jaxbnp.variates.gamma import draw_log_gamma
-from jaxbnp.variates.rejection import redraw_all
+from jaxbnp.variates.gamma import draw_log_gamma, log_gamma_table
+from jaxbnp.variates.rejection import Attempt, redraw_all
 from jaxbnp.variates.stream import Stream
 
 
@@ -33,13 +33,18 @@ def split_logits(logits: Array) -> tuple[Array, Array]:
     return logits + log_complement, log_complement
 
 
-def _propose(a: Array, b: Array, shape: Shape, stream: Stream) -> tuple[Array, Array]:
-    log_depth = draw_log_gamma(stream, a, shape, small=True) - materialize(log(b + (1 + a) / 2))
-    half = materialize(jnp.exp(log_depth) / 2)
-    # sinh(h) / h = e^h (1 - e^(-2h)) / 2h, which is 1 to rounding for the smallest h.
-    half = jnp.maximum(half, epsilon(half))
-    log_sinhc = materialize(half + log(materialize(expm1(-2 * half) / (-2 * half))))
-    return log_depth, stream.uniform(shape) > jnp.exp((a - 1) * log_sinhc)
+def _draw_scaled_log_depth(stream: Stream, a: Array, rate: Array, shape: Shape) -> Array:
+    """log(cY), with c the rate."""
+    quantile = log_gamma_table(SMALL_SHAPE_GAMMA, a)
+
+    def attempt(stream: Stream) -> Attempt:
+        log_gamma = quantile(stream.signed_uniform(shape))
+        # sinh(h) / h = e^h (1 - e^(-2h)) / 2h, which is 1 to rounding for the smallest h.
+        depth = jnp.maximum(jnp.exp(log_gamma) / rate, epsilon(rate))
+        log_sinhc = materialize(depth / 2 + log(expm1(-depth) / -depth))
+        return log_gamma, stream.uniform(shape) > jnp.exp((a - 1) * log_sinhc)
+
+    return redraw_all(attempt, stream, shape)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -66,16 +71,19 @@ def _as_gamma_ratio_jvp(shape: Shape, primals: Any, tangents: Any) -> tuple[Any,
     return _as_gamma_ratio(shape, *primals), jax.jvp(from_gammas, (a, b), tangents[2:])[1]
 
 
+def _draw(stream: Stream, a: Array, b: Array, shape: Shape) -> tuple[Array, Array]:
+    rate = b + (1 + a) / 2
+    log_gamma = _draw_scaled_log_depth(stream, a, rate, shape)
+    # A uniform that falls below a / (a + b) is uniform there, and so gives the exponential too.
+    added = log(jnp.minimum(stream.uniform(shape) * (1 + b / a), 1)) / -b
+    depth = materialize(jnp.exp(log_gamma) / rate + added)
+    # The smallest V equal their depth, which is kept as a log because it may underflow.
+    small = (depth < epsilon(depth)) & (added == 0)
+    log_v = log(materialize(jnp.where(small, 1 / rate, -expm1(-depth))))
+    return materialize(log_v + jnp.where(small, log_gamma, 0)), -depth
+
+
 def draw_log_beta(stream: Stream, a: Array, b: Array, shape: Shape) -> tuple[Array, Array]:
     """log V and log(1 - V), differentiable in a and b."""
-    fixed_a, fixed_b = constant((a, b))
-    log_depth = redraw_all(partial(_propose, fixed_a, fixed_b, shape), stream, shape)
-    # An exponential forgets its past, so one draw decides both whether to add and how much.
-    excess = stream.exponential(shape) - materialize(log1p(fixed_b / fixed_a))
-    added = materialize(jnp.maximum(excess, 0) / fixed_b)
-    depth = materialize(jnp.exp(log_depth) + added)
-    underflows = (depth < epsilon(depth)) & (added == 0)
-    log_v = jnp.where(underflows, log_depth, log(materialize(-expm1(-depth))))
-    return _as_gamma_ratio(
-        shape, (materialize(log_v), -depth), stream.child(jnp.uint32(0)).words, a, b
-    )
+    logs = _draw(stream, *constant((a, b)), shape)
+    return _as_gamma_ratio(shape, logs, stream.child(jnp.uint32(0)).words, a, b)

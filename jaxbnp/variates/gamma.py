@@ -1,6 +1,7 @@
 """Logs of gamma draws."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,7 +11,8 @@ from jaxbnp.special import inversion
 from jaxbnp.special.arrays import materialize
 from jaxbnp.special.elementary import exp_remainder, log, log1p
 from jaxbnp.special.gamma import GAMMA, SMALL_SHAPE_GAMMA
-from jaxbnp.special.table import WORTH_TABULATING
+from jaxbnp.special.table import WORTH_TABULATING, signed_table
+from jaxbnp.variates.generators import SIGNED_OCTAVES
 from jaxbnp.variates.rejection import Proposal, rejection_sample
 from jaxbnp.variates.stream import Stream, as_normal, as_uniform
 
@@ -34,11 +36,18 @@ def is_tabulated(a: Array, shape: Shape) -> bool:
     return a.size == 1 and math.prod(shape) >= _MANY
 
 
+def log_gamma_table(family: inversion.Family, a: Array) -> Callable[[Array], Array]:
+    """From a stream's signed uniforms to draws that carry no gradient."""
+    shared = lax.stop_gradient(a.reshape(()))
+    return signed_table(lambda signed: family.solve(signed, shared), SIGNED_OCTAVES, a.dtype)
+
+
 def draw_log_gamma(stream: Stream, a: Array, shape: Shape, *, small: bool = False) -> Array:
     """log Gamma(a, 1), differentiable in a. `small` promises that a ≤ 5."""
     family = SMALL_SHAPE_GAMMA if small else GAMMA
     if is_tabulated(a, shape):
-        return inversion.signed_log_quantile(family, stream.signed_uniform(shape), a.reshape(()))
+        log_draw = log_gamma_table(family, a)(stream.signed_uniform(shape))
+        return inversion.reparameterized(family, log_draw, a.reshape(()))
     fixed = lax.stop_gradient(a)
     # Below shape 1, Gamma(a) is Gamma(a + 1) U^(1/a).
     boosted = fixed < 1

@@ -17,6 +17,8 @@ from jaxbnp._checks import Shape
 from jaxbnp.special.arrays import materialize
 from jaxbnp.special.elementary import epsilon
 
+# A signed uniform lies at most this many octaves below ½.
+SIGNED_OCTAVES = 64
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)
@@ -42,6 +44,12 @@ def splitmix(seed: Array, index: Array) -> Array:
     return z ^ (z >> 31)
 
 
+def _seed(words: Array, tag: Array) -> Array:
+    """Each draw starts at its own hashed place in the cycle, however alike two keys are."""
+    high, low = words.astype(jnp.uint64)
+    return splitmix(splitmix(high << 32 | low, jnp.uint64(0)), tag.astype(jnp.uint64))
+
+
 def _single(words: Array, tag: Array, shape: Shape) -> tuple[Array, Array]:
     """A float32 in (0, 1], and a spare bit."""
     a, b = threefry(words, tag, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
@@ -51,10 +59,7 @@ def _single(words: Array, tag: Array, shape: Shape) -> tuple[Array, Array]:
 
 def _double(words: Array, tag: Array, shape: Shape) -> tuple[Array, Array]:
     """A float64 in (0, 1], and a spare bit."""
-    high, low = words.astype(jnp.uint64)
-    # Each draw starts at its own hashed place in the cycle, however alike two keys are.
-    seed = splitmix(splitmix(high << 32 | low, jnp.uint64(0)), tag.astype(jnp.uint64))
-    bits = splitmix(seed, lax.iota(jnp.uint64, math.prod(shape)).reshape(shape))
+    bits = splitmix(_seed(words, tag), lax.iota(jnp.uint64, math.prod(shape)).reshape(shape))
 
     def as_mantissa(field: Array, exponent: int) -> Array:
         # AVX2 cannot convert 64-bit integers.
@@ -73,3 +78,12 @@ def uniform(words: Array, tag: Array, shape: Shape, dtype: np.dtype, signed: boo
     if signed:
         return size / jnp.where(positive, 2.0, -2.0).astype(dtype)
     return materialize(jnp.minimum(size, 1 - epsilon(size) / 2))
+
+
+@partial(jax.jit, static_argnums=3)
+def child_words(words: Array, tag: Array, index: Array, dtype: np.dtype) -> Array:
+    """The two words of a new key."""
+    if dtype == np.float64:
+        bits = splitmix(_seed(words, tag), index.astype(jnp.uint64))
+        return (bits >> jnp.uint64([32, 0])).astype(jnp.uint32)
+    return jnp.stack(threefry(words, tag, index.astype(jnp.uint32)))

@@ -10,14 +10,14 @@ from jax import Array, lax
 
 from jaxbnp._checks import Shape
 from jaxbnp._gradients import constant
-from jaxbnp.special.arrays import cumsum, materialize
+from jaxbnp.special.arrays import anywhere, cumsum, materialize
 from jaxbnp.variates.stream import Stream
 
 Attempt = tuple[Array, Array]
 """Candidates, and which of them are rejected."""
 
 _WORTH_STACKING = 2**13
-_LANES = 2**11
+_LANES = 2**12
 _MAX_LANES = 2**17
 # Every proposal here is accepted over a quarter of the time, so a valid draw never gets this far.
 _MAX_TRIES = 256
@@ -48,7 +48,7 @@ def redraw_all(attempt: Callable[[Stream], Attempt], stream: Stream, shape: Shap
         round, values, _ = state
         candidates = _marked(*attempt(stream.in_round(round)))
         values = jnp.where(values == jnp.inf, candidates, values)
-        return round + 1, values, (round < _MAX_TRIES) & jnp.any(values == jnp.inf)
+        return round + 1, values, (round < _MAX_TRIES) & anywhere(values == jnp.inf)
 
     start = jnp.int32(0), jnp.full(shape, jnp.inf, stream.dtype), jnp.bool_(True)
     _, values, _ = lax.while_loop(lambda state: state[2], next_round, start)

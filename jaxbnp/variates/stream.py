@@ -21,11 +21,6 @@ _OWN_COUNTERS = 1 << 31
 _DRAW_BITS = 12
 
 
-@jax.jit
-def _child_words(words: Array, tag: Array, index: Array) -> Array:
-    return jnp.stack(generators.threefry(words, tag, index.astype(jnp.uint32)))
-
-
 @dataclass(frozen=True)
 class Stream:
     """Independent draws from one key. It counts them while tracing, so none is ever repeated."""
@@ -50,7 +45,8 @@ class Stream:
 
     def child(self, index: Array) -> "Stream":
         """A stream of its own for each index."""
-        return Stream(_child_words(self.words, self._next_tag(), index), self.dtype)
+        words = generators.child_words(self.words, self._next_tag(), index, self.dtype)
+        return Stream(words, self.dtype)
 
     def key(self) -> Array:
         """A fresh key, for samplers outside this library."""

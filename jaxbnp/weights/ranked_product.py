@@ -1,5 +1,6 @@
 """Algorithm C: each weight of Algorithm A, split by its own run of Algorithm B."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,10 +14,17 @@ from jaxbnp.weights.noise import KeyNoise, Noise
 from jaxbnp.weights.normalize import without_residual
 
 
+def _outer_log_weights(noise: Noise, concentration: Array, n: int) -> Array:
+    if not isinstance(noise, KeyNoise):
+        return ordered_quantiles.dirichlet(noise, concentration, n).log_weights
+    # Sorted gamma draws have Algorithm A's law, and compile in half the time of its solver.
+    return rank_logs(jax.nn.log_softmax(noise.log_gamma(concentration / n, n)))
+
+
 def ranked_product(
     noise: Noise, discount: Array, concentration: Array, method: RankedProduct
 ) -> Weights:
-    outer = ordered_quantiles.dirichlet(noise, concentration, method.n).log_weights
+    outer = _outer_log_weights(noise, concentration, method.n)
     inner = stable_series.log_weights(noise, discount, method.n, method.m)
     products = (outer[..., None] + inner).reshape(-1, method.size)
     return without_residual(rank_logs(products) if method.ranked else products)

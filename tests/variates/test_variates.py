@@ -7,7 +7,8 @@ from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
 from jaxbnp import variates
-from jaxbnp.variates.stream import Stream, threefry
+from jaxbnp.variates.generators import threefry
+from jaxbnp.variates.stream import Stream
 
 pytestmark = pytest.mark.usefixtures("strict")
 
