@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from jaxbnp import simulate, special, variates
+from jaxbnp._version import __version__ as __version__
 from jaxbnp.inference.calibration import calibrate
 from jaxbnp.inference.fitting import Fit, fit
 from jaxbnp.measure import RandomMeasure, Weights
@@ -23,8 +24,6 @@ from jaxbnp.processes.pitman_yor import PitmanYorProcess
 from jaxbnp.processes.posterior import Posterior
 from jaxbnp.processes.process import Process
 from jaxbnp.processes.stable import StableProcess
-
-__version__ = "0.1.0"
 
 __all__ = [
     "DirichletProcess",

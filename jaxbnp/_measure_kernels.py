@@ -59,6 +59,9 @@ def cdf(stacked: RandomMeasure, x: Array, base_cdf: Array | None) -> Array:
     def evaluate(measure: RandomMeasure) -> Array:
         weights, residual, atoms = _rows(measure)
         atoms = atoms.astype(x.dtype).reshape(*weights.shape, math.prod(event))
+        # A NaN atom is below nothing, which would pass for a mass of 0.
+        lost = jnp.isnan(atoms).any(-1) & (weights > 0)
+        weights, atoms = nan_unless(~lost, weights), jnp.where(lost[..., None], -jnp.inf, atoms)
         if event:
             mass = lax.map(lambda p: (weights * (atoms <= p[None, None]).all(-1)).sum(-1), points).T
         else:

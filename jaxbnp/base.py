@@ -1,6 +1,7 @@
 """One interface to every kind of base measure."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax.tree_util import Partial, register_dataclass, register_static
 
 from jaxbnp._checks import Shape
 from jaxbnp._gradients import constant, refuse_gradient
+from jaxbnp.special import loops
 from jaxbnp.variates.stream import Stream
 
 _STATIC = {"static": True}
@@ -224,12 +226,12 @@ def _invert(base: Base, q: Array) -> Array:
         size = lax.bitcast_convert_type(jnp.abs(rank), q.dtype)
         return jnp.where(rank < 0, -size, size)
 
-    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Any, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
         reached = jnp.asarray(base.cdf(as_float(middle))) >= jnp.maximum(q, jnp.finfo(q.dtype).tiny)
         return jnp.where(reached, low, middle), jnp.where(reached, middle, high)
 
     top = lax.bitcast_convert_type(jnp.full_like(q, jnp.inf), integer)
-    least = as_float(lax.fori_loop(0, bits, halve, (-top, top))[1])
+    least = as_float(lax.fori_loop(0, bits, halve, loops.start((-top, top), partial(halve, 0)))[1])
     return jnp.where(jnp.abs(least) < jnp.finfo(q.dtype).tiny, 0, least)

@@ -5,6 +5,7 @@ In v = log u the integrand is log-concave, which serves both quadrature and reje
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbnp._gradients import constant, refuse_gradient
+from jaxbnp.special import loops
 from jaxbnp.special.elementary import log, scaled_expm1, scaled_log1p, softplus
 from jaxbnp.special.log_gamma import log_rising
 from jaxbnp.variates.rejection import Proposal, rejection_sample
@@ -63,7 +65,7 @@ def _bisect(holds: Callable[[Array], Array], inside: Array, outside: Array) -> A
         return jnp.where(holds(middle), middle, inside)
 
     width = outside - inside
-    return lax.fori_loop(1, 40, halve, inside)
+    return lax.fori_loop(1, 40, halve, loops.start(inside, partial(halve, jnp.int32(1))))
 
 
 def _quadrature(latent: Latent) -> tuple[Array, Array]:
@@ -133,4 +135,4 @@ def opens_cluster(noise: KeyNoise, discount: Array, mass: Array, n: int) -> Arra
 
     none = jnp.zeros((noise.paths, 1), mass.dtype)
     steps = jnp.arange(n, dtype=mass.dtype), noise.stream.exponential((n, 2, noise.paths, 1))
-    return lax.scan(race, (none, none + mass), steps)[1][..., 0].T
+    return loops.scan(race, (none, none + mass), steps)[1][..., 0].T

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbnp.special import loops
 from jaxbnp.special.elementary import log
 from jaxbnp.special.log_gamma import log_rising
 from jaxbnp.variates.stream import Stream
@@ -32,7 +33,7 @@ def new_cluster_pmf(discount: Array, n: Array, k: Array, more: int, log_odds: Ar
         previous = jnp.pad(growth[:-1], (1, 0))
         return jnp.where(j <= done, ratio / growth, 1) * previous, None
 
-    ratio, _ = lax.scan(add_draw, jnp.zeros_like(j), jnp.arange(more, dtype=j.dtype))
+    ratio, _ = loops.scan(add_draw, jnp.zeros_like(j), jnp.arange(more, dtype=j.dtype))
     steps = log_odds - log(ratio[1:])
     # Summing outward from the mode keeps the sums small where the probabilities matter.
     mode = jnp.argmax(jnp.cumulative_sum(steps, include_initial=True))

@@ -1,8 +1,9 @@
 """Partitions under the Pitman-Yor process: V(n, k) = ∏ (θ + iα) / ((θ + 1)…(θ + n - 1))."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxbnp.special import loops
 from jaxbnp.special.elementary import log, scaled_expm1, scaled_log1p
 from jaxbnp.special.log_gamma import log_rising
 from jaxbnp.weights.noise import KeyNoise
@@ -31,4 +32,4 @@ def opens_cluster(noise: KeyNoise, discount: Array, concentration: Array, n: int
         return k + is_new.astype(k.dtype), is_new
 
     steps = jnp.arange(n, dtype=discount.dtype), noise.stream.uniform((n, noise.paths, 1))
-    return lax.scan(seat, jnp.zeros((noise.paths, 1), discount.dtype), steps)[1][..., 0].T
+    return loops.scan(seat, jnp.zeros((noise.paths, 1), discount.dtype), steps)[1][..., 0].T

@@ -73,7 +73,7 @@ def over_paths(
             draw(law._with_parameters(*rows), KeyNoise(stream, paths)), rows, leading
         )
 
-    @jax.jit  # So that it is traced once, for its shapes and for the loop.
+    @jax.jit  # So that it is traced once, as a trial and for the loop.
     def block(index: Array) -> tuple[Array, Any]:
         # The last block may overlap the one before, whose paths it then replaces.
         start = jnp.minimum(index * size, paths - size)
@@ -87,8 +87,9 @@ def over_paths(
         return jax.tree.map(write, result, drawn)
 
     # Writing into arrays of the final shape spares XLA a second copy of the result.
-    shapes = block.eval_shape(0)[1]
-    blank = jax.tree.map(lambda leaf: jnp.zeros((paths, *leaf.shape[1:]), leaf.dtype), shapes)
+    # The trial block is dead code, but unlike a bare shape it has its type under `shard_map`.
+    _, trial = block(0)
+    blank = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=(paths, *leaf.shape[1:])), trial)
     result = lax.fori_loop(0, count, fill, blank)
     return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), result)
 

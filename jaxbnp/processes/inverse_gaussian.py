@@ -9,7 +9,8 @@ from jaxbnp._checks import POSITIVE
 from jaxbnp.measure import Weights
 from jaxbnp.methods import FergusonKlass, OrderedQuantiles, StickBreaking
 from jaxbnp.processes.generalized_gamma import GeneralizedGammaFamily
-from jaxbnp.processes.process import fixed, true_squared_weights
+from jaxbnp.processes.process import fixed
+from jaxbnp.processes.process_kernels import true_squared_weights
 from jaxbnp.weights import masses, ordered_quantiles, stick_breaking, variance
 from jaxbnp.weights.noise import KeyNoise, Noise
 

@@ -1,8 +1,6 @@
 """The calls that all five processes offer."""
 
-import math
 from abc import abstractmethod
-from functools import cache, partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -13,7 +11,6 @@ from jax.tree_util import GetAttrKey, register_pytree_with_keys
 from jax.typing import ArrayLike
 
 from jaxbnp._checks import (
-    COUNT,
     NUMBER,
     OPEN_UNIT,
     POSITIVE,
@@ -25,21 +22,17 @@ from jaxbnp._checks import (
     checked_floats,
     common_shape,
     is_traced,
-    nan_unless,
 )
-from jaxbnp._gradients import refuse_gradient
 from jaxbnp.base import Base
 from jaxbnp.measure import RandomMeasure, Weights
 from jaxbnp.methods import FergusonKlass, Method, StickBreaking
-from jaxbnp.partitions import gibbs
 from jaxbnp.partitions.counts import as_counts
-from jaxbnp.processes.batching import as_rows, finish_rows, for_each, over_paths
+from jaxbnp.processes import process_kernels
 from jaxbnp.processes.posterior import Posterior
 from jaxbnp.processes.sampler import Sampler
 from jaxbnp.special.arrays import align
-from jaxbnp.variates.stream import Stream
-from jaxbnp.weights import stick_breaking, variance
-from jaxbnp.weights.noise import CountingNoise, KeyNoise, Noise, NormalNoise
+from jaxbnp.weights import stick_breaking
+from jaxbnp.weights.noise import KeyNoise, Noise
 
 _MAX_ATOMS = 2**40
 
@@ -127,7 +120,9 @@ class Process(Sampler):
         """log V(n, k + 1) / V(n, k), for a vector of k ≥ 1."""
 
     def _expected_num_clusters(self, n: int) -> Array:
-        return jnp.sum(_num_clusters_pmf(self, n) * jnp.arange(n + 1, dtype=self.dtype))
+        return jnp.sum(
+            process_kernels.num_clusters_pmf(self, n) * jnp.arange(n + 1, dtype=self.dtype)
+        )
 
     @abstractmethod
     def _opens_cluster(self, noise: KeyNoise, n: int) -> Array: ...
@@ -184,7 +179,7 @@ class Process(Sampler):
     def _levels_and_squares(self, x: ArrayLike) -> list[Array]:
         x = checked_float(self.dtype, "x", x, NUMBER)
         levels = self._base_levels(jnp.asarray(x))
-        squares = true_squared_weights(self)
+        squares = process_kernels.true_squared_weights(self)
         return align(levels, squares.reshape(squares.shape + (1,) * levels.ndim))
 
     def variance_ratio(self, method: Method | None = None) -> Array:
@@ -192,7 +187,7 @@ class Process(Sampler):
 
         It is computed by quadrature, except under the epsilon rule, where it is simulated.
         """
-        return _variance_ratio(self, self._check_method(method))
+        return process_kernels.variance_ratio(self, self._check_method(method))
 
     def num_atoms(self, tolerance: float) -> int:
         """The least n for which `FergusonKlass(n)` loses at most this share of the variance.
@@ -205,7 +200,9 @@ class Process(Sampler):
 
         def suffices(n: int) -> bool:
             with jax.ensure_compile_time_eval():
-                return bool(np.all(_lost_share(self, np.asarray(n, self.dtype)) <= tolerance))
+                return bool(
+                    np.all(process_kernels.lost_share(self, np.asarray(n, self.dtype)) <= tolerance)
+                )
 
         if not suffices(_MAX_ATOMS):
             raise ValueError(f"no n up to 2**40 meets tolerance {tolerance} for {self!r}")
@@ -223,7 +220,7 @@ class Process(Sampler):
         method = self._check_method(method)
         if isinstance(method, StickBreaking) and method.epsilon is not None:
             raise ValueError(stick_breaking.NO_STOPPING_GRADIENT)
-        return _latent_size(type(self), method, self.dtype)
+        return process_kernels.latent_size(type(self), method, self.dtype)
 
     def weights_from_normal(self, z: ArrayLike, *, method: Method | None = None) -> Weights:
         """The weights as a differentiable function of z, shaped (..., `latent_size(method)`).
@@ -236,7 +233,7 @@ class Process(Sampler):
         if z.shape[-1:] != (size,):
             raise ValueError(f"z must have shape (..., {size}) for {method!r}, got {z.shape}")
         leading = common_shape(z=z.shape[:-1], batch_shape=self.batch_shape)
-        return _weights_from_normal(self, z, leading, method)
+        return process_kernels.weights_from_normal(self, z, leading, method)
 
     def log_eppf(self, counts: Any) -> Array:
         """The log probability of one partition with these block sizes. Zeros are padding.
@@ -245,15 +242,15 @@ class Process(Sampler):
         """
         counts = as_counts(counts).astype(self.dtype)
         common_shape(counts=counts.shape[:-1], batch_shape=self.batch_shape)
-        return _log_eppf(self, counts)
+        return process_kernels.log_eppf(self, counts)
 
     def num_clusters_pmf(self, n: int) -> Array:
         """P(Kₙ = k) for k = 0 … n along the last axis. Time is quadratic in n, memory linear."""
-        return _num_clusters_pmf(self, as_count("n", n, minimum=0))
+        return process_kernels.num_clusters_pmf(self, as_count("n", n, minimum=0))
 
     def expected_num_clusters(self, n: int) -> Array:
         """E Kₙ, the mean number of clusters among n draws."""
-        return _expected_num_clusters(self, as_count("n", n, minimum=0))
+        return process_kernels.expected_num_clusters(self, as_count("n", n, minimum=0))
 
     def sample_partition(self, key: Array, n: int, shape: ShapeLike = ()) -> Array:
         """The cluster of each of n draws, numbered from 0 in order of appearance.
@@ -261,7 +258,7 @@ class Process(Sampler):
         A path whose traced parameters are invalid is -1 throughout.
         """
         n = as_count("n", n)
-        return _sample_partition(self, key, self._check_request(key, shape, n), n)
+        return process_kernels.sample_partition(self, key, self._check_request(key, shape, n), n)
 
     def posterior(self, values: ArrayLike, counts: Any) -> Posterior:
         """The process given distinct `values` seen `counts` times. Zero counts are padding."""
@@ -270,84 +267,3 @@ class Process(Sampler):
     def condition(self, observations: ArrayLike) -> Posterior:
         """The posterior given raw observations along the first axis; ties are counted here."""
         return Posterior.from_observations(self, observations)
-
-
-@jax.jit
-def true_squared_weights(process: Process) -> Array:
-    return for_each(process, lambda p: p._squared_weights())
-
-
-@jax.jit
-def _lost_share(process: Process, n: Array) -> Array:
-    return for_each(process, lambda p: p._lost_share(n))
-
-
-@partial(jax.jit, static_argnums=1)
-def _variance_ratio(process: Process, method: Method) -> Array:
-    def ratio(p: Process) -> Array:
-        if isinstance(method, FergusonKlass):
-            return 1 - p._lost_share(jnp.asarray(method.n, p.dtype))
-        if not isinstance(method, StickBreaking):
-            return p._method_squared_weights(method) / p._squared_weights()
-        if method.epsilon is None:
-            return 1 + variance.sticks_excess(p._stick_leftover, method) / p._squared_weights()
-        return 1 + variance.stopped_sticks_excess(p._sticks, method, p.dtype) / p._squared_weights()
-
-    return for_each(process, ratio, method=method)
-
-
-@cache
-def _latent_size(kind: type[Process], method: Method, dtype: np.dtype) -> int:
-    noise = CountingNoise(dtype)
-
-    def build(parameter: Array) -> Weights:
-        parameters = [parameter] * len(kind._domains)
-        return kind._unchecked(*parameters, Base.wrap(None))._weights(noise, method)
-
-    jax.eval_shape(build, jax.ShapeDtypeStruct((), dtype))
-    return noise.used
-
-
-@partial(jax.jit, static_argnums=(2, 3))
-def _weights_from_normal(process: Process, z: Array, leading: Shape, method: Method) -> Weights:
-    rows = as_rows(process, leading, method)
-    z = jnp.broadcast_to(z, leading + z.shape[-1:]).reshape(math.prod(leading), z.shape[-1])
-    weights = process._with_parameters(*rows)._weights(NormalNoise(z), method)
-    return finish_rows(weights, rows, leading)
-
-
-@jax.jit
-def _log_eppf(process: Process, counts: Array) -> Array:
-    def log_eppf(p: Process, counts: Array) -> Array:
-        n, k = counts.sum(), (counts > 0).sum().astype(counts.dtype)
-        log_v = p._log_v(jnp.maximum(n, 1), jnp.maximum(k, 1), counts.size)
-        value = jnp.where(n > 1, log_v + gibbs.log_block_terms(p.discount, counts), 0)
-        return nan_unless(COUNT.contains(counts).all(), value)
-
-    reason = "counts are whole numbers; differentiate in the parameters instead"
-    return refuse_gradient(for_each(process, log_eppf, counts), counts, reason)
-
-
-@partial(jax.jit, static_argnums=1)
-def _num_clusters_pmf(process: Process, n: int) -> Array:
-    def pmf(p: Process) -> Array:
-        one = jnp.ones((), p.dtype)
-        if n == 0:
-            return one[None]
-        log_odds = p._log_odds(n * one, jnp.arange(1, n, dtype=p.dtype))
-        return jnp.pad(gibbs.new_cluster_pmf(p.discount, one, one, n - 1, log_odds), (1, 0))
-
-    return for_each(process, pmf)
-
-
-@partial(jax.jit, static_argnums=1)
-def _expected_num_clusters(process: Process, n: int) -> Array:
-    return for_each(process, lambda p: p._expected_num_clusters(n) if n else 0 * p.discount)
-
-
-@partial(jax.jit, static_argnums=(2, 3))
-def _sample_partition(process: Process, key: Array, leading: Shape, n: int) -> Array:
-    def draw(rows: Process, noise: KeyNoise) -> Array:
-        return gibbs.assign_labels(noise.stream, rows.discount, rows._opens_cluster(noise, n))
-
-    return over_paths(process, draw, Stream.from_key(key, process.dtype), leading, n)

@@ -20,7 +20,7 @@ from jaxbnp._progress import track
 from jaxbnp.methods import Method
 from jaxbnp.processes.batching import BLOCK_ATOMS
 from jaxbnp.processes.sampler import Sampler
-from jaxbnp.simulate import devices, settings, storage
+from jaxbnp.simulate import devices, resuming, settings, storage
 from jaxbnp.simulate.moments import Block, Moments, Summary
 
 Statistic = Callable[[Any], ArrayLike]
@@ -92,7 +92,7 @@ class _Plan:
             done = saved._saved_blocks()
             devices.agree_across_hosts(done)
             if done:
-                _check_same_draws(saved, run(range(1))[0])
+                resuming.check_same_statistic(saved, done, lambda n: run(range(n, n + 1))[0])
             if leader:
                 saved._prepare()
             yield from (saved._read(number, keep_values) for number in range(done))
@@ -107,20 +107,6 @@ class _Plan:
         x = None if self.x is None else self.x.tolist()
         sizes = {"paths": self.paths, "block_size": self.block_size, "keep_values": keep_values}
         return settings.describe(self.law, self.key, self.method, self.statistic, x=x, **sizes)
-
-
-def _check_same_draws(saved: storage.SavedRun, redrawn: Block) -> None:
-    """Settings cannot describe a function, so compare what the first block comes to."""
-    before, now = saved._read(0, with_values=False).moments, redrawn.moments
-    tolerance = 1e-4 if saved.settings["dtype"] == "float32" else 1e-9
-    if before.mean.shape != now.mean.shape or not all(
-        np.allclose(a, b, tolerance, tolerance * np.sqrt(now.m2 / now.paths), equal_nan=True)
-        for a, b in zip(before[-2:] + before[1:2], now[-2:] + now[1:2], strict=True)
-    ):
-        raise ValueError(
-            f"{saved.directory} holds a run whose first block differs from this one's: the "
-            "statistic, the base, the device type or jaxbnp's draws have changed"
-        )
 
 
 def values(

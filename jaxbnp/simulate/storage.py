@@ -8,6 +8,7 @@ import math
 import os
 import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
@@ -17,6 +18,7 @@ import numpy as np
 
 from jaxbnp._files import PARTIAL_SUFFIX, atomic_write
 from jaxbnp._memory import check_fits, host_memory
+from jaxbnp._version import __version__
 from jaxbnp.simulate.moments import Block, Moments, Summary
 from jaxbnp.simulate.settings import differences
 
@@ -64,20 +66,30 @@ class SavedRun:
             raise ValueError(f"the run in {self.directory} has not finished a block yet")
         return (self._read(number, with_values) for number in range(count))
 
-    def _read(self, number: int, with_values: bool) -> Block:
+    @contextmanager
+    def _open(self, number: int) -> Iterator[Any]:
         try:
             with self._path(number).open("rb") as file, np.load(file) as arrays:
-                moments = Moments(*(arrays[name] for name in Moments._fields))
-                return Block(moments, arrays["values"] if with_values else None)
+                yield arrays
         except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
             raise ValueError(
                 f"{self._path(number)} is damaged ({error}); delete it and resume the run"
             ) from None
 
+    def _read(self, number: int, with_values: bool) -> Block:
+        with self._open(number) as arrays:
+            moments = Moments(*(arrays[name] for name in Moments._fields))
+            return Block(moments, arrays["values"] if with_values else None)
+
+    def _release(self, number: int) -> str:
+        """The version of jaxbnp that drew a block. The first did not record itself."""
+        with self._open(number) as arrays:
+            return str(arrays.get("release", "0.1.0"))
+
     def _write(self, number: int, block: Block) -> None:
         values: dict[str, Any] = {} if block.values is None else {"values": block.values}
         with atomic_write(self._path(number)) as file:
-            np.savez(file, **block.moments._asdict(), **values)
+            np.savez(file, release=__version__, **block.moments._asdict(), **values)
 
     def _prepare(self) -> None:
         """Make the directory ready for blocks, and clear what a killed run left half-written."""

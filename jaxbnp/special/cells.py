@@ -11,6 +11,7 @@ from jaxbnp.special.arrays import materialize
 
 # Up to this many points, comparing every atom with each beats finding cells.
 _FEW_POINTS = 16
+_SLICES = 10
 
 
 def _by_cells(weights: Array, atoms: Array, x: Array) -> Array:
@@ -24,12 +25,12 @@ def _by_cells(weights: Array, atoms: Array, x: Array) -> Array:
 def _by_comparing(weights: Array, atoms: Array, x: Array) -> Array:
     # XLA does not vectorise a sum of selections, but it does the sum of a few slices.
     paths, n = weights.shape
-    slices = next((count for count in (8, 10, 5, 4, 7, 6) if n % count == 0), 8)
+    width = -(-n // _SLICES)
     weights, atoms = (
-        jnp.pad(materialize(rows), ((0, 0), (0, -n % slices))).reshape(paths, slices, 1, -1)
+        materialize(jnp.pad(rows, ((0, 0), (0, -n % _SLICES)))).reshape(paths, _SLICES, 1, width)
         for rows in (weights, atoms)
     )
-    below = [jnp.where(atoms[:, i] <= x[None, :, None], weights[:, i], 0) for i in range(slices)]
+    below = [jnp.where(atoms[:, i] <= x[None, :, None], weights[:, i], 0) for i in range(_SLICES)]
     return materialize(reduce(jnp.add, below)).sum(axis=-1)
 
 
@@ -39,7 +40,7 @@ def mass_below(weights: Array, atoms: Array, x: Array) -> Array:
     paths, n = weights.shape
     # A long running sum would lose the small weights in float32, so sum in stretches.
     if n > 4096:
-        stretch = next((s for s in range(2048, 255, -1) if n % s == 0), 1024)
+        stretch = next((s for s in range(2040, 255, -_SLICES) if n % s == 0), 1000)
         count = -(-n // stretch)
         weights, atoms = (
             jnp.pad(rows, ((0, 0), (0, count * stretch - n))).reshape(-1, stretch)

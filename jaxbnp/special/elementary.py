@@ -64,10 +64,15 @@ def _pade_log(x: Array, offset: float) -> Array:
     return top / bottom
 
 
+def _native_log1p(x: Array) -> Array:
+    # XLA's own loses two digits in float64 near -0.4.
+    return jnp.where(x < -0.25, jnp.log(1 + x), jnp.log1p(x)) if is_double(x) else jnp.log1p(x)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 @partial(jax.jit, static_argnums=1)
 def _offset_log(x: Array, offset: float) -> Array:
-    native = jnp.log1p if offset else jnp.log
+    native = _native_log1p if offset else jnp.log
     if not is_double(x) or x.size < _WORTH_VECTORISING:
         return native(x)
     return lax.platform_dependent(x, cpu=partial(_pade_log, offset=offset), default=native)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbnp.special import loops
 from jaxbnp.special.arrays import materialize
 from jaxbnp.special.elementary import is_double, polynomial
 
@@ -105,14 +106,15 @@ def tabulated(function: Callable[[Array], Array], x: Array, *, signed: bool) -> 
     size = jnp.where(x == x, jnp.abs(x), 0.5)  # A NaN would spoil the range for all the rest.
     first, last = piece_of(jnp.stack([size.min(), 0.5 if signed else size.max()]))
 
-    def fill(step: Array, table: Array) -> Array:
-        start = jnp.minimum(first + step * _PIECES_PER_STEP, capacity - _PIECES_PER_STEP)
+    def fill(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, table = jnp.minimum(state[0], capacity - _PIECES_PER_STEP), state[1]
         pieces = jnp.minimum(start + jnp.arange(_PIECES_PER_STEP, dtype=jnp.int32), last)
-        return lax.dynamic_update_slice_in_dim(table, _fit(function, pieces, x, signed), start, 0)
+        table = lax.dynamic_update_slice_in_dim(table, _fit(function, pieces, x, signed), start, 0)
+        return start + _PIECES_PER_STEP, table
 
-    steps = (last - first) // _PIECES_PER_STEP + 1
     blank = jnp.zeros((capacity, 2 if signed else 1, 8 if is_double(x) else 4), x.dtype)
-    return _look_up(lax.fori_loop(jnp.int32(0), steps, fill, blank), 0, x).reshape(shape)
+    _, table = loops.while_loop(lambda state: state[0] <= last, fill, (first, blank))
+    return _look_up(table, 0, x).reshape(shape)
 
 
 def signed_table(

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxbnp._checks import Shape
 from jaxbnp._gradients import constant
+from jaxbnp.special import loops
 from jaxbnp.special.arrays import anywhere, cumsum, materialize
 from jaxbnp.variates.stream import Stream
 
@@ -51,7 +52,7 @@ def redraw_all(attempt: Callable[[Stream], Attempt], stream: Stream, shape: Shap
         return round + 1, values, (round < _MAX_TRIES) & anywhere(values == jnp.inf)
 
     start = jnp.int32(0), jnp.full(shape, jnp.inf, stream.dtype), jnp.bool_(True)
-    _, values, _ = lax.while_loop(lambda state: state[2], next_round, start)
+    _, values, _ = loops.while_loop(lambda state: state[2], next_round, start)
     return jnp.where(values == jnp.inf, jnp.nan, values)
 
 
@@ -99,7 +100,7 @@ def _from_a_stack(proposal: Proposal, stream: Stream, size: int, *parameters: Ar
 
     everyone, blank = jnp.arange(size, dtype=jnp.int32), jnp.full(size, jnp.inf, stream.dtype)
     start = _Stack(jnp.int32(0), jnp.int32(size), everyone, blank)
-    values = lax.while_loop(unfinished, next_round, start).values
+    values = loops.while_loop(unfinished, next_round, start).values
     return jnp.where(values == jnp.inf, jnp.nan, values)
 
 

@@ -16,8 +16,8 @@ from jaxbnp.special.elementary import expm1, log
 from jaxbnp.special.gamma import GAMMA, SMALL_SHAPE_GAMMA
 from jaxbnp.special.inverse_gaussian import INVERSE_GAUSSIAN
 from jaxbnp.special.inversion import log_tails, signed_log_quantile, signed_normal_probability
-from jaxbnp.variates.beta import draw_log_beta, split_logits
 from jaxbnp.variates.gamma import draw_log_gamma, is_tabulated
+from jaxbnp.variates.log_beta import draw_log_beta, split_logits
 from jaxbnp.variates.stream import Stream
 from jaxbnp.variates.wald import draw_log_inverse_gaussian
 

@@ -21,6 +21,7 @@ if len(sys.argv) > 2:
 import jaxbnp as bnp  # noqa: E402
 
 if stop := os.environ.get("STOP_WITH"):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     flushes, fsync = iter(range(10**6)), os.fsync
 
     def stop_in_mid_write(descriptor):

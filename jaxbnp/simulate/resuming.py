@@ -1,0 +1,41 @@
+"""Settings cannot describe a function, so a resumed run redraws a block and compares."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxbnp._version import __version__
+from jaxbnp.simulate.moments import Block, Moments
+from jaxbnp.simulate.storage import SavedRun
+
+# So wide that chance never locks anyone out of a run.
+_STANDARD_ERRORS = 10
+_FEWEST_FOR_A_TEST = 30
+
+
+def _same_values(before: Moments, now: Moments, tolerance: float) -> bool:
+    scale = np.sqrt(now.m2 / now.paths)
+    return all(
+        np.allclose(getattr(before, name), getattr(now, name), tolerance, tolerance * scale, True)
+        for name in ("mean", "minimum", "maximum")
+    )
+
+
+def _same_mean(before: Moments, now: Moments, tolerance: float) -> bool:
+    error = np.sqrt(before.m2 + now.m2) / now.paths
+    with np.errstate(invalid="ignore"):
+        gap = np.abs(before.mean - now.mean) - tolerance * (1 + np.abs(now.mean))
+    return now.paths < _FEWEST_FOR_A_TEST or not np.any(gap > _STANDARD_ERRORS * error)
+
+
+def check_same_statistic(saved: SavedRun, blocks: int, redraw: Callable[[int], Block]) -> None:
+    """Another release draws other bits, so its blocks can agree with ours in law only."""
+    ours = [number for number in (0, blocks - 1) if saved._release(number) == __version__]
+    number, agree = (ours[0], _same_values) if ours else (0, _same_mean)
+    before, now = saved._read(number, with_values=False).moments, redraw(number).moments
+    tolerance = 1e-4 if saved.settings["dtype"] == "float32" else 1e-9
+    if before.mean.shape != now.mean.shape or not agree(before, now, tolerance):
+        raise ValueError(
+            f"{saved.directory} holds a run whose block {number} differs from this one's: the "
+            "statistic, the base or the device type has changed"
+        )

@@ -1,0 +1,41 @@
+"""Loops that start from a blank state, and still work inside a caller's `jax.shard_map`.
+
+There a value's type says which devices it differs across, and a loop's state must start with
+the type that a step gives it. A trial step finds that type, and is then dropped as dead code.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+State = TypeVar("State")
+
+
+def _typed_like(blank: Array, stepped: Array) -> Array:
+    return jnp.where(jnp.zeros_like(stepped, bool, shape=()), blank, blank)
+
+
+def start(blank: State, step: Callable[[State], State]) -> State:
+    """`blank`, with the type that `step` would give it."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return blank
+    return jax.tree.map(_typed_like, blank, step(blank))
+
+
+def while_loop(
+    unfinished: Callable[[State], Any], step: Callable[[State], State], blank: State
+) -> State:
+    step = jax.jit(step, inline=True)  # So that the loop can reuse the trial's trace.
+    return lax.while_loop(unfinished, step, start(blank, step))
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Any]], blank: State, xs: Any
+) -> tuple[State, Any]:
+    def trial(state: State) -> State:
+        return step(state, jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), xs))[0]
+
+    return lax.scan(step, start(blank, trial), xs)
