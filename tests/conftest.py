@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from jax._src import compiler
 
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000)  # Tracing makes many small objects, and few cycles.
@@ -35,8 +36,24 @@ def strict():
 
 
 @pytest.fixture(scope="module")
-def quick_compilation():
-    """For modules whose time goes to compiling. The kernels' own tests run fully optimised."""
+def older_emitters():
+    """JAX 0.10 still has XLA's older code generator, which compiles a third faster."""
+    options = compiler.get_compile_options
+
+    def with_older_emitters(*arguments, **named):
+        given = named.get("env_options_overrides") or {}
+        named["env_options_overrides"] = given | {"xla_cpu_use_fusion_emitters": False}
+        return options(*arguments, **named)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if jax.__version_info__ < (0, 11):
+            patch.setattr(compiler, "get_compile_options", with_older_emitters)
+        yield
+
+
+@pytest.fixture(scope="module")
+def quick_compilation(older_emitters):
+    """For modules whose time goes to compiling. The samplers' own tests compile as users do."""
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

@@ -45,4 +45,6 @@ def test_the_api_page_names_every_export():
         bnp.numpyro,
         bnp.plot,
     )
+    # A new submodule can hide a function of the same name.
+    assert all(callable(getattr(m, name)) for m in modules[1:] for name in m.__all__)
     assert not [name for module in modules for name in module.__all__ if name not in text]

@@ -10,6 +10,8 @@ from scipy import stats
 
 import jaxbnp as bnp
 
+pytestmark = pytest.mark.usefixtures("older_emitters")
+
 
 @pytest.fixture
 def example(tmp_path, monkeypatch):

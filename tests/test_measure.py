@@ -39,6 +39,12 @@ def test_operations_on_a_known_measure(key, dtype):
     assert_mean(np.c_[draws == 0.75, draws == 0.25, draws < 0.25], [0.5, 0.3, 0.05], 0.2)
 
 
+def test_a_nan_atom_spoils_its_own_path_unless_it_has_no_weight():
+    measure = by_hand([[0.2, np.nan]] * 2, weights=[(0.5, 0.3), (0.8, 0)], residual=np.full(2, 0.2))
+    for points in ([0.5], np.full(20, 0.5)):
+        np.testing.assert_allclose(measure.cdf(points)[:, 0], [np.nan, 0.9])
+
+
 @given(
     st.lists(st.floats(0.01, 1), min_size=3, max_size=3),
     st.lists(st.floats(-3, 3), min_size=2, max_size=2),

@@ -85,5 +85,5 @@ def _draw(stream: Stream, a: Array, b: Array, shape: Shape) -> tuple[Array, Arra
 
 def draw_log_beta(stream: Stream, a: Array, b: Array, shape: Shape) -> tuple[Array, Array]:
     """log V and log(1 - V), differentiable in a and b."""
-    logs = _draw(stream, *constant((a, b)), shape)
+    logs = _draw(stream, constant(a), constant(b), shape)
     return _as_gamma_ratio(shape, logs, stream.child(jnp.uint32(0)).words, a, b)

@@ -97,7 +97,10 @@ def test_the_gradient_of_a_sampled_variance_is_unbiased(key, kind, parameters, m
         )
         return jnp.sum((2 * cdf - 1) ** 2)
 
-    slopes = jax.jit(jax.grad(squares))(np.tile(np.array(parameters)[:, None], 30_000))
+    optimised = {"xla_backend_optimization_level": 1}  # Here the time goes to running.
+    slopes = jax.jit(jax.grad(squares), compiler_options=optimised)(
+        np.tile(np.array(parameters)[:, None], 30_000)
+    )
     for found, step in zip(slopes, 1e-4 * np.eye(len(parameters)), strict=True):
         above, below = (
             oracles.expected_power_sum(kind(*(parameters + s)), 2) for s in (step, -step)

@@ -1,9 +1,11 @@
 import errno
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -147,3 +149,34 @@ def test_format_1_opens_with_numpy_alone_and_with_load():
     assert (saved.complete, values.shape) == (True, (5, 2))
     np.testing.assert_array_equal(saved.values(), values)
     np.testing.assert_allclose(saved.summary().variance, values.var(axis=0, ddof=1))
+
+
+@pytest.mark.parametrize("kept", [1, 2], ids=["unfinished", "finished"])
+def test_the_first_releases_run_resumes_and_keeps_its_paths(tmp_path, kept):
+    folder = shutil.copytree(HERE / "format-1", tmp_path / "run")
+    for block in sorted(folder.glob("*.npz"))[kept:]:
+        block.unlink()
+    before = simulate.load(folder).values()
+    resume = partial(
+        simulate.values, PRIOR, jax.random.key(7), 5, x=[0.2, 0.5], block_size=3, directory=folder
+    )
+    values = resume()
+    np.testing.assert_array_equal(values[: len(before)], before)
+    assert np.unique(values).size == 10
+    np.testing.assert_array_equal(resume(), values)
+
+
+def test_another_releases_run_is_checked_in_law_then_exactly(tmp_path):
+    def shifted(by):
+        return run(directory=tmp_path, statistic=lambda cdf: cdf[0] + by)
+
+    shifted(0.01)  # As if its bits were other than ours.
+    first, *rest = sorted(tmp_path.glob("*.npz"))
+    np.savez(first, **dict(np.load(first)) | {"release": "0.0.1"})
+    for block in rest:
+        block.unlink()
+    with pytest.raises(ValueError, match="block 0 differs"):
+        shifted(1)
+    assert shifted(0).count == 1030
+    with pytest.raises(ValueError, match="block 10 differs"):
+        shifted(0.01)

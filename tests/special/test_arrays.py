@@ -10,22 +10,57 @@ from jaxbnp.special.cells import mass_below
 from jaxbnp.special.table import tabulated
 
 
-def test_the_vectorised_logs_match_the_c_library():
+@pytest.mark.parametrize("size", [500, 5000], ids=["native", "vectorised"])
+def test_logs_match_the_c_library(size):
     rng = np.random.default_rng(0)
     x = np.concatenate(
-        [10 ** rng.uniform(-300, 300, 2000), rng.uniform(-1, 3, 2000), [0, -1, np.inf, np.nan, 1]]
+        [10 ** rng.uniform(-300, 300, size), rng.uniform(-1, 3, size), [0, -1, np.inf, np.nan, 1]]
     )
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(elementary.log(x), np.log(x), rtol=4e-15)
         np.testing.assert_allclose(elementary.log1p(x), np.log1p(x), rtol=4e-15)
 
 
-@pytest.mark.parametrize("n", [7, 1000, 1013])
+@pytest.mark.parametrize("n", [7, 1000, 1013, 5003])
 def test_blocked_sums_match_numpy(n):
     x = np.random.default_rng(0).random((80, n))
     forward, backward = jax.jit(lambda x: (arrays.cumsum(x), arrays.cumsum(x, reverse=True)))(x)
     np.testing.assert_allclose(forward, x.cumsum(axis=1), rtol=1e-13)
     np.testing.assert_allclose(backward, x[:, ::-1].cumsum(axis=1)[:, ::-1], rtol=1e-13)
+
+
+@given(st.lists(st.floats(-1e3, 1e3, allow_subnormal=False), min_size=33, max_size=33))
+def test_mending_is_a_running_minimum(row):
+    rows = np.array([row, sorted(row, reverse=True)])
+    np.testing.assert_array_equal(jax.jit(arrays.mend_order)(rows), np.minimum.accumulate(rows, 1))
+
+
+@pytest.mark.parametrize("rows", [1, 13])
+def test_ranking_in_parts_matches_numpy(rows, dtype):
+    logs = -np.random.default_rng(0).exponential(size=(rows, 2**17)).astype(dtype)
+    np.testing.assert_array_equal(jax.jit(arrays.rank_logs)(logs), -np.sort(-logs))
+
+
+def test_the_branches_for_accelerators_agree_with_numpy(monkeypatch):
+    taken = []
+
+    def elsewhere(*arguments, cpu, default):
+        taken.append(default)
+        return default(*arguments)
+
+    # No other test has this shape, so neither branch's trace can stand in for the other.
+    x = np.random.default_rng(0).random((11, 12_345))
+    monkeypatch.setattr(jax.lax, "platform_dependent", elsewhere)
+    for function, expected in [
+        (elementary.log, np.log(x)),
+        (elementary.log1p, np.log1p(x)),
+        (arrays.cumsum, x.cumsum(axis=1)),
+        (arrays.materialize, x),
+        (lambda x: arrays.rank_logs(-x), -np.sort(x)),
+    ]:
+        taken.clear()
+        np.testing.assert_allclose(jax.jit(function)(x), expected, rtol=1e-13)
+        assert taken
 
 
 @given(st.integers(1, 10**6), st.integers(1, 10**4))

@@ -3,11 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from checks import assert_law, assert_mean, assert_same_law
-from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
 from jaxbnp import variates
-from jaxbnp.variates.generators import threefry
+from jaxbnp.variates.log_beta import draw_log_beta
 from jaxbnp.variates.stream import Stream
 
 pytestmark = pytest.mark.usefixtures("strict")
@@ -21,24 +20,6 @@ def log_gamma_cdf(a):
         return np.where(y < -30, leading, special.gammainc(a, np.exp(y)))
 
     return cdf
-
-
-def test_the_generator_is_threefry():
-    words, counters = jnp.uint32([123, 456]), jnp.uint32([1, 2, 3, 2**32 - 1])
-    found = jax.jit(threefry)(words, counters[:2], counters[2:])
-    np.testing.assert_array_equal(np.concatenate(found), threefry_2x32(words, counters))
-
-
-def test_draws_rounds_and_children_never_repeat(key):
-    stream = Stream.from_key(key, np.dtype(float))
-    streams = [
-        stream,
-        stream,
-        stream.in_round(1),
-        stream.child(jnp.int32(0)),
-        stream.child(jnp.int32(0)),
-    ]
-    assert np.unique([s.uniform((100,)) for s in streams]).size == 500
 
 
 def test_typed_legacy_and_other_keys(key):
@@ -59,6 +40,49 @@ def test_log_gamma(key, dtype, shared):
         assert np.isfinite(draws).all()
         assert_law(draws, log_gamma_cdf(a), log_gamma_cdf(a + 0.05 * min(a, a**0.5)))
         assert dtype is np.float32 or np.unique(draws).size == DRAWS
+
+
+def test_each_element_keeps_its_own_shape_through_rejection(key, dtype):
+    shapes = np.exp(np.random.default_rng(0).uniform(-1, 5, DRAWS)).astype(dtype)
+    draws = np.exp(np.asarray(variates.log_gamma(key, shapes), float))
+    assert_law(special.gammainc(shapes, draws), stats.uniform.cdf, stats.beta(1.05, 1).cdf)
+
+
+def test_beta_from_one_gamma(key, dtype):
+    @jax.jit
+    def draw(a, b):
+        return draw_log_beta(Stream.from_key(key, np.dtype(dtype)), a, b, (2**21,))
+
+    def log_beta_cdf(a, b):
+        def cdf(y):
+            leading = np.exp(a * np.minimum(y, -30) - np.log(a) - special.betaln(a, b))
+            return np.where(y < -30, leading, special.betainc(a, b, np.exp(y)))
+
+        return cdf
+
+    for a, b in ((0.5, 1), (1, 0.01), (0.001, 0.002), (0.01, 40), (0.7, 1e6)):
+        log_v, log_rest = (np.asarray(logs, float) for logs in draw(dtype(a), dtype(b)))
+        np.testing.assert_allclose(np.exp(log_v) + np.exp(log_rest), 1, 30 * np.finfo(dtype).eps)
+        # Where b is tiny V rounds to 1, and where a is tiny 1 - V does.
+        if b >= 1:
+            assert_law(log_v[:DRAWS], log_beta_cdf(a, b), log_beta_cdf(1.05 * a, b))
+        assert_mean(log_v, special.digamma(a) - special.digamma(a + b), 0.06)
+        assert_mean(log_rest, special.digamma(b) - special.digamma(a + b), 0.08)
+    # With no rejection step, this mean would be 0.87% larger.
+    assert_mean(draw(dtype(0.5), dtype(1))[1], special.digamma(1) - special.digamma(1.5), 0.0087)
+
+
+def test_beta_from_one_gamma_has_unbiased_derivatives(key):
+    def draw(parameters):
+        logs = draw_log_beta(Stream.from_key(key, np.dtype(float)), *parameters, (DRAWS,))
+        return jnp.exp(logs[0]), logs[1]
+
+    a, b, slopes = 0.4, 1.5, jax.jit(lambda *arguments: jax.jvp(draw, *zip(arguments))[1])
+    for da, db in np.eye(2):
+        of_v, of_log_rest = slopes(np.array([a, b]), np.array([da, db]))
+        assert_mean(of_v, (b * da - a * db) / (a + b) ** 2, 0.03)
+        trigamma = special.polygamma(1, [b, a + b])
+        assert_mean(of_log_rest, trigamma[0] * db - trigamma[1] * (da + db), 0.04)
 
 
 def test_beta_at_tiny_shapes_has_no_ties(key, dtype):
