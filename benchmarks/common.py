@@ -21,12 +21,15 @@ def seconds(work, budget=1.0, at_least=3):
     return float(np.median(times))
 
 
-def compile_cold(function, *arguments):
-    """Seconds to trace and compile with JAX's caches empty, and the compiled function."""
-    jax.clear_caches()
-    start = time.perf_counter()
-    compiled = jax.jit(function).lower(*arguments).compile()
-    return time.perf_counter() - start, compiled
+def compile_cold(function, *arguments, repeats=3):
+    """Median seconds to trace and compile with JAX's caches empty, and the compiled function."""
+    times = []
+    for _ in range(repeats):
+        jax.clear_caches()
+        start = time.perf_counter()
+        compiled = jax.jit(function).lower(*arguments).compile()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times)), compiled
 
 
 def markdown_table(header, rows):

@@ -10,6 +10,7 @@ import time
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxbnp as bnp
@@ -43,9 +44,19 @@ def exact(points, paths, key, process):
     return process.sample_cdf(key, np.arange(1, points + 1) / points, paths)
 
 
-def compile_and_time(function, *arguments, budget):
-    compiling, compiled = compile_cold(function, *arguments)
-    return compiling, seconds(partial(compiled, *arguments), budget)
+def output_alone(n, paths, key, _):
+    return jnp.full((np.prod(paths, dtype=int), n), jax.random.key_data(key)[0], float)
+
+
+def compile_and_time(work, process, sizes):
+    """Each size's compile and run time. Sizes take turns, so a slow spell falls on all alike."""
+    arguments = jax.random.key(0), process
+    compiling, compiled = zip(
+        *(compile_cold(partial(work(n), paths), *arguments, repeats=1) for n, paths in sizes),
+        strict=True,
+    )
+    turns = [[seconds(partial(f, *arguments), budget=0.2) for f in compiled] for _ in range(5)]
+    return compiling, np.median(turns, axis=0)
 
 
 def growth():
@@ -66,13 +77,12 @@ def growth():
             1000,
         ),
         ("exact, 10 points", pitman_yor, lambda n: partial(exact, n), 10),
+        ("writing the output alone", None, lambda n: partial(output_alone, n), 1000),
     ]:
-        one, usual, more_paths, more_atoms = (
-            compile_and_time(partial(work(size), paths), jax.random.key(0), process, budget=0.5)
-            for size, paths in ((n, ()), (n, 1000), (n, 10_000), (10 * n, 1000))
-        )
-        ratios = (f"{larger[1] / usual[1]:.1f}x" for larger in (more_paths, more_atoms))
-        yield name, f"{one[1] * 1e6:.0f}", f"{one[0]:.1f}", f"{usual[1] * 1e3:.1f}", *ratios
+        sizes = (n, ()), (n, 1000), (n, 10_000), (10 * n, 1000)
+        compiling, (one, usual, *larger) = compile_and_time(work, process, sizes)
+        ratios = (f"{taken / usual:.1f}x" for taken in larger)
+        yield name, f"{one * 1e6:.0f}", f"{max(compiling):.1f}", f"{usual * 1e3:.1f}", *ratios
 
 
 def long_runs():
@@ -92,7 +102,7 @@ def main():
         "import jax, time; t = time.perf_counter(); import jaxbnp; print(time.perf_counter() - t)"
     )
     print(f"import jaxbnp adds {np.median([fresh(timer) for _ in range(5)]):.2f} s to import jax")
-    header = "Sampler|One path, µs|Its compile, s|1000 paths, ms|10x the paths|10x the atoms"
+    header = "Sampler|One path, µs|Longest compile, s|1000 paths, ms|10x the paths|10x the atoms"
     markdown_table(header, growth())
 
 
