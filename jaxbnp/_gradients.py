@@ -1,6 +1,5 @@
 """Refusing derivatives that would be wrong."""
 
-from functools import partial
 from typing import Any, NoReturn
 
 import jax
@@ -8,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from jaxbnp.special.derivative import with_derivative
 
 
 def _raise(*_: Any, reason: str) -> NoReturn:
@@ -28,14 +29,11 @@ ad.deflinear2(_refused_tangent, _transpose)
 batching.defvectorized(_refused_tangent)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _guarded_zero(value: Array, reason: str) -> Array:
-    return jnp.zeros((), value.dtype)
+    def refuse(_: Array, inputs: Any, tangents: Any) -> Array:
+        return _refused_tangent.bind(tangents[0].sum(), reason=reason)
 
-
-@_guarded_zero.defjvp
-def _guarded_zero_jvp(reason: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _guarded_zero(*primals, reason), _refused_tangent.bind(tangents[0].sum(), reason=reason)
+    return with_derivative(jnp.zeros_like(value, shape=()), refuse, value)
 
 
 def refuse_gradient(output: Array, inputs: Any, reason: str) -> Array:

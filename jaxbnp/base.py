@@ -106,6 +106,14 @@ class Base:
             return bool(self.source.support.is_discrete)
         return self.atom_dtype is not None and not jnp.issubdtype(self.atom_dtype, jnp.floating)
 
+    def describe(self) -> str:
+        """For people. A TFP distribution's own repr hides its parameters."""
+        if self.kind != "tfp":
+            return repr(self.source)
+        given = self.source.parameters.items()
+        listed = [f"{name}={x}" for name, x in given if not isinstance(x, bool | str | None)]
+        return f"{type(self.source).__name__}({', '.join(listed)})"
+
     def _draw(self, key: Array, shape: Shape) -> Array:
         if self.kind == "tfp":
             return self.source.sample(shape, seed=key)

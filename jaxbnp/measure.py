@@ -102,7 +102,8 @@ class Weights:
         ):
             raise ValueError(
                 f"the residual's share must come from the base measure: {remedy}, or use a "
-                "method that leaves no residual, such as StickBreaking(n, close=True)"
+                "method that leaves no residual, such as StickBreaking(n, close=True), if its "
+                "variance_ratio is near 1"
             )
 
 

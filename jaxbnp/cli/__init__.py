@@ -3,16 +3,33 @@
 import os
 import sys
 from pathlib import Path
+from typing import Annotated
 
 import jax
 import typer
 
+from jaxbnp._version import __version__
 from jaxbnp.cli.paper import paper
 from jaxbnp.cli.sample import sample
 
 app = typer.Typer(help="Random probability measures in JAX.", add_completion=False)
 app.command()(sample)
 app.command()(paper)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Typer hangs the options that come before a command on a function."""
 
 
 def _cache_compilations() -> None:

@@ -77,9 +77,14 @@ def sample(
     request: dict[str, Any] = (
         {"x": points} if how is None else {"statistic": partial(cdf, x=points), "method": how}
     )
-    summary = simulate.summarize(
-        prior, key, paths, directory=run_dir, keep_values=keep_values, **request
-    )
+    try:
+        summary = simulate.summarize(
+            prior, key, paths, directory=run_dir, keep_values=keep_values, **request
+        )
+    except KeyboardInterrupt:
+        if run_dir is not None:
+            typer.echo(f"Stopped. The same command resumes the run in {run_dir}.", err=True)
+        raise
     _report(prior, how, points, exact, summary)
     if out is not None:
         saving.save_paths(out, drawn, settings)

@@ -74,7 +74,7 @@ class Process(Sampler):
 
     def __repr__(self) -> str:
         listed = [f"{name}={getattr(self, name)}" for name in self._domains]
-        base = [] if self._base.kind == "uniform" else [f"base={self.base!r}"]
+        base = [] if self._base.kind == "uniform" else [f"base={self._base.describe()}"]
         return f"{type(self).__name__}({', '.join(listed + base)})"
 
     @property

@@ -137,6 +137,8 @@ class Sampler(ABC):
             return FergusonKlass()
         if isinstance(method, self._methods):
             return method
+        if isinstance(method, type) and issubclass(method, Method):
+            raise TypeError(f"method must be an instance: call {method.__name__} with its sizes")
         fitting = ", ".join(kind.__name__ for kind in self._methods)
         error = ValueError if isinstance(method, Method) else TypeError
         raise error(f"method for {type(self).__name__} must be one of {fitting}, got {method!r}")

@@ -1,6 +1,8 @@
 """Settings cannot describe a function, so a resumed run redraws a block and compares."""
 
+import math
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
@@ -31,11 +33,13 @@ def _same_mean(before: Moments, now: Moments, tolerance: float) -> bool:
 def check_same_statistic(saved: SavedRun, blocks: int, redraw: Callable[[int], Block]) -> None:
     """Another release draws other bits, so its blocks can agree with ours in law only."""
     ours = [number for number in (0, blocks - 1) if saved._release(number) == __version__]
-    number, agree = (ours[0], _same_values) if ours else (0, _same_mean)
-    before, now = saved._read(number, with_values=False).moments, redraw(number).moments
+    enough = range(min(blocks, math.ceil(_FEWEST_FOR_A_TEST / saved.settings["block_size"])))
+    numbers, agree = (ours[:1], _same_values) if ours else (list(enough), _same_mean)
+    before = reduce(Moments.merge, (saved._read(n, with_values=False).moments for n in numbers))
+    now = reduce(Moments.merge, (redraw(n).moments for n in numbers))
     tolerance = 1e-4 if saved.settings["dtype"] == "float32" else 1e-9
     if before.mean.shape != now.mean.shape or not agree(before, now, tolerance):
         raise ValueError(
-            f"{saved.directory} holds a run whose block {number} differs from this one's: the "
+            f"{saved.directory} holds a run whose block {numbers[0]} differs from this one's: the "
             "statistic, the base or the device type has changed"
         )

@@ -46,7 +46,7 @@ class SavedRun:
     def values(self) -> np.ndarray:
         """The statistic of each path that has been saved."""
         if not self.settings["keep_values"]:
-            raise ValueError(f"the run in {self.directory} kept summaries only")
+            raise ValueError(f"the run in {self.directory} kept summaries only; see keep_values")
         first = np.asarray(next(self._blocks(True)).values)
         # Twice, since the blocks and their concatenation exist together.
         check_fits(2 * first.size * self._saved_blocks(), first.dtype, host_memory())
@@ -112,6 +112,10 @@ def _leftovers(directory: Path) -> list[Path]:
 
 def load(directory: str | os.PathLike[str]) -> SavedRun:
     """Open what `values` or `summarize` saved."""
+    if Path(directory).is_file():
+        raise NotADirectoryError(
+            f"{directory} is a file; load opens a run's directory, and numpy.load an .npz"
+        )
     path = Path(directory) / _MANIFEST
     try:
         manifest = json.loads(path.read_bytes())
@@ -127,7 +131,10 @@ def open_run(directory: Path, settings: dict[str, Any]) -> SavedRun:
     """The run to resume or begin there. This writes nothing."""
     if (directory / _MANIFEST).exists():
         if changed := differences(load(directory).settings, settings):
-            raise ValueError(f"{directory} holds a run with other settings: {'; '.join(changed)}")
+            raise ValueError(
+                f"{directory} holds a run with other settings: {'; '.join(changed)}. Repeat "
+                "those settings to resume it, or name another directory"
+            )
     elif directory.exists() and set(directory.iterdir()) - set(_leftovers(directory)):
         raise ValueError(
             f"directory must be new, empty or hold a run, but {directory} has other files"

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbnp.special.derivative import same_tangent, with_derivative
+
 _WORTH_BLOCKING = 512
 # Whole vectors first.
 _WIDTHS = (20, 16, 24, 12, 25, 10, 15, 18, 14)
@@ -102,10 +104,10 @@ def _behind_a_loop(x: Array) -> Array:
         start = lax.optimization_barrier((jnp.bool_(False), x))
         return lax.while_loop(lambda state: state[0], lax.optimization_barrier, start)[1]
 
-    return lax.platform_dependent(x, cpu=on_cpu, default=lambda x: x)
+    value = lax.platform_dependent(lax.stop_gradient(x), cpu=on_cpu, default=lambda x: x)
+    return with_derivative(value, same_tangent, x)
 
 
-@jax.custom_jvp
 def materialize(x: Array) -> Array:
     """x, computed once in a vectorised loop of its own rather than inside its consumers.
 
@@ -115,10 +117,6 @@ def materialize(x: Array) -> Array:
     return x if x.size < _WORTH_BLOCKING // 2 else _behind_a_loop(x)
 
 
-materialize.defjvps(lambda tangent, *_: tangent)
-
-
-@jax.custom_jvp
 def mend_order(x: Array) -> Array:
     """Make rows that descend up to rounding descend exactly, by a running minimum."""
 
@@ -131,10 +129,8 @@ def mend_order(x: Array) -> Array:
         return 2 * reach, jnp.minimum(rows, jnp.take(rows, earlier.clip(0), -1, mode="clip"))
 
     # Unlike a conditional, a loop copies nothing when all is well.
-    return lax.while_loop(rises, look_back, (jnp.int32(1), x))[1]
-
-
-mend_order.defjvps(lambda tangent, *_: tangent)
+    _, mended = lax.while_loop(rises, look_back, (jnp.int32(1), lax.stop_gradient(x)))
+    return with_derivative(mended, same_tangent, x)
 
 
 def _sort(rows: Array) -> Array:
@@ -148,17 +144,15 @@ def _sort_in_parts(rows: Array) -> Array:
     return jnp.concatenate([_sort(part) for part in parts])
 
 
-@jax.custom_jvp
+def _ranked_tangents(_: Array, inputs: Any, tangents: Any) -> Array:
+    return jnp.take_along_axis(tangents[0], jnp.argsort(-inputs[0], axis=-1), -1)
+
+
 def rank_logs(log_weights: Array) -> Array:
     """Sort rows of values ≤ 0 downward, as integers, which XLA does four times as fast."""
-    sizes = materialize(jnp.abs(log_weights))
+    sizes = materialize(jnp.abs(lax.stop_gradient(log_weights)))
     bits = lax.bitcast_convert_type(sizes, f"int{8 * log_weights.dtype.itemsize}")
     on_cpu = _sort_in_parts if bits.size >= 2**17 else _sort
     ranked = lax.platform_dependent(bits, cpu=on_cpu, default=_sort)
-    return -lax.bitcast_convert_type(ranked, log_weights.dtype)
-
-
-@rank_logs.defjvp
-def _rank_logs_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    order = jnp.argsort(-primals[0], axis=-1)
-    return jnp.take_along_axis(primals[0], order, -1), jnp.take_along_axis(tangents[0], order, -1)
+    value = -lax.bitcast_convert_type(ranked, log_weights.dtype)
+    return with_derivative(value, _ranked_tangents, log_weights)

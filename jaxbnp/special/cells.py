@@ -34,7 +34,7 @@ def _by_comparing(weights: Array, atoms: Array, x: Array) -> Array:
     return materialize(reduce(jnp.add, below)).sum(axis=-1)
 
 
-@jax.custom_jvp
+@jax.custom_jvp  # Only for speed: the body's own derivative is right too.
 def mass_below(weights: Array, atoms: Array, x: Array) -> Array:
     """Σⱼ weights[i, j] over atoms[i, j] ≤ x[k], as [i, k]. Differentiable in the weights."""
     paths, n = weights.shape

@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbnp.special.derivative import with_derivative
+
 _WORTH_VECTORISING = 4096
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _ONE_BITS = 0x3FF << 52
@@ -69,18 +71,18 @@ def _native_log1p(x: Array) -> Array:
     return jnp.where(x < -0.25, jnp.log(1 + x), jnp.log1p(x)) if is_double(x) else jnp.log1p(x)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _log_rule(offset: float, _: Array, inputs: Any, tangents: Any) -> Array:
+    return tangents[0] / (inputs[0] + offset)
+
+
 @partial(jax.jit, static_argnums=1)
 def _offset_log(x: Array, offset: float) -> Array:
-    native = _native_log1p if offset else jnp.log
+    native, fixed = _native_log1p if offset else jnp.log, lax.stop_gradient(x)
     if not is_double(x) or x.size < _WORTH_VECTORISING:
-        return native(x)
-    return lax.platform_dependent(x, cpu=partial(_pade_log, offset=offset), default=native)
-
-
-@_offset_log.defjvp
-def _offset_log_jvp(offset: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _offset_log(primals[0], offset), tangents[0] / (primals[0] + offset)
+        value = native(fixed)
+    else:
+        value = lax.platform_dependent(fixed, cpu=partial(_pade_log, offset=offset), default=native)
+    return with_derivative(value, partial(_log_rule, offset), x)
 
 
 def log(x: Array) -> Array:
@@ -127,13 +129,11 @@ def scaled_log1p(rate: Array, x: Array) -> Array:
     return jnp.where(near_zero, x * series, log1p(product)) / jnp.where(near_zero, 1, rate)
 
 
-@jax.custom_jvp
 def softplus(x: Array) -> Array:
     """log(1 + e^x)."""
-    return jnp.maximum(x, 0) + log1p(jnp.exp(-jnp.abs(x)))
-
-
-softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
+    fixed = lax.stop_gradient(x)
+    value = jnp.maximum(fixed, 0) + log1p(jnp.exp(-jnp.abs(fixed)))
+    return with_derivative(value, lambda _, at, tangents: tangents[0] * jax.nn.sigmoid(at[0]), x)
 
 
 def log1mexp(x: Array) -> Array:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxbnp.special.arrays import anywhere, in_chunks
+from jaxbnp.special.derivative import with_derivative
 from jaxbnp.special.elementary import epsilon, is_double, log, log1mexp, log1p, tiny
 from jaxbnp.special.table import WORTH_TABULATING, tabulated
 
@@ -105,38 +105,35 @@ def _parameter_slope(family: Family, log_x: Array, parameter: Array) -> Array:
     return in_chunks(implicit, log_x, parameter, size=_CHUNK)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def signed_log_quantile(family: Family, signed: Array, parameter: Array) -> Array:
-    """The log-quantile at a signed probability, which has the shape of the result."""
-    if parameter.size == 1 and signed.size >= WORTH_TABULATING:
-        return tabulated(lambda x: family.solve(x, parameter.reshape(())), signed, signed=True)
-    return in_chunks(family.solve, signed, parameter, size=_CHUNK)
-
-
-@partial(signed_log_quantile.defjvp, symbolic_zeros=True)
-def _signed_log_quantile_jvp(family: Family, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (signed, parameter), (signed_dot, parameter_dot) = primals, tangents
-    log_x = signed_log_quantile(family, signed, parameter)
+def _quantile_rule(family: Family, log_x: Array, inputs: Any, tangents: Any) -> Array:
+    (signed, parameter), (signed_dot, parameter_dot) = inputs, tangents
     log_x_dot = jnp.zeros_like(log_x)
-    if not isinstance(signed_dot, SymbolicZero):
+    if signed_dot is not None:
         tail = family.tail(log_x, parameter)
         probability = jnp.where(tail.upper == (signed < 0), jnp.abs(signed), 1 - jnp.abs(signed))
         log_x_dot += signed_dot / (probability * jnp.abs(tail.slope))
-    if not isinstance(parameter_dot, SymbolicZero):
+    if parameter_dot is not None:
         log_x_dot += parameter_dot * _parameter_slope(family, log_x, parameter)
-    return log_x, log_x_dot
+    return log_x_dot
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def signed_log_quantile(family: Family, signed: Array, parameter: Array) -> Array:
+    """The log-quantile at a signed probability, which has the shape of the result."""
+    at, fixed = lax.stop_gradient((signed, parameter))
+    if parameter.size == 1 and signed.size >= WORTH_TABULATING:
+        log_x = tabulated(lambda x: family.solve(x, fixed.reshape(())), at, signed=True)
+    else:
+        log_x = in_chunks(family.solve, at, fixed, size=_CHUNK)
+    return with_derivative(log_x, partial(_quantile_rule, family), signed, parameter)
+
+
 def reparameterized(family: Family, log_draw: Array, parameter: Array) -> Array:
     """Give a draw, however it was made, the derivative of the quantile that it equals."""
-    return log_draw
 
+    def rule(log_x: Array, inputs: Any, tangents: Any) -> Array:
+        return tangents[0] * _parameter_slope(family, log_x, inputs[0])
 
-@reparameterized.defjvp
-def _reparameterized_jvp(family: Family, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    log_x = reparameterized(family, *primals)
-    return log_x, tangents[1] * _parameter_slope(family, log_x, primals[1])
+    return with_derivative(log_draw, rule, parameter)
 
 
 def log_quantile(family: Family, p: Array, parameter: Array, upper: Array) -> Array:

@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from jaxbnp._checks import DISCOUNT, NON_NEGATIVE, POSITIVE, checked_floats
 from jaxbnp.special import table
 from jaxbnp.special.arrays import align, in_chunks, materialize
+from jaxbnp.special.derivative import with_derivative
 from jaxbnp.special.elementary import (
     is_double,
     log,
@@ -140,26 +140,26 @@ def _interpolate(y: Array, alpha: Array) -> Array:
     return jnp.where(w > 1, _correction(jnp.maximum(w, 1), alpha), 0) - s - kappa
 
 
-@jax.custom_jvp
-def log_inverse(y: Array, alpha: Array) -> Array:
-    """log x such that Γ(-α, x) = y, for positive finite y that has the shape of the result."""
-    if alpha.size == 1 and y.size >= 4 * table.WORTH_TABULATING:
-        shared = partial(_interpolate, alpha=alpha.reshape(()))
-        return table.tabulated(shared, jnp.clip(y, tiny(y), 0.25 / tiny(y)), signed=False)
-    return _interpolate(y, alpha)
-
-
-@partial(log_inverse.defjvp, symbolic_zeros=True)
-def _log_inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (y, alpha), (y_dot, alpha_dot) = primals, tangents
-    log_x = log_inverse(y, alpha)
+def _inverse_rule(log_x: Array, inputs: Any, tangents: Any) -> Array:
+    (y, alpha), (y_dot, alpha_dot) = inputs, tangents
     log_x_dot = jnp.zeros_like(log_x)
-    if not isinstance(y_dot, SymbolicZero):
+    if y_dot is not None:
         log_x_dot -= y_dot * jnp.exp(alpha * log_x + jnp.exp(log_x))
-    if not isinstance(alpha_dot, SymbolicZero):
+    if alpha_dot is not None:
         _, slope = jax.jvp(partial(_interpolate, y), (alpha,), (jnp.ones_like(alpha),))
         log_x_dot += alpha_dot * slope
-    return log_x, log_x_dot
+    return log_x_dot
+
+
+def log_inverse(y: Array, alpha: Array) -> Array:
+    """log x such that Γ(-α, x) = y, for positive finite y that has the shape of the result."""
+    at, fixed = lax.stop_gradient((y, alpha))
+    if alpha.size == 1 and y.size >= 4 * table.WORTH_TABULATING:
+        shared = partial(_interpolate, alpha=fixed.reshape(()))
+        log_x = table.tabulated(shared, jnp.clip(at, tiny(y), 0.25 / tiny(y)), signed=False)
+    else:
+        log_x = _interpolate(at, fixed)
+    return with_derivative(log_x, _inverse_rule, y, alpha)
 
 
 @jax.jit

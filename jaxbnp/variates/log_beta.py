@@ -19,9 +19,10 @@ from jax import Array
 from jaxbnp._checks import Shape
 from jaxbnp._gradients import constant
 from jaxbnp.special.arrays import materialize
+from jaxbnp.special.derivative import with_derivative
 from jaxbnp.special.elementary import epsilon, expm1, log, softplus
 from jaxbnp.special.gamma import GAMMA, SMALL_SHAPE_GAMMA
-from jaxbnp.special.inversion import reparameterized
+from jaxbnp.special.inversion import Family, reparameterized
 from jaxbnp.variates.gamma import draw_log_gamma, log_gamma_table
 from jaxbnp.variates.rejection import Attempt, redraw_all
 from jaxbnp.variates.stream import Stream
@@ -47,28 +48,27 @@ def _draw_scaled_log_depth(stream: Stream, a: Array, rate: Array, shape: Shape) 
     return redraw_all(attempt, stream, shape)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _as_gamma_ratio(
-    shape: Shape, logs: tuple[Array, Array], words: Array, a: Array, b: Array
-) -> tuple[Array, Array]:
-    """Give the draws the derivatives that they would have as G_a / (G_a + G_b).
+def _logit_rule(logit: Array, inputs: Any, tangents: Any) -> Array:
+    """The derivative that the logit would have as log(G_a / G_b), for two gamma draws.
 
-    The sum of those gammas is independent of V, so it is drawn only if a derivative is wanted.
+    Their sum is independent of V, so it need not be drawn until a derivative is wanted.
     """
-    return logs
+    a, b, words = inputs
+    fixed = constant(logit)
+    log_sum = draw_log_gamma(Stream(words, a.dtype), constant(a + b), logit.shape)
+
+    def change(family: Family, log_share: Array, shape: Array, tangent: Array | None) -> Array:
+        if tangent is None:
+            return jnp.zeros_like(logit)
+        log_gamma = partial(reparameterized, family, log_sum + log_share)
+        return jax.jvp(log_gamma, (shape,), (tangent,))[1]
+
+    of_a = change(SMALL_SHAPE_GAMMA, -softplus(-fixed), a, tangents[0])
+    return of_a - change(GAMMA, -softplus(fixed), b, tangents[1])
 
 
-@_as_gamma_ratio.defjvp
-def _as_gamma_ratio_jvp(shape: Shape, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    logs, words, a, b = primals
-    log_sum = draw_log_gamma(Stream(words, a.dtype), constant(a + b), shape)
-
-    def from_gammas(a: Array, b: Array) -> tuple[Array, Array]:
-        log_gamma_a = reparameterized(SMALL_SHAPE_GAMMA, log_sum + logs[0], a)
-        logits = log_gamma_a - reparameterized(GAMMA, log_sum + logs[1], b)
-        return -softplus(-logits), -softplus(logits)
-
-    return _as_gamma_ratio(shape, *primals), jax.jvp(from_gammas, (a, b), tangents[2:])[1]
+def _log_sigmoid_rule(_: Array, inputs: Any, tangents: Any) -> Array:
+    return tangents[0] * jax.nn.sigmoid(-inputs[0])
 
 
 def _draw(stream: Stream, a: Array, b: Array, shape: Shape) -> tuple[Array, Array]:
@@ -85,5 +85,9 @@ def _draw(stream: Stream, a: Array, b: Array, shape: Shape) -> tuple[Array, Arra
 
 def draw_log_beta(stream: Stream, a: Array, b: Array, shape: Shape) -> tuple[Array, Array]:
     """log V and log(1 - V), differentiable in a and b."""
-    logs = _draw(stream, constant(a), constant(b), shape)
-    return _as_gamma_ratio(shape, logs, stream.child(jnp.uint32(0)).words, a, b)
+    log_v, log_rest = _draw(stream, constant(a), constant(b), shape)
+    logit = with_derivative(log_v - log_rest, _logit_rule, a, b, stream.child(jnp.uint32(0)).words)
+    return (
+        with_derivative(log_v, _log_sigmoid_rule, logit),
+        with_derivative(log_rest, _log_sigmoid_rule, -logit),
+    )

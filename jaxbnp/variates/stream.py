@@ -45,7 +45,7 @@ class Stream:
 
     def child(self, index: Array) -> "Stream":
         """A stream of its own for each index."""
-        words = generators.child_words(self.words, self._next_tag(), index, self.dtype)
+        words = generators.child_words(self.words, self._next_tag(), jnp.asarray(index), self.dtype)
         return Stream(words, self.dtype)
 
     def key(self) -> Array:

@@ -7,11 +7,11 @@ Yor 1997, Proposition 21). Breaking the stick for every θ leaves no special cas
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbnp._checks import nan_unless
+from jaxbnp.special.derivative import with_derivative
 from jaxbnp.special.elementary import epsilon, log, softplus
 from jaxbnp.weights.noise import Noise
 
@@ -21,15 +21,13 @@ def off_zero(discount: Array) -> Array:
     return discount + epsilon(discount) ** 2
 
 
-@jax.custom_jvp
 def _rough_at_zero(discount: Array) -> Array:
     """The mass varies as √α times noise, so at α = 0 a path has no derivative in α."""
-    return discount
 
+    def rule(value: Array, _: Any, tangents: Any) -> Array:
+        return nan_unless(value > 0, tangents[0])
 
-@_rough_at_zero.defjvp
-def _rough_at_zero_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return primals[0], nan_unless(primals[0] > 0, tangents[0])
+    return with_derivative(discount, rule, discount)
 
 
 def stick_and_mass(noise: Noise, discount: Array, concentration: Array) -> tuple[Array, ...]:

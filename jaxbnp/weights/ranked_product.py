@@ -42,10 +42,11 @@ def cdf(
     paths, n, m = noise.paths, method.n, method.m
     least = -expm1(noise.exponential(n) / -m).reshape(-1, 1)
     power = jnp.repeat(1 / discount, n, axis=0) if discount.ndim else 1 / discount
-    uniform = noise.stream.uniform((paths * n, m))
+    uniform = materialize(least + (1 - least) * noise.stream.uniform((paths * n, m)))
     first = lax.broadcasted_iota(jnp.int32, uniform.shape, 1) == 0
-    uniform = materialize(least + jnp.where(first, 0, (1 - least) * uniform))
-    jumps = jnp.exp((log(least) - materialize(log(uniform))) * power)
+    depth = materialize(log(uniform)) - log(least)
+    # Rounding may take a depth below 0, which a tiny discount would magnify.
+    jumps = jnp.exp(jnp.where(first, 0, jnp.maximum(depth, 0)) * -power)
     atoms = noise.stream.uniform(jumps.shape)
     sums = mass_below(jumps, atoms, jnp.append(levels, 1)).reshape(paths, n, -1)
     log_outer = noise.log_gamma(concentration / n, n)

@@ -55,11 +55,25 @@ def test_sample_reports_warns_saves_and_plots(command, tmp_path):
 
 
 def test_exact_paths_in_a_run_directory(command, tmp_path):
-    status, _, err = command(
+    status, out, err = command(
         "sample stable --method exact --base normal:1,2 --paths 30 --run-dir run --keep-values"
     )
     assert (status, err) == (0, "")
+    assert "Normal(loc=1.0, scale=2.0)" in " ".join(out.split())
     assert bnp.simulate.load(tmp_path / "run").values().shape == (30, 9)
+
+
+def test_version(command):
+    assert command("--version") == (0, bnp.__version__ + "\n", "")
+
+
+def test_an_interrupted_run_says_how_to_resume(command, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(bnp.simulate, "summarize", interrupt)
+    status, _, err = command("sample stable --run-dir run")
+    assert (status, err) == (130, "Stopped. The same command resumes the run in run.\n")
 
 
 def test_nothing_is_overwritten_unasked_or_left_half_written(command, tmp_path, monkeypatch):

@@ -20,6 +20,13 @@ def test_overlapping_blocks_give_each_path_its_own_parameters_and_draws(key, mon
     assert np.unique(exponentials.round(14)).size == concentrations.size
 
 
+def test_blocks_run_with_jit_disabled(key, monkeypatch):
+    monkeypatch.setattr(batching, "BLOCK_ATOMS", 16)
+    with jax.disable_jit():
+        drawn = bnp.DirichletProcess(2.0).sample_weights(key, 3, method=bnp.StickBreaking(2))
+    np.testing.assert_allclose(drawn.weights.sum(axis=1) + drawn.residual, 1)
+
+
 def test_no_paths(key):
     paths = bnp.StableProcess(0.5).sample(key, 0, method=bnp.StableSeries(5))
     assert paths.cdf([0.2, 0.5]).shape == (0, 2)

@@ -108,6 +108,22 @@ def test_the_gradient_of_a_sampled_variance_is_unbiased(key, kind, parameters, m
         assert_mean(found, (above - below) / 2e-4, 0.2)
 
 
+def test_a_second_derivative_through_several_blocks_is_unbiased(key):
+    """Reverse mode drops `custom_jvp` rules inside a scan, so none may be relied on."""
+
+    def first_sticks(concentration):
+        process = bnp.PitmanYorProcess(0.4, concentration)
+        return process.sample_weights(key, 2**18 + 2, method=bnp.StickBreaking(1)).weights[:, 0]
+
+    def slopes(concentration):
+        # Transposing gives reverse mode; its own transpose gives back a value for each path.
+        values, pull_back = jax.vjp(first_sticks, concentration)
+        return jax.linear_transpose(pull_back, values)((1.0,))[0]
+
+    # The mean is 0.6 / (1 + θ).
+    assert_mean(jax.jit(jax.jacfwd(slopes))(1.0), 2 * 0.6 / 2**3, 0.03)
+
+
 def test_paths_with_no_gradient_are_refused(key):
     sticks = bnp.StickBreaking(3)
 

@@ -43,6 +43,8 @@ def test_bad_arguments_are_named(call, error, message):
 
 
 def test_bad_requests(key):
+    with pytest.raises(TypeError, match="call StickBreaking with its sizes"):
+        bnp.StableProcess(0.5).sample(key, method=bnp.StickBreaking)
     with pytest.raises(ValueError, match="one of FergusonKlass, StickBreaking, StableSeries"):
         bnp.StableProcess(0.5).sample(key, method=bnp.OrderedQuantiles(5))
     with pytest.raises(ValueError, match="concentration must be positive for RankedProduct"):

@@ -135,6 +135,8 @@ def test_it_refuses_a_foreign_directory_and_an_output_too_large(tmp_path, key):
     (tmp_path / "notes.txt").touch()
     with pytest.raises(ValueError, match="has other files"):
         run(directory=tmp_path)
+    with pytest.raises(NotADirectoryError, match=r"numpy\.load"):
+        simulate.load(tmp_path / "notes.txt")
     with pytest.raises(MemoryError, match="summarize"):
         simulate.values(PRIOR, key, 10**13, x=[0.5])
 

@@ -68,6 +68,9 @@ def test_algorithm_c_and_its_shortcut_to_a_cdf(key, rng, dtype):
     assert np.all(np.diff(check_against(process, method, key, oracle).log_weights) <= 0)
     cdf = process.sample_cdf(key, 0.4, PATHS, method=method)
     assert_same_law(cdf, np.sum(oracle * (rng.random(oracle.shape) <= 0.4), axis=1), 0.08)
+    assert np.isfinite(
+        bnp.PitmanYorProcess(1e-30, 2).sample_cdf(key, 0.4, PATHS, method=method)
+    ).all()
 
 
 def test_algorithm_d_is_sorted_inverse_gaussians(key, rng, dtype):
