@@ -21,10 +21,10 @@ def seconds(work, budget=1.0, at_least=3):
     return float(np.median(times))
 
 
-def compile_cold(function, *arguments, repeats=3):
+def compile_cold(function, *arguments):
     """Median seconds to trace and compile with JAX's caches empty, and the compiled function."""
     times = []
-    for _ in range(repeats):
+    for _ in range(3):
         jax.clear_caches()
         start = time.perf_counter()
         compiled = jax.jit(function).lower(*arguments).compile()

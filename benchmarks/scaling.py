@@ -52,7 +52,7 @@ def compile_and_time(work, process, sizes):
     """Each size's compile and run time. Sizes take turns, so a slow spell falls on all alike."""
     arguments = jax.random.key(0), process
     compiling, compiled = zip(
-        *(compile_cold(partial(work(n), paths), *arguments, repeats=1) for n, paths in sizes),
+        *(compile_cold(partial(work(n), paths), *arguments) for n, paths in sizes),
         strict=True,
     )
     turns = [[seconds(partial(f, *arguments), budget=0.2) for f in compiled] for _ in range(5)]

@@ -67,8 +67,11 @@ def _pade_log(x: Array, offset: float) -> Array:
 
 
 def _native_log1p(x: Array) -> Array:
-    # XLA's own loses two digits in float64 near -0.4.
-    return jnp.where(x < -0.25, jnp.log(1 + x), jnp.log1p(x)) if is_double(x) else jnp.log1p(x)
+    if not is_double(x):
+        return jnp.log1p(x)
+    # XLA's own loses two digits near -0.4, so there take the reciprocal of 1 + x.
+    low = x < -0.25
+    return jnp.where(low, -1.0, 1.0) * jnp.log1p(jnp.where(low, -x / (1 + x), x))
 
 
 def _log_rule(offset: float, _: Array, inputs: Any, tangents: Any) -> Array:

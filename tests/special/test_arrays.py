@@ -14,7 +14,11 @@ from jaxbnp.special.table import tabulated
 def test_logs_match_the_c_library(size):
     rng = np.random.default_rng(0)
     x = np.concatenate(
-        [10 ** rng.uniform(-300, 300, size), rng.uniform(-1, 3, size), [0, -1, np.inf, np.nan, 1]]
+        [
+            10 ** rng.uniform(-300, 300, size),
+            rng.uniform(-1, 3, size),
+            [0, -1, -2, np.inf, np.nan, 1],
+        ]
     )
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(elementary.log(x), np.log(x), rtol=4e-15)
