@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxbnp._checks import Shape, nan_unless
 from jaxbnp.methods import Method, StickBreaking
-from jaxbnp.special.arrays import even_blocks
+from jaxbnp.special.arrays import even_blocks, materialize
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
 
@@ -73,25 +73,18 @@ def over_paths(
             draw(law._with_parameters(*rows), KeyNoise(stream, paths)), rows, leading
         )
 
-    @jax.jit  # So that it is traced once, as a trial and for the loop.
-    def block(index: Array) -> tuple[Array, Any]:
-        # The last block may overlap the one before, whose paths it then replaces.
-        start = jnp.minimum(index * size, paths - size)
-        own = [lax.dynamic_slice_in_dim(p, start, size) if p.ndim else p for p in rows]
+    def block(index: Array) -> Any:
+        path = index * size + jnp.arange(size, dtype=index.dtype)
+        own = [p.at[path].get(mode="clip") if p.ndim else p for p in rows]
         drawn = draw(law._with_parameters(*own), KeyNoise(stream.child(index), size))
-        return start, finish_rows(drawn, own, (size,))
+        return finish_rows(drawn, own, (size,))
 
-    def fill(index: Array, result: Any) -> Any:
-        start, drawn = block(index)
-        write = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(write, result, drawn)
+    def join(leaf: Array) -> Array:
+        joined = leaf.reshape(count * size, *leaf.shape[2:])[:paths]
+        # A caller's `exp` can then work in place. With the reshape fused in, it needs a copy.
+        return materialize(joined.reshape(leading + leaf.shape[2:]))
 
-    # Writing into arrays of the final shape spares XLA a second copy of the result.
-    # The trial block is dead code, but unlike a bare shape it has its type under `shard_map`.
-    _, trial = block(0)
-    blank = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=(paths, *leaf.shape[1:])), trial)
-    result = lax.fori_loop(0, count, fill, blank)
-    return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), result)
+    return jax.tree.map(join, lax.map(block, jnp.arange(count, dtype=jnp.int32)))
 
 
 def for_each(

@@ -11,7 +11,7 @@ from jaxbnp.processes import batching
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
-def test_overlapping_blocks_give_each_path_its_own_parameters_and_draws(key, monkeypatch):
+def test_uneven_blocks_give_each_path_its_own_parameters_and_draws(key, monkeypatch):
     monkeypatch.setattr(batching, "BLOCK_ATOMS", 2**14)
     concentrations = np.exp(np.random.default_rng(0).normal(size=50_021))  # A prime.
     drawn = bnp.DirichletProcess(concentrations).sample_weights(key, method=bnp.StickBreaking(1))
