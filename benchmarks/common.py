@@ -21,6 +21,12 @@ def seconds(work, budget=1.0, at_least=3):
     return float(np.median(times))
 
 
+def paired_ratios(theirs, ours, rounds, budget=0.05):
+    """Their time over ours in each round. They take turns, so a slow spell falls on both."""
+    jax.block_until_ready((theirs(), ours()))
+    return [seconds(theirs, budget, 1) / seconds(ours, budget, 1) for _ in range(rounds)]
+
+
 def compile_cold(function, *arguments):
     """Median seconds to trace and compile with JAX's caches empty, and the compiled function."""
     times = []

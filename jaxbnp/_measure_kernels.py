@@ -13,15 +13,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import (
-    PROBABILITY,
-    Shape,
-    float_dtype,
-    nan_unless,
-)
-from jaxbnp._gradients import constant, refuse_gradient
+from jaxbnp._support.checks import PROBABILITY, Shape, float_dtype, nan_unless
+from jaxbnp._xla.cells import mass_below
+from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.base import Base
-from jaxbnp.special.cells import mass_below
 from jaxbnp.variates.stream import Stream
 
 if TYPE_CHECKING:

@@ -11,9 +11,10 @@ from jax import Array, lax
 from jax.scipy.special import betainc
 from jax.tree_util import Partial, register_dataclass, register_static
 
-from jaxbnp._checks import Shape
-from jaxbnp._gradients import constant, refuse_gradient
-from jaxbnp.special import loops
+from jaxbnp._support.checks import Shape
+from jaxbnp._xla import loops
+from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.variates.stream import Stream
 
 _STATIC = {"static": True}

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import POSITIVE, as_real, checked_floats, float_dtype
-from jaxbnp._tfp import ParameterProperties, tfb
+from jaxbnp._support.checks import POSITIVE, as_real, checked_floats, float_dtype
+from jaxbnp._support.shapes import align
+from jaxbnp._support.tfp import ParameterProperties, tfb
 from jaxbnp.special import gamma, inverse_gaussian, inversion
-from jaxbnp.special.arrays import align
 
 __all__ = ["GammaQuantile", "InverseGaussianQuantile"]
 

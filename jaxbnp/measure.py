@@ -14,7 +14,7 @@ from jax.tree_util import register_dataclass
 from jax.typing import ArrayLike
 
 from jaxbnp import _measure_kernels
-from jaxbnp._checks import (
+from jaxbnp._support.checks import (
     NUMBER,
     PROBABILITY,
     Shape,
@@ -25,9 +25,9 @@ from jaxbnp._checks import (
     float_dtype,
     is_traced,
 )
-from jaxbnp._memory import check_fits
+from jaxbnp._support.memory import check_fits
+from jaxbnp._support.shapes import align
 from jaxbnp.base import Base
-from jaxbnp.special.arrays import align
 
 
 @register_dataclass

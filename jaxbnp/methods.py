@@ -5,7 +5,7 @@ from numbers import Real
 
 from jax.tree_util import register_static
 
-from jaxbnp._checks import OPEN_UNIT, as_count
+from jaxbnp._support.checks import OPEN_UNIT, as_count
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ def _atom_prior(process: Process, shape: tuple[int, ...]) -> Any:
     if kind == "function":
         raise TypeError("a model needs the base's density; give a NumPyro or TFP distribution")
     if kind == "tfp":
-        from jaxbnp._tfp import tfd
+        from jaxbnp._support.tfp import tfd
 
         return tfd.BatchBroadcast(tfd.Sample(process.base, shape[-1]), to_shape=shape[:-1])
     uniform = dist.Uniform(*jnp.arange(2, dtype=process.dtype))

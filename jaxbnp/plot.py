@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import OPEN_UNIT, as_count
+from jaxbnp._support.checks import OPEN_UNIT, as_count
 from jaxbnp.inference.fitting import Fit
 from jaxbnp.measure import RandomMeasure
 from jaxbnp.processes.posterior import Posterior

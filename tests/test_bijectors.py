@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxbnp._tfp import tfd
+from jaxbnp._support.tfp import tfd
 from jaxbnp.bijectors import GammaQuantile, InverseGaussianQuantile
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxbnp as bnp
-from jaxbnp._tfp import tfd
+from jaxbnp._support.tfp import tfd
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

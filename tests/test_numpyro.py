@@ -12,7 +12,7 @@ from scipy import integrate, stats
 
 import jaxbnp as bnp
 from benchmarks import calibration
-from jaxbnp._tfp import tfd
+from jaxbnp._support.tfp import tfd
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

@@ -66,7 +66,7 @@ def build_base(text: str, dtype: type) -> Any:
             raise ValueError(f"the {parameter} of --base {name} must be positive, got {value:g}")
     if name == "uniform" and numbers[0] >= numbers[1]:
         raise ValueError(f"--base uniform needs low < high, got {text!r}")
-    from jaxbnp._tfp import tfd
+    from jaxbnp._support.tfp import tfd
 
     return getattr(tfd, kind)(*np.asarray(numbers, dtype))
 

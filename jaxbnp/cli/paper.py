@@ -8,7 +8,7 @@ from typing import Annotated
 import jax
 import typer
 
-from jaxbnp._progress import track
+from jaxbnp._support.progress import track
 from jaxbnp.cli.options import Force, Seed
 from jaxbnp.cli.output import check_writable, show_table, write_csv, write_figure
 from jaxbnp.paper import tables

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxbnp import simulate
-from jaxbnp._files import atomic_write
+from jaxbnp._support.files import atomic_write
 from jaxbnp.cli.output import write_csv, write_figure
 from jaxbnp.measure import RandomMeasure
 from jaxbnp.methods import Method

@@ -5,10 +5,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbnp import variates
-from jaxbnp._checks import POSITIVE, checked_floats
-from jaxbnp._tfp import tfb, tfd
+from jaxbnp._support.checks import POSITIVE, checked_floats
+from jaxbnp._support.shapes import align
+from jaxbnp._support.tfp import tfb, tfd
 from jaxbnp.special import inverse_gaussian as kernels
-from jaxbnp.special.arrays import align
 from jaxbnp.special.inversion import log_probability
 
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import POSITIVE, checked_floats
-from jaxbnp._tfp import ParameterProperties, tfb
+from jaxbnp._support.checks import POSITIVE, checked_floats
+from jaxbnp._support.shapes import align, along_last
+from jaxbnp._support.tfp import ParameterProperties, tfb
 from jaxbnp.distributions.simplex import SimplexDistribution
 from jaxbnp.processes.inverse_gaussian import NormalizedInverseGaussianProcess
-from jaxbnp.special.arrays import align, along_last
 from jaxbnp.variates.stream import Stream
 from jaxbnp.variates.wald import draw_log_inverse_gaussian
 

@@ -7,12 +7,12 @@ from jax import Array, lax
 from jax.scipy.special import betaln
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import as_count
-from jaxbnp._tfp import ParameterProperties, tfb
+from jaxbnp._support.checks import as_count
+from jaxbnp._support.shapes import align, along_last
+from jaxbnp._support.tfp import ParameterProperties, tfb
 from jaxbnp.distributions.simplex import SimplexDistribution
 from jaxbnp.methods import StickBreaking
 from jaxbnp.processes.pitman_yor import PitmanYorProcess
-from jaxbnp.special.arrays import align, along_last
 
 
 class PitmanYorWeights(SimplexDistribution):

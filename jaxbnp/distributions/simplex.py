@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbnp._tfp import tfb, tfd
+from jaxbnp._support.tfp import tfb, tfd
 
 
 class SimplexDistribution(tfd.AutoCompositeTensorDistribution):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbnp._checks import DISCOUNT, FINITE, as_count, as_real
+from jaxbnp._support.checks import DISCOUNT, FINITE, as_count, as_real
 from jaxbnp.inference.coordinates import LARGEST_DISCOUNT, coordinates_of, find_root
 from jaxbnp.processes.process import Process
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxbnp._checks import float_dtype
+from jaxbnp._support.checks import float_dtype
 from jaxbnp.processes.dirichlet import DirichletProcess
 from jaxbnp.processes.generalized_gamma import NormalizedGeneralizedGammaProcess
 from jaxbnp.processes.inverse_gaussian import NormalizedInverseGaussianProcess

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxbnp._checks import OPEN_UNIT, as_count, as_real, is_traced
+from jaxbnp._support.checks import OPEN_UNIT, as_count, as_real, is_traced
 from jaxbnp.inference.coordinates import LARGEST_DISCOUNT, Coordinates, coordinates_of, find_root
 from jaxbnp.partitions.counts import as_counts
 from jaxbnp.processes.generalized_gamma import GeneralizedGammaFamily

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxbnp._progress import track
+from jaxbnp._support.progress import track
 from jaxbnp.methods import StickBreaking
 from jaxbnp.paper import published, samplers
 from jaxbnp.processes.inverse_gaussian import NormalizedInverseGaussianProcess

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import COUNT, is_traced
+from jaxbnp._support.checks import COUNT, is_traced
 
 
 def _as_number(entry: Any) -> float:

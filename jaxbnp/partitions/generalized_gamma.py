@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp._gradients import constant, refuse_gradient
-from jaxbnp.special import loops
-from jaxbnp.special.elementary import log, scaled_expm1, scaled_log1p, softplus
+from jaxbnp._xla import loops
+from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.logs import log
+from jaxbnp._xla.refusal import refuse_gradient
+from jaxbnp.special.elementary import scaled_expm1, scaled_log1p, softplus
 from jaxbnp.special.log_gamma import log_rising
 from jaxbnp.variates.rejection import Proposal, rejection_sample
 from jaxbnp.variates.stream import as_exponential, as_uniform

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp.special import loops
-from jaxbnp.special.elementary import log
+from jaxbnp._xla import loops
+from jaxbnp._xla.logs import log
 from jaxbnp.special.log_gamma import log_rising
 from jaxbnp.variates.stream import Stream
 

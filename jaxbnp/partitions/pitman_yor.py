@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbnp.special import loops
-from jaxbnp.special.elementary import log, scaled_expm1, scaled_log1p
+from jaxbnp._xla import loops
+from jaxbnp._xla.logs import log
+from jaxbnp.special.elementary import scaled_expm1, scaled_log1p
 from jaxbnp.special.log_gamma import log_rising
 from jaxbnp.weights.noise import KeyNoise
 

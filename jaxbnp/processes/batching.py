@@ -11,17 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp._checks import Shape, nan_unless
+from jaxbnp._support.checks import Shape, nan_unless
+from jaxbnp._xla.blocks import BLOCK_ATOMS, even_blocks
+from jaxbnp._xla.fusion import materialize
 from jaxbnp.methods import Method, StickBreaking
-from jaxbnp.special.arrays import even_blocks, materialize
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
 
 if TYPE_CHECKING:
     from jaxbnp.processes.sampler import Sampler
-
-# Paths are drawn in blocks of about this many atoms, which bounds the scratch memory.
-BLOCK_ATOMS = 2**20
 
 
 def as_rows(law: Sampler, leading: Shape, method: Method | None) -> list[Array]:

@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import POSITIVE
+from jaxbnp._support.checks import POSITIVE
+from jaxbnp._xla.logs import log
 from jaxbnp.measure import Weights
 from jaxbnp.methods import FergusonKlass, OrderedQuantiles, StickBreaking
 from jaxbnp.processes.pitman_yor import PitmanYorFamily
 from jaxbnp.processes.process import fixed
-from jaxbnp.special.elementary import log
 from jaxbnp.weights import ferguson_klass, masses, ordered_quantiles, stick_breaking, variance
 from jaxbnp.weights.noise import KeyNoise, Noise
 

@@ -6,13 +6,13 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import DISCOUNT, POSITIVE
+from jaxbnp._support.checks import DISCOUNT, POSITIVE
+from jaxbnp._xla.blocks import in_chunks
+from jaxbnp._xla.logs import log
 from jaxbnp.measure import Weights
 from jaxbnp.methods import FergusonKlass
 from jaxbnp.partitions import generalized_gamma as partitions
 from jaxbnp.processes.process import Process
-from jaxbnp.special.arrays import in_chunks
-from jaxbnp.special.elementary import log
 from jaxbnp.weights import ferguson_klass, masses, variance
 from jaxbnp.weights.noise import KeyNoise, Noise
 

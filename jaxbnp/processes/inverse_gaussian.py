@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import POSITIVE
+from jaxbnp._support.checks import POSITIVE
 from jaxbnp.measure import Weights
 from jaxbnp.methods import FergusonKlass, OrderedQuantiles, StickBreaking
 from jaxbnp.processes.generalized_gamma import GeneralizedGammaFamily

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import (
+from jaxbnp._measure_kernels import NO_STEP_GRADIENT
+from jaxbnp._support.checks import (
     DISCOUNT,
     FINITE,
     Domain,
@@ -17,15 +18,15 @@ from jaxbnp._checks import (
     nan_unless,
     require,
 )
-from jaxbnp._gradients import constant, refuse_gradient
-from jaxbnp._measure_kernels import NO_STEP_GRADIENT
+from jaxbnp._support.shapes import align
+from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.logs import log
+from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.measure import Weights
 from jaxbnp.methods import FergusonKlass, Method, RankedProduct, StickBreaking
 from jaxbnp.partitions import pitman_yor as partitions
 from jaxbnp.processes.batching import for_each
 from jaxbnp.processes.process import Process
-from jaxbnp.special.arrays import align
-from jaxbnp.special.elementary import log
 from jaxbnp.weights import ferguson_klass, masses, ranked_product, stick_breaking, variance
 from jaxbnp.weights.noise import KeyNoise, Noise
 from jaxbnp.weights.stick_order import order_probability

@@ -14,7 +14,7 @@ from jax import Array
 from jax.tree_util import register_dataclass
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import (
+from jaxbnp._support.checks import (
     COUNT,
     Shape,
     ShapeLike,
@@ -24,6 +24,8 @@ from jaxbnp._checks import (
     nan_unless,
     require,
 )
+from jaxbnp._support.shapes import align
+from jaxbnp._xla.logs import log
 from jaxbnp.base import Base
 from jaxbnp.measure import Weights
 from jaxbnp.methods import Method
@@ -31,8 +33,6 @@ from jaxbnp.partitions import gibbs
 from jaxbnp.partitions.counts import as_counts
 from jaxbnp.processes.batching import for_each
 from jaxbnp.processes.sampler import Sampler
-from jaxbnp.special.arrays import align
-from jaxbnp.special.elementary import log
 from jaxbnp.weights.noise import KeyNoise
 
 if TYPE_CHECKING:

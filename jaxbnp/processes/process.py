@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import GetAttrKey, register_pytree_with_keys
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import (
+from jaxbnp._support.checks import (
     NUMBER,
     OPEN_UNIT,
     POSITIVE,
@@ -23,6 +23,7 @@ from jaxbnp._checks import (
     common_shape,
     is_traced,
 )
+from jaxbnp._support.shapes import align
 from jaxbnp.base import Base
 from jaxbnp.measure import RandomMeasure, Weights
 from jaxbnp.methods import FergusonKlass, Method, StickBreaking
@@ -30,7 +31,6 @@ from jaxbnp.partitions.counts import as_counts
 from jaxbnp.processes import process_kernels
 from jaxbnp.processes.posterior import Posterior
 from jaxbnp.processes.sampler import Sampler
-from jaxbnp.special.arrays import align
 from jaxbnp.weights import stick_breaking
 from jaxbnp.weights.noise import KeyNoise, Noise
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbnp._checks import COUNT, Shape, nan_unless
-from jaxbnp._gradients import refuse_gradient
+from jaxbnp._support.checks import COUNT, Shape, nan_unless
+from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.base import Base
 from jaxbnp.measure import Weights
 from jaxbnp.methods import FergusonKlass, Method, StickBreaking

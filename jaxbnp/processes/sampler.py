@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import (
+from jaxbnp._measure_kernels import NO_STEP_GRADIENT
+from jaxbnp._support.checks import (
     NUMBER,
     PROBABILITY,
     Shape,
@@ -22,14 +23,14 @@ from jaxbnp._checks import (
     is_traced,
     nan_unless,
 )
-from jaxbnp._gradients import constant, refuse_gradient
-from jaxbnp._measure_kernels import NO_STEP_GRADIENT
-from jaxbnp._memory import check_fits
+from jaxbnp._support.memory import check_fits
+from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.refusal import refuse_gradient
+from jaxbnp._xla.sorts import mend_order
 from jaxbnp.base import Base
 from jaxbnp.measure import RandomMeasure, Weights
 from jaxbnp.methods import FergusonKlass, Method
 from jaxbnp.processes.batching import over_paths
-from jaxbnp.special.arrays import mend_order
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import OPEN_UNIT
+from jaxbnp._support.checks import OPEN_UNIT
 from jaxbnp.measure import Weights
 from jaxbnp.methods import FergusonKlass, StableSeries, StickBreaking
 from jaxbnp.processes.pitman_yor import PitmanYorFamily

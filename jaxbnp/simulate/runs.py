@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import NUMBER, as_count, check_key, checked_floats
-from jaxbnp._memory import check_fits, host_memory
-from jaxbnp._progress import track
+from jaxbnp._support.checks import NUMBER, as_count, check_key, checked_floats
+from jaxbnp._support.memory import check_fits, host_memory
+from jaxbnp._support.progress import track
+from jaxbnp._xla.blocks import BLOCK_ATOMS
 from jaxbnp.methods import Method
-from jaxbnp.processes.batching import BLOCK_ATOMS
 from jaxbnp.processes.sampler import Sampler
 from jaxbnp.simulate import devices, resuming, settings, storage
 from jaxbnp.simulate.moments import Block, Moments, Summary

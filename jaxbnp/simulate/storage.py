@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxbnp._files import PARTIAL_SUFFIX, atomic_write
-from jaxbnp._memory import check_fits, host_memory
+from jaxbnp._support.files import PARTIAL_SUFFIX, atomic_write
+from jaxbnp._support.memory import check_fits, host_memory
 from jaxbnp._version import __version__
 from jaxbnp.simulate.moments import Block, Moments, Summary
 from jaxbnp.simulate.settings import differences

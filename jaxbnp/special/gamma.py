@@ -14,10 +14,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import POSITIVE, PROBABILITY, checked_floats
+from jaxbnp._support.checks import POSITIVE, PROBABILITY, checked_floats
+from jaxbnp._support.floats import is_double, tiny
+from jaxbnp._support.shapes import align, along_last
+from jaxbnp._xla.blocks import in_chunks
+from jaxbnp._xla.logs import log, log1p
 from jaxbnp.special import inversion
-from jaxbnp.special.arrays import align, along_last, in_chunks
-from jaxbnp.special.elementary import exp_remainder, expm1, is_double, log, log1p, tiny
+from jaxbnp.special.elementary import exp_remainder, expm1
 from jaxbnp.special.inversion import Family, Tail
 from jaxbnp.special.log_gamma import STIRLING_FROM, log_gamma_1p, stirling_remainder
 

@@ -15,10 +15,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import POSITIVE, PROBABILITY, checked_floats
+from jaxbnp._support.checks import POSITIVE, PROBABILITY, checked_floats
+from jaxbnp._support.floats import is_double
+from jaxbnp._support.shapes import align
+from jaxbnp._xla.logs import log
+from jaxbnp._xla.polynomials import polynomial
 from jaxbnp.special import inversion
-from jaxbnp.special.arrays import align
-from jaxbnp.special.elementary import expm1, is_double, log, polynomial, softplus
+from jaxbnp.special.elementary import expm1, softplus
 from jaxbnp.special.inversion import Family, Tail
 
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2

@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp.special.arrays import anywhere, in_chunks
-from jaxbnp.special.derivative import with_derivative
-from jaxbnp.special.elementary import epsilon, is_double, log, log1mexp, log1p, tiny
-from jaxbnp.special.table import WORTH_TABULATING, tabulated
+from jaxbnp._support.floats import epsilon, is_double, tiny
+from jaxbnp._xla.blocks import in_chunks
+from jaxbnp._xla.derivative import with_derivative
+from jaxbnp._xla.logs import log, log1p
+from jaxbnp._xla.sums import anywhere
+from jaxbnp._xla.table import WORTH_TABULATING, tabulated
+from jaxbnp.special.elementary import log1mexp
 
 _MAX_STEPS = 24
 # Elements whose working arrays still fit in a CPU's cache.

@@ -17,18 +17,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxbnp._checks import DISCOUNT, NON_NEGATIVE, POSITIVE, checked_floats
-from jaxbnp.special import table
-from jaxbnp.special.arrays import align, in_chunks, materialize
-from jaxbnp.special.derivative import with_derivative
-from jaxbnp.special.elementary import (
-    is_double,
-    log,
-    polynomial,
-    scaled_expm1,
-    scaled_log1p,
-    tiny,
-)
+from jaxbnp._support.checks import DISCOUNT, NON_NEGATIVE, POSITIVE, checked_floats
+from jaxbnp._support.floats import is_double, tiny
+from jaxbnp._support.shapes import align
+from jaxbnp._xla import table
+from jaxbnp._xla.blocks import in_chunks
+from jaxbnp._xla.derivative import with_derivative
+from jaxbnp._xla.fusion import materialize
+from jaxbnp._xla.logs import log
+from jaxbnp._xla.polynomials import polynomial
+from jaxbnp.special.elementary import scaled_expm1, scaled_log1p
 from jaxbnp.special.gamma import continued_fraction
 from jaxbnp.special.log_gamma import log_gamma_1m, zeta_less_one
 

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbnp.special.elementary import is_double, log, log1p, polynomial
+from jaxbnp._support.floats import is_double
+from jaxbnp._xla.logs import log, log1p
+from jaxbnp._xla.polynomials import polynomial
 
 # Stirling's series reaches float64 accuracy from here on.
 STIRLING_FROM = 5

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxbnp._checks import (
+from jaxbnp._support.checks import (
     OPEN_UNIT,
     POSITIVE,
     Domain,
@@ -21,8 +21,8 @@ from jaxbnp._checks import (
     checked_floats,
     common_shape,
 )
-from jaxbnp._memory import check_fits
-from jaxbnp.special.elementary import log
+from jaxbnp._support.memory import check_fits
+from jaxbnp._xla.logs import log
 from jaxbnp.special.inverse_gaussian import standardize
 from jaxbnp.variates.gamma import draw_log_gamma
 from jaxbnp.variates.stable import draw_log_stable, draw_log_tilted_stable

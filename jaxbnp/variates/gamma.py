@@ -6,13 +6,14 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp._checks import Shape
+from jaxbnp._support.checks import Shape
+from jaxbnp._xla.fusion import materialize
+from jaxbnp._xla.generators import SIGNED_OCTAVES
+from jaxbnp._xla.logs import log, log1p
+from jaxbnp._xla.table import WORTH_TABULATING, signed_table
 from jaxbnp.special import inversion
-from jaxbnp.special.arrays import materialize
-from jaxbnp.special.elementary import exp_remainder, log, log1p
+from jaxbnp.special.elementary import exp_remainder
 from jaxbnp.special.gamma import GAMMA, SMALL_SHAPE_GAMMA
-from jaxbnp.special.table import WORTH_TABULATING, signed_table
-from jaxbnp.variates.generators import SIGNED_OCTAVES
 from jaxbnp.variates.rejection import Proposal, rejection_sample
 from jaxbnp.variates.stream import Stream, as_normal, as_uniform
 

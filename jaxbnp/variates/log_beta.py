@@ -16,11 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbnp._checks import Shape
-from jaxbnp._gradients import constant
-from jaxbnp.special.arrays import materialize
-from jaxbnp.special.derivative import with_derivative
-from jaxbnp.special.elementary import epsilon, expm1, log, softplus
+from jaxbnp._support.checks import Shape
+from jaxbnp._support.floats import epsilon
+from jaxbnp._xla.derivative import constant, with_derivative
+from jaxbnp._xla.fusion import materialize
+from jaxbnp._xla.logs import log
+from jaxbnp.special.elementary import expm1, softplus
 from jaxbnp.special.gamma import GAMMA, SMALL_SHAPE_GAMMA
 from jaxbnp.special.inversion import Family, reparameterized
 from jaxbnp.variates.gamma import draw_log_gamma, log_gamma_table

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp._checks import Shape
-from jaxbnp._gradients import constant
-from jaxbnp.special import loops
-from jaxbnp.special.arrays import anywhere, cumsum, materialize
+from jaxbnp._support.checks import Shape
+from jaxbnp._xla import loops
+from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.fusion import materialize
+from jaxbnp._xla.sums import anywhere, cumsum
 from jaxbnp.variates.stream import Stream
 
 Attempt = tuple[Array, Array]

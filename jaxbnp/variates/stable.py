@@ -20,10 +20,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp._checks import Shape
-from jaxbnp._gradients import refuse_gradient
-from jaxbnp.special.arrays import materialize
-from jaxbnp.special.elementary import exp_remainder, expm1, is_double, log, log1p, polynomial
+from jaxbnp._support.checks import Shape
+from jaxbnp._support.floats import is_double
+from jaxbnp._xla.fusion import materialize
+from jaxbnp._xla.logs import log, log1p
+from jaxbnp._xla.polynomials import polynomial
+from jaxbnp._xla.refusal import refuse_gradient
+from jaxbnp.special.elementary import exp_remainder, expm1
 from jaxbnp.special.log_gamma import zeta_less_one
 from jaxbnp.variates.gamma import marsaglia_tsang
 from jaxbnp.variates.rejection import Proposal, rejection_sample

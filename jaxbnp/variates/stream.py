@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbnp._checks import Shape
-from jaxbnp.special.elementary import epsilon, is_double, log, polynomial
-from jaxbnp.variates import generators
+from jaxbnp._support.checks import Shape
+from jaxbnp._support.floats import epsilon, is_double
+from jaxbnp._xla import generators
+from jaxbnp._xla.logs import log
+from jaxbnp._xla.polynomials import polynomial
 
 # The high counter word holds this bit, which keeps it clear of `jax.random.split` and
 # `fold_in`, then the round of a rejection loop, then the number of the draw.

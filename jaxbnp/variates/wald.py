@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp._checks import Shape
-from jaxbnp.special.elementary import log1p
+from jaxbnp._support.checks import Shape
+from jaxbnp._xla.logs import log1p
 from jaxbnp.special.inverse_gaussian import INVERSE_GAUSSIAN
 from jaxbnp.special.inversion import reparameterized
 from jaxbnp.variates.stream import Stream

@@ -11,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbnp._support.floats import is_double
+from jaxbnp._xla.logs import log
+from jaxbnp._xla.sorts import mend_order
+from jaxbnp._xla.sums import cumsum
 from jaxbnp.measure import Weights
 from jaxbnp.methods import FergusonKlass
 from jaxbnp.special import levy
-from jaxbnp.special.arrays import cumsum, mend_order
-from jaxbnp.special.elementary import is_double, log, softplus
+from jaxbnp.special.elementary import softplus
 from jaxbnp.special.log_gamma import log_gamma_1m
 from jaxbnp.weights.mixing import stick_and_mass
 from jaxbnp.weights.noise import Noise

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp.special.elementary import log
+from jaxbnp._xla.logs import log
 from jaxbnp.variates.stable import draw_log_stable, draw_log_tilted_stable
 from jaxbnp.weights.mixing import off_zero, stick_and_mass
 from jaxbnp.weights.noise import KeyNoise

@@ -10,9 +10,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbnp._checks import nan_unless
-from jaxbnp.special.derivative import with_derivative
-from jaxbnp.special.elementary import epsilon, log, softplus
+from jaxbnp._support.checks import nan_unless
+from jaxbnp._support.floats import epsilon
+from jaxbnp._xla.derivative import with_derivative
+from jaxbnp._xla.logs import log
+from jaxbnp.special.elementary import softplus
 from jaxbnp.weights.noise import Noise
 
 

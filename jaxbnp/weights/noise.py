@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import erfinv, ndtri
 
-from jaxbnp.special.arrays import cumsum, materialize
-from jaxbnp.special.elementary import expm1, log
+from jaxbnp._xla.fusion import materialize
+from jaxbnp._xla.logs import log
+from jaxbnp._xla.sums import cumsum
+from jaxbnp.special.elementary import expm1
 from jaxbnp.special.gamma import GAMMA, SMALL_SHAPE_GAMMA
 from jaxbnp.special.inverse_gaussian import INVERSE_GAUSSIAN
 from jaxbnp.special.inversion import log_tails, signed_log_quantile, signed_normal_probability

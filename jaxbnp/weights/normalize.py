@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbnp._xla.logs import log
+from jaxbnp._xla.sorts import mend_order
 from jaxbnp.measure import Weights
-from jaxbnp.special.arrays import mend_order
-from jaxbnp.special.elementary import log
 
 
 def without_residual(log_weights: Array) -> Weights:

@@ -6,8 +6,8 @@ The bijectors are imported on use, because they load TFP.
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbnp._xla.fusion import materialize
 from jaxbnp.measure import Weights
-from jaxbnp.special.arrays import materialize
 from jaxbnp.weights.noise import Noise
 from jaxbnp.weights.normalize import normalize_ranked, without_residual
 

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbnp._xla.cells import mass_below
+from jaxbnp._xla.fusion import materialize
+from jaxbnp._xla.logs import log
+from jaxbnp._xla.sorts import rank_logs
 from jaxbnp.measure import Weights
 from jaxbnp.methods import RankedProduct
-from jaxbnp.special.arrays import materialize, rank_logs
-from jaxbnp.special.cells import mass_below
-from jaxbnp.special.elementary import expm1, log
+from jaxbnp.special.elementary import expm1
 from jaxbnp.weights import ordered_quantiles, stable_series
 from jaxbnp.weights.noise import KeyNoise, Noise
 from jaxbnp.weights.normalize import without_residual

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp._gradients import refuse_gradient
+from jaxbnp._xla.fusion import materialize
+from jaxbnp._xla.logs import log, log1p
+from jaxbnp._xla.refusal import refuse_gradient
+from jaxbnp._xla.sums import cumsum
 from jaxbnp.measure import Weights
 from jaxbnp.methods import StickBreaking
-from jaxbnp.special.arrays import cumsum, materialize
-from jaxbnp.special.elementary import log, log1mexp, log1p
+from jaxbnp.special.elementary import log1mexp
 from jaxbnp.weights.noise import Noise
 from jaxbnp.weights.normalize import without_residual
 

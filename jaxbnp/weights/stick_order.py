@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp.special.elementary import log, softplus
+from jaxbnp._xla.logs import log
+from jaxbnp.special.elementary import softplus
 
 _NODES = 6001
 

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbnp._support.floats import tiny
+from jaxbnp._xla.logs import log, log1p
 from jaxbnp.methods import StickBreaking
 from jaxbnp.special import levy
-from jaxbnp.special.elementary import expm1, log, log1p, scaled_log1p, tiny
+from jaxbnp.special.elementary import expm1, scaled_log1p
 from jaxbnp.special.gamma import GAMMA, SMALL_SHAPE_GAMMA
 from jaxbnp.special.inverse_gaussian import INVERSE_GAUSSIAN
 from jaxbnp.special.inversion import (

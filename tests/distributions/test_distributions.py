@@ -5,7 +5,7 @@ import pytest
 from checks import assert_law, assert_mean
 from scipy import integrate, stats
 
-from jaxbnp._tfp import tfd, tfp
+from jaxbnp._support.tfp import tfd, tfp
 from jaxbnp.distributions import InverseGaussian, NormalizedInverseGaussian, PitmanYorWeights
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

@@ -8,7 +8,7 @@ import pytest
 from checks import fits_pmf
 from jax.extend.random import threefry_2x32
 
-from jaxbnp.variates import generators
+from jaxbnp._xla import generators
 from jaxbnp.variates.stream import Stream
 
 pytestmark = pytest.mark.usefixtures("strict")

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbnp._checks import Shape
-from jaxbnp.special.arrays import materialize
-from jaxbnp.special.elementary import epsilon
+from jaxbnp._support.checks import Shape
+from jaxbnp._support.floats import epsilon
+from jaxbnp._xla.fusion import materialize
 
 # A signed uniform lies at most this many octaves below ½.
 SIGNED_OCTAVES = 64

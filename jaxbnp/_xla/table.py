@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbnp.special import loops
-from jaxbnp.special.arrays import materialize
-from jaxbnp.special.elementary import is_double, polynomial
+from jaxbnp._support.floats import is_double
+from jaxbnp._xla import loops
+from jaxbnp._xla.fusion import materialize
+from jaxbnp._xla.polynomials import polynomial
 
 PIECE_BITS = 4
 # Below this many elements a table costs more than it saves.

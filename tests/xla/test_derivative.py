@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxbnp.special import arrays, elementary
-from jaxbnp.special.derivative import with_derivative
+from jaxbnp._xla import fusion, logs, sorts
+from jaxbnp._xla.derivative import with_derivative
 
 
 def power(x, n):
@@ -28,7 +28,7 @@ def test_second_derivatives_survive_a_scan(outer):
 
     def total(scale):
         def one(row):
-            return elementary.log(arrays.mend_order(arrays.materialize(scale * row))) ** 2
+            return logs.log(sorts.mend_order(fusion.materialize(scale * row))) ** 2
 
         return jnp.sum(jax.lax.map(one, rows))
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -26,6 +26,11 @@ def with_derivative(value: Array, rule: Rule, *inputs: Array) -> Array:
 def same_tangent(value: Array, inputs: Sequence[Array], tangents: Sequence[Any]) -> Array:
     """The rule for a value that equals its one input, up to rounding."""
     return tangents[0]
+
+
+def constant(tree: Any) -> Any:
+    """The same values, hidden from differentiation."""
+    return jax.tree.map(lax.stop_gradient, tree)
 
 
 def _jvp(primals: Any, tangents: Any, *, rule: Rule) -> tuple[Array, Any]:

@@ -4,11 +4,11 @@ from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxbnp.special.derivative import with_derivative
+from jaxbnp._xla.derivative import with_derivative
 
 
 def _raise(*_: Any, reason: str) -> NoReturn:
@@ -44,8 +44,3 @@ def refuse_gradient(output: Array, inputs: Any, reason: str) -> Array:
         if isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating):
             output = output + _guarded_zero(leaf, reason).astype(output.dtype)
     return output
-
-
-def constant(tree: Any) -> Any:
-    """The same values, hidden from differentiation."""
-    return jax.tree.map(lax.stop_gradient, tree)

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxbnp.special import arrays, elementary
-from jaxbnp.special.cells import mass_below
-from jaxbnp.special.table import tabulated
+from jaxbnp._xla import blocks, fusion, logs, sorts, sums
+from jaxbnp._xla.cells import mass_below
+from jaxbnp._xla.table import tabulated
 
 
 @pytest.mark.parametrize("size", [500, 5000], ids=["native", "vectorised"])
@@ -21,14 +21,14 @@ def test_logs_match_the_c_library(size):
         ]
     )
     with np.errstate(all="ignore"):
-        np.testing.assert_allclose(elementary.log(x), np.log(x), rtol=4e-15)
-        np.testing.assert_allclose(elementary.log1p(x), np.log1p(x), rtol=4e-15)
+        np.testing.assert_allclose(logs.log(x), np.log(x), rtol=4e-15)
+        np.testing.assert_allclose(logs.log1p(x), np.log1p(x), rtol=4e-15)
 
 
 @pytest.mark.parametrize("n", [7, 1000, 1013, 5003])
 def test_blocked_sums_match_numpy(n):
     x = np.random.default_rng(0).random((80, n))
-    forward, backward = jax.jit(lambda x: (arrays.cumsum(x), arrays.cumsum(x, reverse=True)))(x)
+    forward, backward = jax.jit(lambda x: (sums.cumsum(x), sums.cumsum(x, reverse=True)))(x)
     np.testing.assert_allclose(forward, x.cumsum(axis=1), rtol=1e-13)
     np.testing.assert_allclose(backward, x[:, ::-1].cumsum(axis=1)[:, ::-1], rtol=1e-13)
 
@@ -36,13 +36,13 @@ def test_blocked_sums_match_numpy(n):
 @given(st.lists(st.floats(-1e3, 1e3, allow_subnormal=False), min_size=33, max_size=33))
 def test_mending_is_a_running_minimum(row):
     rows = np.array([row, sorted(row, reverse=True)])
-    np.testing.assert_array_equal(jax.jit(arrays.mend_order)(rows), np.minimum.accumulate(rows, 1))
+    np.testing.assert_array_equal(jax.jit(sorts.mend_order)(rows), np.minimum.accumulate(rows, 1))
 
 
 @pytest.mark.parametrize("rows", [1, 13])
 def test_ranking_in_parts_matches_numpy(rows, dtype):
-    logs = -np.random.default_rng(0).exponential(size=(rows, 2**17)).astype(dtype)
-    np.testing.assert_array_equal(jax.jit(arrays.rank_logs)(logs), -np.sort(-logs))
+    values = -np.random.default_rng(0).exponential(size=(rows, 2**17)).astype(dtype)
+    np.testing.assert_array_equal(jax.jit(sorts.rank_logs)(values), -np.sort(-values))
 
 
 def test_the_branches_for_accelerators_agree_with_numpy(monkeypatch):
@@ -56,11 +56,11 @@ def test_the_branches_for_accelerators_agree_with_numpy(monkeypatch):
     x = np.random.default_rng(0).random((11, 12_345))
     monkeypatch.setattr(jax.lax, "platform_dependent", elsewhere)
     for function, expected in [
-        (elementary.log, np.log(x)),
-        (elementary.log1p, np.log1p(x)),
-        (arrays.cumsum, x.cumsum(axis=1)),
-        (arrays.materialize, x),
-        (lambda x: arrays.rank_logs(-x), -np.sort(x)),
+        (logs.log, np.log(x)),
+        (logs.log1p, np.log1p(x)),
+        (sums.cumsum, x.cumsum(axis=1)),
+        (fusion.materialize, x),
+        (lambda x: sorts.rank_logs(-x), -np.sort(x)),
     ]:
         taken.clear()
         np.testing.assert_allclose(jax.jit(function)(x), expected, rtol=1e-13)
@@ -69,7 +69,7 @@ def test_the_branches_for_accelerators_agree_with_numpy(monkeypatch):
 
 @given(st.integers(1, 10**6), st.integers(1, 10**4))
 def test_blocks_cover_the_total_within_the_limit(total, limit):
-    count, size = arrays.even_blocks(total, limit)
+    count, size = blocks.even_blocks(total, limit)
     assert size <= limit
     assert 0 <= count * size - total < count
 

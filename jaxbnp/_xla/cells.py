@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbnp.special.arrays import materialize
+from jaxbnp._xla.fusion import materialize
 
 # Up to this many points, comparing every atom with each beats finding cells.
 _FEW_POINTS = 16

@@ -1,0 +1,1 @@
+"""Plumbing with no mathematics in it: argument checks, files, memory and progress."""

@@ -1,0 +1,36 @@
+"""Work in blocks, whose scratch space stays small."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Paths are drawn in blocks of about this many atoms, which bounds the scratch memory.
+BLOCK_ATOMS = 2**20
+
+
+def even_blocks(total: int, limit: int) -> tuple[int, int]:
+    """A count and a size ≤ limit of blocks that cover total; exactly, where that is easy."""
+    fewest = math.ceil(total / limit)
+    count = next((c for c in range(fewest, 2 * fewest + 1) if total % c == 0), fewest)
+    return count, math.ceil(total / count)
+
+
+def in_chunks(function: Callable[..., Array], *arrays: Array, size: int) -> Array:
+    """Apply an elementwise function that needs much scratch space, `size` elements at a time."""
+    shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
+    total = math.prod(shape)
+    if total <= size:
+        return function(*arrays)
+    count, size = even_blocks(total, size)
+
+    def split(x: Array) -> Array:
+        flat = jnp.broadcast_to(x, shape).ravel()
+        return jnp.pad(flat, (0, count * size - total), "edge").reshape(count, size)
+
+    def apply(chunks: list[Array | None]) -> Array:
+        return function(*(x if c is None else c for x, c in zip(arrays, chunks, strict=True)))
+
+    flat = lax.map(apply, [split(x) if x.ndim else None for x in arrays]).ravel()
+    return flat[:total].reshape(shape)
