@@ -71,7 +71,7 @@ def picture(path):
             return 1e3 * seconds(draw, budget=0.3)
 
         for colour, (name, methods) in enumerate(families.items()):
-            if isinstance(methods[0], process._methods):
+            if type(methods[0]) in process.constructions:
                 errors = [max(abs(process.variance_ratio(m) - 1), floor) for m in methods]
                 (legend[name],) = ax.loglog(
                     list(map(milliseconds, methods)), errors, "o-", color=f"C{colour}"

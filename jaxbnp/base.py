@@ -84,7 +84,7 @@ class Base:
             )
         leaves = jax.tree.leaves(source)
         base = cls(source, kind, (), None, np.ndim(leaves[0]) if leaves else 0)
-        probe = jax.eval_shape(lambda: jnp.asarray(base._draw(jax.random.key(0), (2, 3))))
+        probe = jax.eval_shape(lambda: jnp.asarray(base.draw(jax.random.key(0), (2, 3))))
         if probe.shape[:2] != (2, 3):
             raise ValueError(
                 f"base(key, shape) must return shape + the shape of an atom; for shape (2, 3) "
@@ -115,7 +115,7 @@ class Base:
         listed = [f"{name}={x}" for name, x in given if not isinstance(x, bool | str | None)]
         return f"{type(self.source).__name__}({', '.join(listed)})"
 
-    def _draw(self, key: Array, shape: Shape) -> Array:
+    def draw(self, key: Array, shape: Shape) -> Array:
         if self.kind == "tfp":
             return self.source.sample(shape, seed=key)
         return self.source.sample(key, shape) if self.kind == "numpyro" else self.source(key, shape)
@@ -124,8 +124,8 @@ class Base:
         if self.kind == "uniform":
             return stream.uniform(shape)
         if self.is_reparameterized:
-            return jnp.asarray(self._draw(stream.key(), shape))
-        return self.guard(constant(self)._draw(stream.key(), shape))
+            return jnp.asarray(self.draw(stream.key(), shape))
+        return self.guard(constant(self).draw(stream.key(), shape))
 
     def guard(self, value: Array) -> Array:
         """Refuse the base's gradient in a function of its draws, if they carry none."""
@@ -148,7 +148,7 @@ class Base:
             return None
         if not self.event_shape:
             # Off the support some cdfs are NaN. Any point of it tells which side x is on.
-            inside = constant(self)._draw(jax.random.key(0), ()).astype(x.dtype)
+            inside = constant(self).draw(jax.random.key(0), ()).astype(x.dtype)
             off_support = jnp.isnan(level) & (x == x) & (inside == inside)
             level = jnp.where(off_support, (x > inside).astype(level.dtype), level)
         return level.astype(x.dtype)

@@ -47,11 +47,11 @@ def measure(name: str, process: Process, *, method: Method | None = None) -> Ran
     drawn = _latent_weights(name, process, method)
     numpyro.deterministic(f"{name}_weights", drawn.weights)
     atoms = numpyro.sample(f"{name}_atoms", _atom_prior(process, drawn.log_weights.shape))
-    return RandomMeasure.from_weights(drawn, atoms, process._base)
+    return RandomMeasure.from_weights(drawn, atoms, process.base_measure)
 
 
 def _atom_prior(process: Process, shape: tuple[int, ...]) -> Any:
-    kind = process._base.kind
+    kind = process.base_measure.kind
     if kind == "function":
         raise TypeError("a model needs the base's density; give a NumPyro or TFP distribution")
     if kind == "tfp":

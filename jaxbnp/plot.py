@@ -40,7 +40,7 @@ def _grid(owner: RandomMeasure | Sampler, x: ArrayLike | None, size: int) -> np.
     """The given points, or a grid over the bulk of the base and any observed values."""
     if x is not None:
         return np.sort(np.ravel(x))
-    ends = owner._base.quantile(jnp.asarray([0.001, 0.999]))
+    ends = owner.base_measure.quantile(jnp.asarray([0.001, 0.999]))
     if ends is None:
         raise ValueError("x must be given, since the base has no quantile function to span")
     span = np.asarray(ends)
@@ -57,7 +57,7 @@ def paths(
     ax, x = _axes(ax), _grid(measure, x, 1000)
     cdf = np.reshape(measure.cdf(x), (-1, x.size))
     ax.plot(x, cdf.T, **{"drawstyle": "steps-post", "linewidth": 1, **style})
-    if (centre := measure._base.cdf(jnp.asarray(x, cdf.dtype))) is not None:
+    if (centre := measure.base_measure.cdf(jnp.asarray(x, cdf.dtype))) is not None:
         ax.plot(x, centre, color="black", linewidth=1.5)
     ax.set(xlabel="x", ylabel="P((-∞, x])")
     return ax

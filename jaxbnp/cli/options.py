@@ -81,7 +81,7 @@ def _given(owner: str, accepted: Any, options: dict[str, Any]) -> dict[str, Any]
 
 def build_process(name: str, base: Any, **options: float | None) -> bnp.Process:
     kind = _PROCESSES[name]
-    defaults = {parameter: _PROCESS_DEFAULTS[parameter] for parameter in kind._domains}
+    defaults = {parameter: _PROCESS_DEFAULTS[parameter] for parameter in kind.domains}
     return kind(**defaults | _given(name, defaults, options), base=base)
 
 
@@ -90,11 +90,13 @@ def build_method(name: str, process: bnp.Process, **options: Any) -> bnp.Method 
     if kind is None:
         _given("--method exact", (), options)
         return None
-    if kind not in process._methods:
-        fitting = [word for word, other in _METHODS.items() if other in (None, *process._methods)]
+    if kind not in process.constructions:
+        fitting = [
+            word for word, other in _METHODS.items() if other in (None, *process.constructions)
+        ]
         raise ValueError(
             f"--method must be one of {', '.join(fitting)} for this process, got {name}"
         )
     defaults = {"n": 100, "m": 500} if kind is bnp.RankedProduct else {"n": 1000}
     accepted = [field.name for field in dataclasses.fields(kind)]
-    return process._check_method(kind(**defaults | _given(f"--method {name}", accepted, options)))
+    return process.checked_method(kind(**defaults | _given(f"--method {name}", accepted, options)))

@@ -65,7 +65,7 @@ def sample(
         process, measure, discount=discount, concentration=concentration, mass=mass
     )
     how = options.build_method(method, prior, n=n, m=m, ranked=ranked, close=close, epsilon=epsilon)
-    deciles = None if x else prior._base.quantile(jnp.arange(1, 10) / 10)
+    deciles = None if x else prior.base_measure.quantile(jnp.arange(1, 10) / 10)
     points = np.asarray(options.parse_numbers("--x", x) if x else np.unique(np.asarray(deciles)))
     exact = np.asarray(prior.cdf_mean(points)), np.asarray(prior.cdf_variance(points))
     key = jax.random.key(seed)

@@ -33,7 +33,7 @@ class InverseGaussian(tfd.InverseGaussian):
 
     @classmethod
     def _parameter_properties(cls, dtype: object, num_classes: None = None) -> dict[str, object]:
-        return tfd.InverseGaussian._parameter_properties(dtype, num_classes)
+        return tfd.InverseGaussian.parameter_properties(dtype, num_classes)
 
     def _standardized(self, x: Array) -> tuple[Array, Array]:
         x, log_mean, log_phi = align(x, *kernels.standardize(self.loc, self.concentration))

@@ -68,7 +68,7 @@ class PitmanYorWeights(SimplexDistribution):
 
     def _beta_shapes(self) -> tuple[Array, Array]:
         """Of the first n - 1 sticks, along the last axis."""
-        alpha, theta = jnp.broadcast_arrays(*self._process()._parameters())
+        alpha, theta = jnp.broadcast_arrays(*self._process().masked_parameters())
         b = theta[..., None] + alpha[..., None] * along_last(jnp.arange(1, self.n), alpha)
         return jnp.broadcast_to(1 - alpha[..., None], b.shape), b
 

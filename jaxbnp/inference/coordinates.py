@@ -28,6 +28,8 @@ class Coordinates:
     has_discount: bool
     lowest: float = -12.0
     highest: float = 36.0
+    ends_in_stable: bool = False
+    """Whether the lowest scale stands for the stable process of that discount."""
 
 
 _COORDINATES: dict[type[Process], Coordinates] = {
@@ -38,7 +40,10 @@ _COORDINATES: dict[type[Process], Coordinates] = {
         lambda _, s, base=None: StableProcess(jax.nn.sigmoid(s), base), False, highest=15.0
     ),
     NormalizedInverseGaussianProcess: Coordinates(
-        lambda _, s, base=None: NormalizedInverseGaussianProcess(jnp.exp(s), base), False, -8.0
+        lambda _, s, base=None: NormalizedInverseGaussianProcess(jnp.exp(s), base),
+        False,
+        -8.0,
+        ends_in_stable=True,
     ),
     PitmanYorProcess: Coordinates(
         lambda alpha, s, base=None: PitmanYorProcess(alpha, jnp.exp(s) - alpha, base), True
@@ -47,6 +52,7 @@ _COORDINATES: dict[type[Process], Coordinates] = {
         lambda alpha, s, base=None: NormalizedGeneralizedGammaProcess(alpha, jnp.exp(s), base),
         True,
         -8.0,
+        ends_in_stable=True,
     ),
 }
 

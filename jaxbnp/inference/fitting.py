@@ -11,8 +11,6 @@ from jax import Array
 from jaxbnp._support.checks import OPEN_UNIT, as_count, as_real, is_traced
 from jaxbnp.inference.coordinates import LARGEST_DISCOUNT, Coordinates, coordinates_of, find_root
 from jaxbnp.partitions.counts import as_counts
-from jaxbnp.processes.generalized_gamma import GeneralizedGammaFamily
-from jaxbnp.processes.inverse_gaussian import NormalizedInverseGaussianProcess
 from jaxbnp.processes.posterior import Posterior, new_clusters_pmf
 from jaxbnp.processes.process import Process
 from jaxbnp.processes.stable import StableProcess
@@ -97,8 +95,8 @@ def fit(kind: type[Process], counts: Any) -> Fit:
         raise ValueError(f"counts must total at least 2 observations, got {counts.sum():g}")
     if counts.max() == 1:
         return Fit(None, 0.0, _ALL_SINGLETONS, counts)
-    # The inverse-Gaussian discount is fixed, so its limit of few clusters is a stable process.
-    if counts.size == 1 and kind is not NormalizedInverseGaussianProcess:
+    # Under a fixed discount, the limit of few clusters is a stable process.
+    if counts.size == 1 and (space.has_discount or not space.ends_in_stable):
         return Fit(None, 0.0, _ONE_SPECIES, counts)
 
     # Roots of the gradient, not comparisons of values: float32 resolves them far better.
@@ -115,7 +113,7 @@ def fit(kind: type[Process], counts: Any) -> Fit:
     process, boundary = space.build(alpha, scale), None
     if space.has_discount and alpha == 0:
         boundary = _NO_DISCOUNT
-    elif scale == space.lowest and isinstance(process, GeneralizedGammaFamily):
+    elif scale == space.lowest and space.ends_in_stable:
         limit = fit(StableProcess, counts).process if space.has_discount else None
         process, boundary = limit or StableProcess(process.discount), _NO_MASS
     return Fit(process, float(process.log_eppf(counts)), boundary, counts)

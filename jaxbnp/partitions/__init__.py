@@ -1,5 +1,1 @@
-"""The laws of ties and cluster counts.
-
-All five processes are of Gibbs type: a partition of n items into k blocks has probability
-V(n, k) ∏ (1 - α)(2 - α)…(nⱼ - 1 - α). A process supplies V.
-"""
+"""The law of ties: one interface in `law.py`, and an implementation for each family."""

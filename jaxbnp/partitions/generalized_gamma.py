@@ -5,18 +5,24 @@ In v = log u the integrand is log-concave, which serves both quadrature and reje
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.tree_util import register_dataclass
 
 from jaxbnp._xla import loops
+from jaxbnp._xla.blocks import in_chunks
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.logs import log
 from jaxbnp._xla.refusal import refuse_gradient
+from jaxbnp.partitions.law import PartitionLaw
 from jaxbnp.special.elementary import scaled_expm1, scaled_log1p, softplus
+from jaxbnp.special.levy import tilt_share
 from jaxbnp.special.log_gamma import log_rising
 from jaxbnp.variates.rejection import Proposal, rejection_sample
 from jaxbnp.variates.stream import as_exponential, as_uniform
@@ -78,22 +84,6 @@ def _quadrature(latent: Latent) -> tuple[Array, Array]:
     return v, latent.log_density(v) + log(step * jnp.cosh(w))
 
 
-def log_v(latent: Latent) -> Array:
-    log_integral = jax.nn.logsumexp(_quadrature(latent)[1])
-    return (
-        latent.k * log(latent.mass)
-        - log_rising(jnp.ones_like(latent.n), latent.n - 1)
-        + log_integral
-    )
-
-
-def log_odds(latent: Latent) -> Array:
-    """log V(n, k + 1) / V(n, k) = log E[m (1 + U)^α]: a mean, so nothing large cancels."""
-    v, log_terms = _quadrature(latent)
-    tilted = jax.nn.log_softmax(log_terms) + latent.discount * softplus(v)
-    return log(latent.mass) + jax.nn.logsumexp(tilted)
-
-
 def _propose(uniforms: Array, *fields: Array) -> tuple[Array, Array]:
     """From an envelope that is flat between left and right, and follows the chords beyond."""
     latent, (left, mode, right) = Latent(*fields[:4]), fields[4:]
@@ -119,22 +109,49 @@ def posterior_log_mass(noise: KeyNoise, discount: Array, mass: Array, n: Array, 
     return log(mass) + discount * jnp.where(n > 0, softplus(v), 0)
 
 
-def opens_cluster(noise: KeyNoise, discount: Array, mass: Array, n: int) -> Array:
-    """Which of n items open a cluster.
+@register_dataclass
+@dataclass(frozen=True)
+class GeneralizedGammaPartitions(PartitionLaw):
+    discount: Array
+    mass: Array
 
-    Let observations arrive at the rate of the total mass, and measure time as log(1 + u). Old
-    clusters then gain items at rate n - kα and new ones open at rate m e^(α time), so each
-    step is a race between two clocks with closed forms.
-    """
+    def log_v(self, n: Array, k: Array, capacity: int) -> Array:
+        log_integral = jax.nn.logsumexp(_quadrature(Latent(self.discount, self.mass, n, k))[1])
+        return k * log(self.mass) - log_rising(jnp.ones_like(n), n - 1) + log_integral
 
-    def race(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (k, rate), (seated, clocks) = state, step
-        new_wait = scaled_log1p(discount, clocks[0] / rate)
-        old_wait = clocks[1] / (seated - k * discount)
-        is_new = new_wait <= old_wait
-        rate = rate * jnp.exp(discount * jnp.minimum(new_wait, old_wait))
-        return (k + is_new.astype(k.dtype), rate), is_new
+    def log_odds(self, n: Array, k: Array) -> Array:
+        """The odds are E[m (1 + U)^α]: a mean, so nothing large cancels."""
 
-    none = jnp.zeros((noise.paths, 1), mass.dtype)
-    steps = jnp.arange(n, dtype=mass.dtype), noise.stream.exponential((n, 2, noise.paths, 1))
-    return loops.scan(race, (none, none + mass), steps)[1][..., 0].T
+        def one(k: Array) -> Array:
+            v, log_terms = _quadrature(Latent(self.discount, self.mass, n, k))
+            tilted = jax.nn.log_softmax(log_terms) + self.discount * softplus(v)
+            return log(self.mass) + jax.nn.logsumexp(tilted)
+
+        return in_chunks(jax.vmap(one), k, size=1024)
+
+    def tie_chance(self) -> Array:
+        """(1 - α) E[U / (1 + U)]."""
+        exponential, dtype = np.exp(np.arange(-40, 4.1, 0.25)), self.mass.dtype
+        weights = jnp.asarray(0.25 * exponential * np.exp(-exponential), dtype)
+        share = tilt_share(self.discount, self.mass, jnp.asarray(exponential, dtype))
+        return (1 - self.discount) * jnp.sum(weights * share)
+
+    def opens_cluster(self, noise: KeyNoise, n: int) -> Array:
+        """Each step is a race between two clocks with closed forms.
+
+        Let observations arrive at the rate of the total mass, and measure time as log(1 + u). Old
+        clusters then gain items at rate n - kα, and new ones open at rate m e^(α time).
+        """
+        discount, mass = self.discount, self.mass
+
+        def race(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, Array]:
+            (k, rate), (seated, clocks) = state, step
+            new_wait = scaled_log1p(discount, clocks[0] / rate)
+            old_wait = clocks[1] / (seated - k * discount)
+            is_new = new_wait <= old_wait
+            rate = rate * jnp.exp(discount * jnp.minimum(new_wait, old_wait))
+            return (k + is_new.astype(k.dtype), rate), is_new
+
+        none = jnp.zeros((noise.paths, 1), mass.dtype)
+        steps = jnp.arange(n, dtype=mass.dtype), noise.stream.exponential((n, 2, noise.paths, 1))
+        return loops.scan(race, (none, none + mass), steps)[1][..., 0].T

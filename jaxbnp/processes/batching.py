@@ -1,11 +1,9 @@
 """From sample and batch shapes to the rows and scalars that the kernels work on."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,19 +12,17 @@ from jax import Array, lax
 from jaxbnp._support.checks import Shape, nan_unless
 from jaxbnp._xla.blocks import BLOCK_ATOMS, even_blocks
 from jaxbnp._xla.fusion import materialize
-from jaxbnp.methods import Method, StickBreaking
+from jaxbnp.methods import Method
+from jaxbnp.processes.law import Law, look_up
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
 
-if TYPE_CHECKING:
-    from jaxbnp.processes.sampler import Sampler
 
-
-def as_rows(law: Sampler, leading: Shape, method: Method | None) -> list[Array]:
+def as_rows(law: Law, leading: Shape, method: Method | None) -> list[Array]:
     """Each parameter as a scalar if all paths share it, else as a column."""
     return [
         p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, leading).reshape(-1, 1)
-        for p in law._parameters(method)
+        for p in law.masked_parameters(method)
     ]
 
 
@@ -45,14 +41,16 @@ def finish_rows(result: Any, rows: list[Array], leading: Shape) -> Any:
     return jax.tree.map(finish, result)
 
 
-def _paths_in_a_block(rows: list[Array], atoms: int, method: Method | None) -> int:
+def _paths_in_a_block(law: Law, rows: list[Array], atoms: int, method: Method | None) -> int:
     # These need several times the scratch space. Past 32 MB, glibc maps it afresh on each call.
-    heavy = isinstance(method, StickBreaking) or any(p.ndim for p in rows)
+    heavy = any(p.ndim for p in rows) or (
+        method is not None and look_up(law.constructions, method).is_heavy
+    )
     return max(BLOCK_ATOMS // (4 if heavy else 1) // max(atoms, 1), 1)
 
 
 def over_paths(
-    law: Sampler,
+    law: Law,
     draw: Callable[[Any, KeyNoise], Any],
     stream: Stream,
     leading: Shape,
@@ -62,19 +60,17 @@ def over_paths(
     """Run `draw(law, noise)`, which returns arrays with a row for each path, block by block."""
     paths, rows = math.prod(leading), as_rows(law, leading, method)
     if paths == 0:
-        one = partial(draw, law._with_parameters(*(jnp.zeros((), law.dtype) for _ in rows)))
+        one = partial(draw, law.with_parameters(*(jnp.zeros((), law.dtype) for _ in rows)))
         shapes = jax.eval_shape(lambda: one(KeyNoise(stream, 1)))
         return jax.tree.map(lambda s: jnp.zeros(leading + s.shape[1:], s.dtype), shapes)
-    count, size = even_blocks(paths, _paths_in_a_block(rows, atoms, method))
+    count, size = even_blocks(paths, _paths_in_a_block(law, rows, atoms, method))
     if count == 1:
-        return finish_rows(
-            draw(law._with_parameters(*rows), KeyNoise(stream, paths)), rows, leading
-        )
+        return finish_rows(draw(law.with_parameters(*rows), KeyNoise(stream, paths)), rows, leading)
 
     def block(index: Array) -> Any:
         path = index * size + jnp.arange(size, dtype=index.dtype)
         own = [p.at[path].get(mode="clip") if p.ndim else p for p in rows]
-        drawn = draw(law._with_parameters(*own), KeyNoise(stream.child(index), size))
+        drawn = draw(law.with_parameters(*own), KeyNoise(stream.child(index), size))
         return finish_rows(drawn, own, (size,))
 
     def join(leaf: Array) -> Array:
@@ -86,14 +82,14 @@ def over_paths(
 
 
 def for_each(
-    process: Sampler, function: Callable[..., Array], *vectors: Array, method: Any = None
+    process: Law, function: Callable[..., Array], *vectors: Array, method: Any = None
 ) -> Array:
     """`function(scalar process, *vectors)` over the batch; NaN where parameters are invalid."""
-    parameters = process._parameters(method)
+    parameters = process.masked_parameters(method)
     leading = jnp.broadcast_shapes(process.batch_shape, *(v.shape[:-1] for v in vectors))
 
     def scalar(parameters: list[Array], vectors: list[Array]) -> Array:
-        value = function(process._with_parameters(*parameters), *vectors)
+        value = function(process.with_parameters(*parameters), *vectors)
         return nan_unless(~jnp.isnan(sum(parameters)), value)
 
     arguments = (

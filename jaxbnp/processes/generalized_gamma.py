@@ -1,72 +1,82 @@
 """The normalized generalized gamma process, and what the inverse-Gaussian one inherits."""
 
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import jax
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import DISCOUNT, POSITIVE
-from jaxbnp._xla.blocks import in_chunks
 from jaxbnp._xla.logs import log
 from jaxbnp.measure import Weights
 from jaxbnp.methods import FergusonKlass
-from jaxbnp.partitions import generalized_gamma as partitions
+from jaxbnp.partitions.generalized_gamma import GeneralizedGammaPartitions, posterior_log_mass
+from jaxbnp.processes.prior import Unseen
 from jaxbnp.processes.process import Process
-from jaxbnp.weights import ferguson_klass, masses, variance
-from jaxbnp.weights.noise import KeyNoise, Noise
+from jaxbnp.weights import ferguson_klass, masses
+from jaxbnp.weights.ferguson_klass import GeneralizedGammaJumps
+from jaxbnp.weights.noise import KeyNoise
+
+
+@dataclass(frozen=True)
+class GeneralizedGammaUnseen(Unseen):
+    """A generalized gamma measure of mass m (1 + U)^α, where U is the latent variable."""
+
+    discount: Array
+    mass: Array
+    n: Array
+    k: Array
+
+    def _draw_log_mass(self, noise: KeyNoise) -> Array:
+        return posterior_log_mass(noise, self.discount, self.mass, self.n, self.k)
+
+    def draw(self, noise: KeyNoise, method: Any) -> tuple[Weights, Array]:
+        log_mass = self._draw_log_mass(noise)
+        return ferguson_klass.generalized_gamma(noise, self.discount, log_mass, method)
+
+    def draw_log_masses(self, noise: KeyNoise, base_masses: Array) -> Array:
+        log_mass = self._draw_log_mass(noise)
+        return masses.generalized_gamma(noise, self.discount, log_mass, base_masses)
 
 
 class GeneralizedGammaFamily(Process):
     """A process that normalizes jumps of Lévy intensity m x^(-1-α) e^(-x) / Γ(1 - α)."""
 
+    unseen_constructions: ClassVar = {FergusonKlass: GeneralizedGammaJumps}
     mass: Array
 
-    def _weights(self, noise: Noise, method: Any) -> Weights:
-        return ferguson_klass.generalized_gamma(noise, self.discount, log(self.mass), method)[0]
+    @property
+    def partition_law(self) -> GeneralizedGammaPartitions:
+        return GeneralizedGammaPartitions(self.discount, self.mass)
 
-    def _log_masses(self, noise: KeyNoise, base_masses: Array, cells: Array | None) -> Array:
+    def draw_log_masses(self, noise: KeyNoise, base_masses: Array, cells: Array | None) -> Array:
         return masses.generalized_gamma(noise, self.discount, log(self.mass), base_masses)
 
-    def _squared_weights(self) -> Array:
-        return variance.generalized_gamma(self.discount, self.mass)
-
-    def _lost_share(self, n: Array) -> Array:
-        return variance.generalized_gamma_lost(self.discount, self.mass, n)
-
-    def _log_v(self, n: Array, k: Array, capacity: int) -> Array:
-        return partitions.log_v(partitions.Latent(self.discount, self.mass, n, k))
-
-    def _log_odds(self, n: Array, k: Array) -> Array:
-        def one(k: Array) -> Array:
-            return partitions.log_odds(partitions.Latent(self.discount, self.mass, n, k))
-
-        return in_chunks(jax.vmap(one), k, size=1024)
-
-    def _opens_cluster(self, noise: KeyNoise, n: int) -> Array:
-        return partitions.opens_cluster(noise, self.discount, self.mass, n)
-
-    def _unseen_weights(
-        self, noise: KeyNoise, n: Array, k: Array, method: Any
-    ) -> tuple[Weights, Array]:
-        log_mass = partitions.posterior_log_mass(noise, self.discount, self.mass, n, k)
-        return ferguson_klass.generalized_gamma(noise, self.discount, log_mass, method)
-
-    def _unseen_log_masses(self, noise: KeyNoise, n: Array, k: Array, base_masses: Array) -> Array:
-        log_mass = partitions.posterior_log_mass(noise, self.discount, self.mass, n, k)
-        return masses.generalized_gamma(noise, self.discount, log_mass, base_masses)
+    def unseen(self, n: Array, k: Array) -> GeneralizedGammaUnseen:
+        return GeneralizedGammaUnseen(self.discount, self.mass, n, k)
 
 
 class NormalizedGeneralizedGammaProcess(GeneralizedGammaFamily):
-    """Normalized jumps of intensity mass · x^(-1-α) e^(-x) / Γ(1 - α), with α the discount.
+    """Normalized jumps of intensity m x^(-1-α) e^(-x) / Γ(1 - α).
 
-    0 ≤ discount < 1 and mass > 0. It is Dirichlet(mass) at discount 0, and the inverse-Gaussian
-    process of concentration 2 · mass at discount ½. Lijoi, Mena and Prünster's NGG(β, σ) has
-    discount σ and mass σβ.
+    It is Dirichlet(m) at α = 0, and the inverse-Gaussian process of concentration 2m at α = ½.
+    Lijoi, Mena and Prünster's NGG(β, σ) has α = σ and m = σβ. The parameters broadcast to
+    `batch_shape`.
+
+    Args:
+        discount: α, in [0, 1).
+        mass: m > 0.
+        base: H, the law of an atom; uniform on [0, 1] by default.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> prior = bnp.NormalizedGeneralizedGammaProcess(discount=0.0, mass=4.0)
+        >>> print(f"{prior.cdf_variance(0.5):.2f}")
+        0.05
     """
 
-    _domains: ClassVar = {"discount": DISCOUNT, "mass": POSITIVE}
-    _methods = (FergusonKlass,)
+    domains: ClassVar = {"discount": DISCOUNT, "mass": POSITIVE}
+    constructions: ClassVar = {FergusonKlass: GeneralizedGammaJumps}
 
     def __init__(self, discount: ArrayLike, mass: ArrayLike, base: Any = None) -> None:
         super().__init__(base, discount, mass)

@@ -42,7 +42,7 @@ class Moments(NamedTuple):
             np.float64(paths), mean, m2 * scale**2, m3 * scale**3, m4 * scale**4, lowest, highest
         )
 
-    def _about(self, centre: np.ndarray) -> list[np.ndarray]:
+    def about(self, centre: np.ndarray) -> list[np.ndarray]:
         n, d = self.paths, self.mean - centre
         return [
             self.m2 + n * d**2,
@@ -54,7 +54,7 @@ class Moments(NamedTuple):
         paths = self.paths + other.paths
         with np.errstate(invalid="ignore"):
             mean = self.mean + (other.mean - self.mean) * (other.paths / paths)
-            m2, m3, m4 = map(np.add, self._about(mean), other._about(mean))
+            m2, m3, m4 = map(np.add, self.about(mean), other.about(mean))
         lowest = np.minimum(self.minimum, other.minimum)
         return Moments(paths, mean, m2, m3, m4, lowest, np.maximum(self.maximum, other.maximum))
 

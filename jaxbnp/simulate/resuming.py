@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbnp._version import __version__
 from jaxbnp.simulate.moments import Block, Moments
-from jaxbnp.simulate.storage import SavedRun
+from jaxbnp.simulate.storage import RunFiles
 
 # So wide that chance never locks anyone out of a run.
 _STANDARD_ERRORS = 10
@@ -30,12 +30,12 @@ def _same_mean(before: Moments, now: Moments, tolerance: float) -> bool:
     return now.paths < _FEWEST_FOR_A_TEST or not np.any(gap > _STANDARD_ERRORS * error)
 
 
-def check_same_statistic(saved: SavedRun, blocks: int, redraw: Callable[[int], Block]) -> None:
+def check_same_statistic(saved: RunFiles, blocks: int, redraw: Callable[[int], Block]) -> None:
     """Another release draws other bits, so its blocks can agree with ours in law only."""
-    ours = [number for number in (0, blocks - 1) if saved._release(number) == __version__]
+    ours = [number for number in (0, blocks - 1) if saved.release(number) == __version__]
     enough = range(min(blocks, math.ceil(_FEWEST_FOR_A_TEST / saved.settings["block_size"])))
     numbers, agree = (ours[:1], _same_values) if ours else (list(enough), _same_mean)
-    before = reduce(Moments.merge, (saved._read(n, with_values=False).moments for n in numbers))
+    before = reduce(Moments.merge, (saved.read(n, with_values=False).moments for n in numbers))
     now = reduce(Moments.merge, (redraw(n).moments for n in numbers))
     tolerance = 1e-4 if saved.settings["dtype"] == "float32" else 1e-9
     if before.mean.shape != now.mean.shape or not agree(before, now, tolerance):

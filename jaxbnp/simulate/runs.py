@@ -19,6 +19,7 @@ from jaxbnp._support.memory import check_fits, host_memory
 from jaxbnp._support.progress import track
 from jaxbnp._xla.blocks import BLOCK_ATOMS
 from jaxbnp.methods import Method
+from jaxbnp.processes.draws import slots
 from jaxbnp.processes.sampler import Sampler
 from jaxbnp.simulate import devices, resuming, settings, storage
 from jaxbnp.simulate.moments import Block, Moments, Summary
@@ -53,8 +54,8 @@ class _Plan:
             (self.x,) = checked_floats(self.law.dtype, x=(self.x, NUMBER))
             numbers = 4 * (self.x.size + 1)
         if self.x is None or self.method is not None:
-            self.method = self.law._check_method(self.method)
-            numbers += self.law._slots(self.method) * math.prod(self.law._base.event_shape)
+            self.method = self.law.checked_method(self.method)
+            numbers += slots(self.law, self.method) * math.prod(self.law.base_measure.event_shape)
         # One path's result, whose size bounds the block too. Faults show here, before any writing.
         self.result = jax.eval_shape(partial(self._draw, 1), self.law, self.key)
         if self.block_size is None:
@@ -89,18 +90,18 @@ class _Plan:
         saved, done, leader = None, 0, jax.process_index() == 0
         if directory is not None:
             saved = storage.open_run(Path(directory), self._settings(keep_values))
-            done = saved._saved_blocks()
+            done = saved.saved_blocks()
             devices.agree_across_hosts(done)
             if done:
                 resuming.check_same_statistic(saved, done, lambda n: run(range(n, n + 1))[0])
             if leader:
-                saved._prepare()
-            yield from (saved._read(number, keep_values) for number in range(done))
+                saved.prepare()
+            yield from (saved.read(number, keep_values) for number in range(done))
         total, width = math.ceil(self.paths / self.block_size), jax.device_count()
         for first in track(range(done, total, width), "Sampling", progress and leader):
             for number, block in enumerate(run(range(first, min(first + width, total))), first):
                 if saved and leader:
-                    saved._write(number, block)
+                    saved.write(number, block)
                 yield block
 
     def _settings(self, keep_values: bool) -> dict[str, Any]:

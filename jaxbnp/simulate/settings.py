@@ -31,7 +31,7 @@ def describe_law(law: Any) -> dict[str, Any]:
             "counts": np.asarray(law.counts).tolist(),
         }
         return describe_law(law.prior) | data
-    parameters = {name: np.asarray(getattr(law, name)).tolist() for name in law._domains}
+    parameters = {name: np.asarray(value).tolist() for name, value in law.parameters.items()}
     return {
         "process": type(law).__name__,
         **parameters,

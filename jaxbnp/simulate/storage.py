@@ -27,44 +27,25 @@ _MANIFEST = "run.json"
 
 
 @dataclass(frozen=True)
-class SavedRun:
-    """A run on disk, finished or not."""
+class RunFiles:
+    """Reads and writes the files of one run."""
 
     directory: Path
     settings: dict[str, Any]
 
-    @property
-    def complete(self) -> bool:
-        return self._saved_blocks() == math.ceil(
-            self.settings["paths"] / self.settings["block_size"]
-        )
-
-    def summary(self) -> Summary:
-        """Over the paths that have been saved."""
-        return reduce(Moments.merge, (block.moments for block in self._blocks(False))).summary()
-
-    def values(self) -> np.ndarray:
-        """The statistic of each path that has been saved."""
-        if not self.settings["keep_values"]:
-            raise ValueError(f"the run in {self.directory} kept summaries only; see keep_values")
-        first = np.asarray(next(self._blocks(True)).values)
-        # Twice, since the blocks and their concatenation exist together.
-        check_fits(2 * first.size * self._saved_blocks(), first.dtype, host_memory())
-        return np.concatenate([np.asarray(block.values) for block in self._blocks(True)])
-
     def _path(self, number: int) -> Path:
         return self.directory / f"block-{number:08d}.npz"
 
-    def _saved_blocks(self) -> int:
+    def saved_blocks(self) -> int:
         count = 0
         while self._path(count).exists():
             count += 1
         return count
 
-    def _blocks(self, with_values: bool) -> Iterator[Block]:
-        if not (count := self._saved_blocks()):
+    def blocks(self, with_values: bool) -> Iterator[Block]:
+        if not (count := self.saved_blocks()):
             raise ValueError(f"the run in {self.directory} has not finished a block yet")
-        return (self._read(number, with_values) for number in range(count))
+        return (self.read(number, with_values) for number in range(count))
 
     @contextmanager
     def _open(self, number: int) -> Iterator[Any]:
@@ -76,22 +57,22 @@ class SavedRun:
                 f"{self._path(number)} is damaged ({error}); delete it and resume the run"
             ) from None
 
-    def _read(self, number: int, with_values: bool) -> Block:
+    def read(self, number: int, with_values: bool) -> Block:
         with self._open(number) as arrays:
             moments = Moments(*(arrays[name] for name in Moments._fields))
             return Block(moments, arrays["values"] if with_values else None)
 
-    def _release(self, number: int) -> str:
+    def release(self, number: int) -> str:
         """The version of jaxbnp that drew a block. The first did not record itself."""
         with self._open(number) as arrays:
             return str(arrays.get("release", "0.1.0"))
 
-    def _write(self, number: int, block: Block) -> None:
+    def write(self, number: int, block: Block) -> None:
         values: dict[str, Any] = {} if block.values is None else {"values": block.values}
         with atomic_write(self._path(number)) as file:
             np.savez(file, release=__version__, **block.moments._asdict(), **values)
 
-    def _prepare(self) -> None:
+    def prepare(self) -> None:
         """Make the directory ready for blocks, and clear what a killed run left half-written."""
         self.directory.mkdir(parents=True, exist_ok=True)
         for leftover in _leftovers(self.directory):
@@ -100,6 +81,39 @@ class SavedRun:
             manifest = {"format_version": FORMAT_VERSION, "settings": self.settings}
             with atomic_write(self.directory / _MANIFEST) as file:
                 file.write(json.dumps(manifest, indent=1).encode())
+
+
+@dataclass(frozen=True)
+class SavedRun:
+    """A run on disk, finished or not."""
+
+    directory: Path
+    settings: dict[str, Any]
+
+    @property
+    def complete(self) -> bool:
+        return self._files.saved_blocks() == math.ceil(
+            self.settings["paths"] / self.settings["block_size"]
+        )
+
+    def summary(self) -> Summary:
+        """Over the paths that have been saved."""
+        return reduce(
+            Moments.merge, (block.moments for block in self._files.blocks(False))
+        ).summary()
+
+    def values(self) -> np.ndarray:
+        """The statistic of each path that has been saved."""
+        if not self.settings["keep_values"]:
+            raise ValueError(f"the run in {self.directory} kept summaries only; see keep_values")
+        first = np.asarray(next(self._files.blocks(True)).values)
+        # Twice, since the blocks and their concatenation exist together.
+        check_fits(2 * first.size * self._files.saved_blocks(), first.dtype, host_memory())
+        return np.concatenate([np.asarray(block.values) for block in self._files.blocks(True)])
+
+    @property
+    def _files(self) -> RunFiles:
+        return RunFiles(self.directory, self.settings)
 
 
 def _leftovers(directory: Path) -> list[Path]:
@@ -127,7 +141,7 @@ def load(directory: str | os.PathLike[str]) -> SavedRun:
     return SavedRun(Path(directory), settings)
 
 
-def open_run(directory: Path, settings: dict[str, Any]) -> SavedRun:
+def open_run(directory: Path, settings: dict[str, Any]) -> RunFiles:
     """The run to resume or begin there. This writes nothing."""
     if (directory / _MANIFEST).exists():
         if changed := differences(load(directory).settings, settings):
@@ -139,4 +153,4 @@ def open_run(directory: Path, settings: dict[str, Any]) -> SavedRun:
         raise ValueError(
             f"directory must be new, empty or hold a run, but {directory} has other files"
         )
-    return SavedRun(directory, settings)
+    return RunFiles(directory, settings)

@@ -26,7 +26,7 @@ from jaxbnp._xla.derivative import with_derivative
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log
 from jaxbnp._xla.polynomials import polynomial
-from jaxbnp.special.elementary import scaled_expm1, scaled_log1p
+from jaxbnp.special.elementary import expm1, scaled_expm1, scaled_log1p
 from jaxbnp.special.gamma import continued_fraction
 from jaxbnp.special.log_gamma import log_gamma_1m, zeta_less_one
 
@@ -164,6 +164,11 @@ def log_inverse(y: Array, alpha: Array) -> Array:
 def log_upper_gamma(alpha: Array, log_x: Array) -> Array:
     """log Γ(-α, x) for 0 ≤ α < 1."""
     return _log_tail(jnp, scaled_expm1, alpha, log_x, 44 if is_double(log_x) else 12)
+
+
+def tilt_share(discount: Array, mass: Array, exponential: Array) -> Array:
+    """U / (1 + U), where U is the time at which the Laplace exponent reaches `exponential`."""
+    return -expm1(-scaled_log1p(discount, exponential / mass))
 
 
 @jax.jit

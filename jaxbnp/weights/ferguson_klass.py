@@ -5,13 +5,15 @@ them is a lognormal variable with the right conditional mean and variance.
 """
 
 import math
+from abc import abstractmethod
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbnp._support.floats import is_double
+from jaxbnp._support.floats import is_double, tiny
 from jaxbnp._xla.logs import log
 from jaxbnp._xla.sorts import mend_order
 from jaxbnp._xla.sums import cumsum
@@ -19,8 +21,12 @@ from jaxbnp.measure import Weights
 from jaxbnp.methods import FergusonKlass
 from jaxbnp.special import levy
 from jaxbnp.special.elementary import softplus
+from jaxbnp.special.gamma import GAMMA, SMALL_SHAPE_GAMMA
+from jaxbnp.special.inversion import log_probability
 from jaxbnp.special.log_gamma import log_gamma_1m
-from jaxbnp.weights.mixing import stick_and_mass
+from jaxbnp.special.quadrature import average, log_nodes
+from jaxbnp.weights.construction import Construction
+from jaxbnp.weights.mixing import off_zero, stick_and_mass
 from jaxbnp.weights.noise import Noise
 
 _MIN_JUMPS = 32
@@ -43,7 +49,7 @@ def _in_order(log_jumps: Array, method: FergusonKlass) -> Array:
     return mend_order(log_jumps) if method.ranked else log_jumps
 
 
-def log_level_scale(discount: Array, log_mass: Array) -> Array:
+def _log_level_scale(discount: Array, log_mass: Array) -> Array:
     """log(Γ(1 - α) / m), which turns an arrival into a value of Γ(-α, x)."""
     # Below this mass the tilt is lost in rounding: the process is stable, and levels overflow.
     floor = lax.stop_gradient(log(discount)) - (40 if is_double(discount) else 18)
@@ -75,7 +81,7 @@ def _generalized_gamma_jumps(
     noise: Noise, discount: Array, log_mass: Array, method: FergusonKlass
 ) -> tuple[Array, Array]:
     """Log jumps in order, and the log of the sum of the smaller ones as a column."""
-    log_scale = log_level_scale(discount, log_mass)
+    log_scale = _log_level_scale(discount, log_mass)
     log_jumps = _in_order(
         levy.log_inverse(_arrivals(noise, method) * jnp.exp(log_scale), discount), method
     )
@@ -112,34 +118,97 @@ def generalized_gamma(
     return _keep(method.n, log_weights, log_rest), log_total
 
 
-def stable(noise: Noise, discount: Array, method: FergusonKlass) -> Weights:
+def _below_nth_jump(discount: Array, log_masses: Array, log_arrivals: Array) -> Array:
+    """P(Gamma(2 - α) < Jₙ), for each mass (rows) and value of the n-th arrival (columns)."""
+    log_levels = _log_level_scale(discount, log_masses)[:, None] + log_arrivals[None, :]
+    log_jump = levy.log_inverse(jnp.maximum(jnp.exp(log_levels), tiny(log_levels)), discount)
+    return jnp.exp(log_probability(SMALL_SHAPE_GAMMA, log_jump, 2 - discount, False))
+
+
+@dataclass(frozen=True)
+class Jumps(Construction):
+    """What the five processes' series share."""
+
+    method: FergusonKlass
+    discount: Array
+
+    @abstractmethod
+    def lost_share(self, n: Array) -> Array:
+        """The share of E Σ wᵢ² that lies beyond the n largest weights."""
+
+    def variance_ratio(self, true_squares: Array) -> Array:
+        return 1 - self.lost_share(jnp.asarray(self.method.n, true_squares.dtype))
+
+
+@dataclass(frozen=True)
+class GeneralizedGammaJumps(Jumps):
+    mass: Array
+
+    def draw(self, noise: Noise) -> Weights:
+        return generalized_gamma(noise, self.discount, log(self.mass), self.method)[0]
+
+    def lost_share(self, n: Array) -> Array:
+        """Given U, two tied observations sit on a Gamma(2 - α) jump, beside a generalized gamma
+        measure of mass m + αE. The tie is lost if n of that measure's jumps are larger.
+        """
+        discount, mass = self.discount, self.mass
+        log_exponential, log_arrivals = log_nodes(GAMMA, jnp.ones_like(n), n)
+        exponential = jnp.exp(log_exponential)
+        chance = levy.tilt_share(discount, mass, exponential)
+        lost = _below_nth_jump(discount, log(mass + discount * exponential), log_arrivals)
+        return average(chance[:, None] * lost) / average(chance)
+
+
+@dataclass(frozen=True)
+class PitmanYorJumps(Jumps):
+    concentration: Array
+
+    def draw(self, noise: Noise) -> Weights:
+        discount, concentration, method = self.discount, self.concentration, self.method
+        log_stick, log_left, log_mass = stick_and_mass(noise, discount, concentration)
+        log_jumps, log_rest = _generalized_gamma_jumps(noise, discount, log_mass, method)
+        log_total = _normalize(log_jumps, log_rest, method)[2]
+
+        def scaled(log_jump: Array) -> Array:
+            return (log_jump - log_total) + log_left
+
+        n = method.n
+        smallest = scaled(log_jumps[:, n - 1 : n])
+        if method.ranked:
+            # Slide the stick into the ranks: each place keeps the middle one of three candidates.
+            above = jnp.pad(log_jumps[:, : n - 1], ((0, 0), (1, 0)), constant_values=jnp.inf)
+            merged = jnp.maximum(jnp.minimum(scaled(above), log_stick), scaled(log_jumps[:, :n]))
+        else:
+            merged = jnp.concatenate(
+                [scaled(log_jumps[:, : n - 1]), jnp.maximum(smallest, log_stick)], 1
+            )
+        displaced = jnp.minimum(smallest, log_stick)
+        return _keep(n, merged, displaced, scaled(log_jumps[:, n:]), scaled(log_rest))
+
+    def lost_share(self, n: Array) -> Array:
+        """Beside a tie's Gamma(2 - α) jump, the others have mass α Gamma(θ/α + 1), whatever U."""
+        discount, concentration = self.discount, self.concentration
+        alpha = off_zero(discount)
+        log_gammas, log_arrivals = log_nodes(GAMMA, (concentration + discount) / alpha, n)
+        return average(_below_nth_jump(discount, log(alpha) + log_gammas, log_arrivals))
+
+
+class DirichletJumps(PitmanYorJumps):
+    """At discount 0 the mass is the concentration, and is not random."""
+
+    def draw(self, noise: Noise) -> Weights:
+        return generalized_gamma(noise, self.discount, log(self.concentration), self.method)[0]
+
+
+class StableJumps(PitmanYorJumps):
     """The limit of no tilt, where jumps and cumulants have closed forms."""
-    arrivals = _arrivals(noise, method)
-    log_jumps = _in_order(log(arrivals) * (-1 / discount), method)
-    log_mean = log(arrivals[:, -1:] * discount / (1 - discount))
-    log_rest = log_jumps[:, -1:] + _log_rest(noise, log_mean, log((1 - discount) / (2 - discount)))
-    return _keep(method.n, *_normalize(log_jumps, log_rest, method)[:2])
 
-
-def pitman_yor(
-    noise: Noise, discount: Array, concentration: Array, method: FergusonKlass
-) -> Weights:
-    log_stick, log_left, log_mass = stick_and_mass(noise, discount, concentration)
-    log_jumps, log_rest = _generalized_gamma_jumps(noise, discount, log_mass, method)
-    log_total = _normalize(log_jumps, log_rest, method)[2]
-
-    def scaled(log_jump: Array) -> Array:
-        return (log_jump - log_total) + log_left
-
-    n = method.n
-    smallest = scaled(log_jumps[:, n - 1 : n])
-    if method.ranked:
-        # Slide the stick into the ranks: each place keeps the middle one of three candidates.
-        above = jnp.pad(log_jumps[:, : n - 1], ((0, 0), (1, 0)), constant_values=jnp.inf)
-        merged = jnp.maximum(jnp.minimum(scaled(above), log_stick), scaled(log_jumps[:, :n]))
-    else:
-        merged = jnp.concatenate(
-            [scaled(log_jumps[:, : n - 1]), jnp.maximum(smallest, log_stick)], 1
+    def draw(self, noise: Noise) -> Weights:
+        discount, method = self.discount, self.method
+        arrivals = _arrivals(noise, method)
+        log_jumps = _in_order(log(arrivals) * (-1 / discount), method)
+        log_mean = log(arrivals[:, -1:] * discount / (1 - discount))
+        log_rest = log_jumps[:, -1:] + _log_rest(
+            noise, log_mean, log((1 - discount) / (2 - discount))
         )
-    displaced = jnp.minimum(smallest, log_stick)
-    return _keep(n, merged, displaced, scaled(log_jumps[:, n:]), scaled(log_rest))
+        return _keep(method.n, *_normalize(log_jumps, log_rest, method)[:2])

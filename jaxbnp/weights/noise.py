@@ -6,6 +6,7 @@ Each construction is written once against `Noise`, so both sources give the same
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -29,6 +30,9 @@ class Noise(ABC):
 
     Compound draws are defined here in the plainest way. `KeyNoise` has faster ones.
     """
+
+    is_smooth: ClassVar[bool] = True
+    """Whether a construction must be a smooth function of this noise, as NUTS needs."""
 
     @abstractmethod
     def normal(self, count: int) -> Array: ...
@@ -68,6 +72,8 @@ class Noise(ABC):
 class KeyNoise(Noise):
     stream: Stream
     paths: int
+
+    is_smooth: ClassVar[bool] = False
 
     def normal(self, count: int) -> Array:
         return self.stream.normal((self.paths, count))

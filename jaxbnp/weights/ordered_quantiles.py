@@ -3,11 +3,14 @@
 The bijectors are imported on use, because they load TFP.
 """
 
+from dataclasses import dataclass
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbnp._xla.fusion import materialize
 from jaxbnp.measure import Weights
+from jaxbnp.weights.construction import Construction
 from jaxbnp.weights.noise import Noise
 from jaxbnp.weights.normalize import normalize_ranked, without_residual
 
@@ -27,10 +30,40 @@ def dirichlet(noise: Noise, concentration: Array, n: int) -> Weights:
     return without_residual(normalize_ranked(quantile.forward(p)))
 
 
-def inverse_gaussian(noise: Noise, concentration: Array, n: int) -> Weights:
-    from jaxbnp.bijectors import InverseGaussianQuantile
+def dirichlet_squares(concentration: Array, n: int) -> Array:
+    """E Σ wᵢ² under Algorithm A, whose weights are a sorted symmetric Dirichlet(θ/n)."""
+    return (1 + concentration / n) / (1 + concentration)
 
-    p, upper = _smaller_tails(noise, n)
-    # The paper's law has mean θ/n and shape (θ/n)². This is that law over its mean.
-    quantile = InverseGaussianQuantile(1.0, concentration / n, upper=upper, log=True)
-    return without_residual(normalize_ranked(quantile.forward(p)))
+
+@dataclass(frozen=True)
+class GammaQuantiles(Construction):
+    """Algorithm A."""
+
+    concentration: Array
+
+    def draw(self, noise: Noise) -> Weights:
+        return dirichlet(noise, self.concentration, self.method.n)
+
+    def variance_ratio(self, true_squares: Array) -> Array:
+        return dirichlet_squares(self.concentration, self.method.n) / true_squares
+
+
+@dataclass(frozen=True)
+class InverseGaussianQuantiles(Construction):
+    """Algorithm D."""
+
+    concentration: Array
+
+    def draw(self, noise: Noise) -> Weights:
+        from jaxbnp.bijectors import InverseGaussianQuantile
+
+        n = self.method.n
+        p, upper = _smaller_tails(noise, n)
+        # The paper's law has mean θ/n and shape (θ/n)². This is that law over its mean.
+        quantile = InverseGaussianQuantile(1.0, self.concentration / n, upper=upper, log=True)
+        return without_residual(normalize_ranked(quantile.forward(p)))
+
+    def variance_ratio(self, true_squares: Array) -> Array:
+        """The weights are the exact masses of n equal cells."""
+        n = self.method.n
+        return (1 / n + (1 - 1 / n) * true_squares) / true_squares

@@ -31,7 +31,7 @@ def test_published_fits(data_folder, dtype):
 )
 def test_no_nearby_parameters_do_better(kind):
     fit = bnp.fit(kind, COUNTS)
-    best = np.array([getattr(fit.process, name) for name in kind._domains])
+    best = np.array([getattr(fit.process, name) for name in kind.domains])
     for step in np.diag(0.01 * best):
         assert max(kind(*best + s).log_eppf(COUNTS) for s in (step, -step)) < fit.log_likelihood
 

@@ -38,7 +38,7 @@ def test_exact_cdfs(key, kind, dtype):
         for scale in (1e-6, 1e6):
             extreme = {"discount": discount, "concentration": scale, "mass": scale}
             cdf = np.asarray(
-                kind(*(extreme[name] for name in kind._domains)).sample_cdf(key, X, 50_000)
+                kind(*(extreme[name] for name in kind.domains)).sample_cdf(key, X, 50_000)
             )
             assert np.all((cdf[:, 1] >= 0) & (cdf[:, 1] <= cdf[:, 0]) & (cdf[:, 0] <= 1))
             assert abs(cdf[:, 1].mean(dtype=float) - 0.3) < 4.5 * np.sqrt(0.21 / len(cdf))

@@ -21,7 +21,7 @@ PROCESSES = [
 @pytest.mark.parametrize("process", PROCESSES, ids=lambda process: type(process).__name__)
 def test_no_host_callback(key, process):
     methods = [
-        kind(10, 10) if kind is bnp.RankedProduct else kind(100) for kind in process._methods
+        kind(10, 10) if kind is bnp.RankedProduct else kind(100) for kind in process.constructions
     ]
     leaves, structure = jax.tree.flatten(process)
 

@@ -1,8 +1,8 @@
-"""What samplers return: weights, and random measures."""
+"""The user's view of random measures. Each operation checks, then calls its own file."""
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -13,11 +13,9 @@ from jax import Array
 from jax.tree_util import register_dataclass
 from jax.typing import ArrayLike
 
-from jaxbnp import _measure_kernels
 from jaxbnp._support.checks import (
     NUMBER,
     PROBABILITY,
-    Shape,
     ShapeLike,
     as_shape,
     check_key,
@@ -26,85 +24,10 @@ from jaxbnp._support.checks import (
     is_traced,
 )
 from jaxbnp._support.memory import check_fits
-from jaxbnp._support.shapes import align
 from jaxbnp.base import Base
-
-
-@register_dataclass
-@dataclass(frozen=True, eq=False)
-class Weights:
-    """The weights of one or many paths. With the residual they sum to 1."""
-
-    log_weights: Array
-    """Shaped (..., n). Unused slots hold -inf."""
-    log_residual: Array
-    """The log of the mass of the atoms that were not drawn, shaped (...)."""
-    _: KW_ONLY
-    exhausted: Array | None = None
-    """Under a stopping rule, whether each path ran out of slots before it stopped."""
-    closed: bool = field(default=False, metadata={"static": True})
-    """Whether the method leaves no residual."""
-
-    @property
-    def weights(self) -> Array:
-        return jnp.exp(self.log_weights)
-
-    @property
-    def residual(self) -> Array:
-        return jnp.exp(self.log_residual)
-
-    @property
-    def count(self) -> Array:
-        """The number of slots that each path uses."""
-        return jnp.sum(self.log_weights > -jnp.inf, axis=-1)
-
-    @property
-    def shape(self) -> Shape:
-        """The leading axes, which index paths."""
-        return jnp.shape(self.log_residual)
-
-    def __getitem__(self, index: Any) -> Self:
-        """Select paths, as in `paths[0]` or `paths[:10]`."""
-        if not is_traced(index):
-            np.broadcast_to(0, self.shape)[index]  # JAX would clamp an index that is out of range.
-        index = (*index, slice(None)) if isinstance(index, tuple) else (index, slice(None))
-        exhausted = None if self.exhausted is None else self.exhausted[index[:-1]]
-        return replace(
-            self,
-            log_weights=self.log_weights[index],
-            log_residual=self.log_residual[index[:-1]],
-            exhausted=exhausted,
-        )
-
-    def mixture_log_prob(self, components: ArrayLike, residual: ArrayLike | None = None) -> Array:
-        """log(Σᵢ wᵢ f(y | atomᵢ) + residual · ∫ f(y | a) H(da)), for each observation y.
-
-        `components` holds log f(y | atomᵢ), shaped (..., observations, n). `residual` holds the
-        log of the integral, the prior predictive density, shaped (..., observations). Only a
-        closed method may leave it out.
-        """
-        components = jnp.asarray(components)
-        n = self.log_weights.shape[-1]
-        if components.ndim < 2 or components.shape[-1] != n:
-            raise ValueError(
-                f"components must be shaped (..., observations, {n}), got {components.shape}"
-            )
-        terms = jnp.add(*align(components, self.log_weights[..., None, :]))
-        if residual is None:
-            self._require_no_residual("pass the prior predictive log density as residual")
-            return jax.nn.logsumexp(terms, axis=-1)
-        rest = jnp.add(*align(jnp.asarray(residual), self.log_residual[..., None]))
-        return jnp.logaddexp(*align(jax.nn.logsumexp(terms, axis=-1), rest))
-
-    def _require_no_residual(self, remedy: str) -> None:
-        if not self.closed and (
-            is_traced(self.log_residual) or np.any(self.log_residual > -np.inf)
-        ):
-            raise ValueError(
-                f"the residual's share must come from the base measure: {remedy}, or use a "
-                "method that leaves no residual, such as StickBreaking(n, close=True), if its "
-                "variance_ratio is near 1"
-            )
+from jaxbnp.measure import cdf, choosing, expectation
+from jaxbnp.measure.paths import Paths, per_base
+from jaxbnp.measure.weights import Weights
 
 
 @register_dataclass
@@ -129,6 +52,11 @@ class RandomMeasure(Weights):
     @property
     def base(self) -> Any:
         return self._base.source
+
+    @property
+    def base_measure(self) -> Base:
+        """H, behind the interface that every kind of base shares."""
+        return self._base
 
     def __getitem__(self, index: Any) -> Self:
         selected = super().__getitem__(index)
@@ -161,7 +89,7 @@ class RandomMeasure(Weights):
         if x.shape[x.ndim - len(event) :] != event:
             raise ValueError(f"x must end in the shape of an atom, {event}, got {x.shape}")
         check_fits(math.prod(self.shape) * x.size, x.dtype)
-        return _measure_kernels.cdf(self._known_closed(), x, base_cdf)
+        return cdf.cdf(self._paths(), x, base_cdf)
 
     def quantile(self, q: ArrayLike) -> Array:
         """The least x with P((-∞, x]) ≥ q, shaped (...) + q.shape."""
@@ -169,7 +97,7 @@ class RandomMeasure(Weights):
             raise ValueError(f"quantile needs scalar atoms, got shape {self._base.event_shape}")
         q = checked_float(float_dtype(self.log_weights, self.atoms), "q", q, PROBABILITY)
         check_fits(math.prod(self.shape) * q.size, q.dtype)
-        return _measure_kernels.quantile(self._known_closed(), q)
+        return cdf.quantile(self._paths(), q)
 
     def expect(
         self, f: Callable[[Array], ArrayLike], *, base_expectation: ArrayLike | None = None
@@ -179,8 +107,8 @@ class RandomMeasure(Weights):
         `base_expectation` is ∫ f dH. Without it, that is found by quadrature on H's quantile
         function: near rounding for a smooth f and H, and within 2e-4 for each unit step.
         """
-        return _measure_kernels.per_base(
-            lambda measure: _measure_kernels.expect(measure, f, base_expectation), self
+        return per_base(
+            lambda measure: expectation.expect(measure, f, base_expectation), self._paths()
         )
 
     def sample(self, key: Array, shape: ShapeLike = ()) -> Array:
@@ -191,10 +119,11 @@ class RandomMeasure(Weights):
         check_key(key)
         shape = as_shape(shape)
         check_fits(math.prod(shape + self.shape + self._base.event_shape), self.atoms.dtype)
-        return _measure_kernels.sample(self, key, shape)
+        return choosing.sample(self._paths(), key, shape)
 
-    def _known_closed(self) -> "RandomMeasure":
+    def _paths(self) -> Paths:
         """Mark a residual that is visibly zero, before `jit` hides it."""
-        if self.closed or is_traced(self.log_residual):
-            return self
-        return replace(self, closed=bool(np.all(np.isneginf(self.log_residual))))
+        closed = self.closed or (
+            not is_traced(self.log_residual) and bool(np.all(np.isneginf(self.log_residual)))
+        )
+        return Paths(self.log_weights, self.log_residual, self.atoms, self._base, closed=closed)

@@ -1,0 +1,125 @@
+"""A process's exact moments, and how much of its variance a method keeps."""
+
+from functools import partial
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxbnp._support.checks import NUMBER, OPEN_UNIT, POSITIVE, checked_float, is_traced
+from jaxbnp._support.shapes import align
+from jaxbnp.methods import FergusonKlass, Method
+from jaxbnp.processes.batching import for_each
+from jaxbnp.processes.draws import base_levels
+from jaxbnp.processes.prior import Prior
+from jaxbnp.weights.ferguson_klass import Jumps
+
+_MAX_ATOMS = 2**40
+
+
+class MomentCalls(Prior):
+    """The part of `Process` that deals in moments."""
+
+    def cdf_mean(self, x: ArrayLike) -> Array:
+        """E P((-∞, x]), which is H((-∞, x]).
+
+        Args:
+            x: The points.
+
+        Returns:
+            An array shaped `batch_shape + x.shape`.
+        """
+        levels, squares = self._levels_and_squares(x)
+        return levels + 0 * squares
+
+    def cdf_variance(self, x: ArrayLike) -> Array:
+        """Var P((-∞, x]) = H (1 - H) E Σ wᵢ², with H the base's cdf at x.
+
+        Args:
+            x: The points.
+
+        Returns:
+            An array shaped `batch_shape + x.shape`.
+        """
+        levels, squares = self._levels_and_squares(x)
+        return levels * (1 - levels) * squares
+
+    def deviation_bound(self, x: ArrayLike, epsilon: ArrayLike) -> Array:
+        """Chebyshev's bound on Pr(|P((-∞, x]) - H((-∞, x])| > ε).
+
+        Args:
+            x: The points.
+            epsilon: The deviation ε, which is positive and broadcasts with the result.
+
+        Returns:
+            The variance over ε², capped at 1, shaped `batch_shape + x.shape`.
+        """
+        epsilon = checked_float(self.dtype, "epsilon", epsilon, POSITIVE)
+        spread, radius = align(self.cdf_variance(x), POSITIVE.or_nan(jnp.asarray(epsilon)))
+        return jnp.minimum(spread / radius**2, 1)
+
+    def _levels_and_squares(self, x: ArrayLike) -> list[Array]:
+        x = checked_float(self.dtype, "x", x, NUMBER)
+        levels = base_levels(self, jnp.asarray(x))
+        squares = true_squares(self)
+        return align(levels, squares.reshape(squares.shape + (1,) * levels.ndim))
+
+    def variance_ratio(self, method: Method | None = None) -> Array:
+        """The variance of P(A) under a method, over the true variance.
+
+        It comes from quadrature, except under the epsilon rule, where it is simulated.
+
+        Args:
+            method: The method to judge; `FergusonKlass(1000)` by default.
+
+        Returns:
+            An array shaped `batch_shape`, which is 1 for a method that loses nothing.
+        """
+        return _variance_ratio(self, self.checked_method(method))
+
+    def num_atoms(self, tolerance: float) -> int:
+        """Choose n for `FergusonKlass(n)`. The parameters must be concrete.
+
+        Args:
+            tolerance: The share of the variance that may be lost, in (0, 1).
+
+        Returns:
+            The least n that serves every member of the batch.
+        """
+        if is_traced(self.parameters, tolerance):
+            raise TypeError("num_atoms returns a static size, so call it outside jit and vmap")
+        OPEN_UNIT.check("tolerance", tolerance)
+
+        def suffices(n: int) -> bool:
+            with jax.ensure_compile_time_eval():
+                return bool(np.all(_lost_share(self, np.asarray(n, self.dtype)) <= tolerance))
+
+        if not suffices(_MAX_ATOMS):
+            raise ValueError(f"no n up to 2**40 meets tolerance {tolerance} for {self!r}")
+        low, high = 0, _MAX_ATOMS
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if suffices(middle) else (middle, high)
+        return high
+
+
+@jax.jit
+def true_squares(prior: Prior) -> Array:
+    """E Σ wᵢ²."""
+    return for_each(prior, lambda p: p.partition_law.tie_chance())
+
+
+@jax.jit
+def _lost_share(prior: Prior, n: Array) -> Array:
+    return for_each(prior, lambda p: cast(Jumps, p.construction(FergusonKlass())).lost_share(n))
+
+
+@partial(jax.jit, static_argnums=1)
+def _variance_ratio(prior: Prior, method: Method) -> Array:
+    def ratio(p: Prior) -> Array:
+        return p.construction(method).variance_ratio(p.partition_law.tie_chance())
+
+    return for_each(prior, ratio, method=method)
