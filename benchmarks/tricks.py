@@ -1,6 +1,6 @@
 """What each function of `jaxbnp._xla` gains over the plain code that it stands for.
 
-    python -m benchmarks.tricks [--only WORD] [--barriers]
+    python -m benchmarks.tricks [--only WORD] [--barriers] [--float32]
 
 A gain is the time with the plain code over the time with ours, as the median of alternating
 runs. `--barriers` removes one line's `materialize` at a time instead.
@@ -22,7 +22,7 @@ import jaxbnp as bnp
 import jaxbnp.bijectors  # So that its names are replaced too.
 from benchmarks.common import markdown_table, paired_ratios
 from benchmarks.peers import POINTS
-from jaxbnp._xla import blocks, cells, fusion, generators, logs, polynomials, sorts, sums, table
+from jaxbnp._xla import blocks, cells, fusion, generators, logs, sorts, sums, table
 
 
 def weights(process, method, paths=1000):
@@ -44,6 +44,7 @@ def workloads():
         ),
         "Algorithm A": weights(bnp.DirichletProcess(10.0), bnp.OrderedQuantiles(1000)),
         "Algorithm B": weights(bnp.StableProcess(0.7), bnp.StableSeries(1000)),
+        "Algorithm B, in blocks": weights(bnp.StableProcess(0.7), bnp.StableSeries(1000), 10_000),
         "Algorithm C to a cdf": cdf(pitman_yor, bnp.RankedProduct(100, 500), 100),
         "ranked Algorithm C": weights(pitman_yor, bnp.RankedProduct(100, 500), 20),
         "sticks": weights(pitman_yor, bnp.StickBreaking(1000)),
@@ -59,23 +60,16 @@ def stock_uniform(words, tag, shape, dtype, signed):
     return jax.random.uniform(key, shape, dtype) - (0.5 if signed else 0)
 
 
-def sum_by_horner(terms, x):
-    total = terms[-1]
-    for term in terms[-2::-1]:
-        total = total * x + term
-    return total
-
-
 TRICKS = {
-    "materialize": (fusion.materialize, lambda x: x, "Ferguson-Klass"),
+    "materialize": (fusion.materialize, lambda x: x, "Algorithm A"),
+    "where_once": (fusion.where_once, jnp.where, "Algorithm A"),
+    "log_once": (logs.log_once, logs.log, "Algorithm C to a cdf"),
     "log": (logs.log, jnp.log, "Algorithm C to a cdf"),
-    "polynomial": (polynomials.polynomial, sum_by_horner, "exact paths"),
     "cumsum": (
         sums.cumsum,
         lambda x, reverse=False: lax.cumsum(x, x.ndim - 1, reverse),
         "Algorithm B",
     ),
-    "anywhere": (sums.anywhere, jnp.any, "Algorithm B"),
     "mass_below": (
         cells.mass_below,
         lambda w, atoms, x: jnp.sum(jnp.where(atoms[:, None] <= x[:, None], w[:, None], 0), -1),
@@ -127,21 +121,21 @@ def tricks(word):
 
 
 def barriers(word):
-    """Each line is measured once, on the first work that reaches it."""
-    materialize, reached, done = fusion.materialize, {}, set()
+    """Each line is measured on every work that sends a large array through it."""
+    materialize, reached = fusion.materialize, {}
 
     def except_at(dropped, x):
         caller = inspect.currentframe().f_back
         line = f"{'/'.join(Path(caller.f_code.co_filename).parts[-2:])}:{caller.f_lineno}"
-        if x.size > 1000:
+        if x.size > 4000:
             reached[line] = None
         return x if line == dropped else materialize(x)
 
     for name, work in workloads().items():
+        reached.clear()
         with replaced(materialize, partial(except_at, None)):
             ours = compiled(work)
-        for line in [line for line in reached if line not in done and word in line]:
-            done.add(line)
+        for line in [line for line in reached if word in line]:
             yield line, name, *gain(work, ours, materialize, partial(except_at, line))
 
 
@@ -149,8 +143,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="run the rows whose name holds this")
     parser.add_argument("--barriers", action="store_true")
+    parser.add_argument("--float32", action="store_true")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", not options.float32)
     rows = barriers if options.barriers else tricks
     markdown_table("Trick|Work|Gain|Quartiles", rows(options.only))
 

@@ -1,5 +1,5 @@
-"""What is written for the compiler. Each function equals a plain one that its docstring names.
+"""What is written for the compiler: each function stands for a plain one, but is quicker.
 
-A figure here is the time of some work with the plain function over its time with ours, on a CPU
-in float64. `python -m benchmarks.tricks` measures them all.
+A *gain* is the time of some work with the plain function, over its time with ours, on a CPU.
+`python -m benchmarks.tricks` measures them. A trick that gains nothing should go.
 """

@@ -24,5 +24,12 @@ def materialize(x: Array) -> Array:
 
     XLA's CPU backend fuses across `optimization_barrier`, but not across a loop that never
     runs. The barriers only keep it from seeing that, and the loop compiles to no code.
+    Each use is measured by `--barriers`. It gains 3.8 in `mass_below`, 3 in the tables, 1.8 in
+    `cumsum`, and 1.1 to 1.2 in the generators, the proposals of `variates`, and joining blocks.
     """
     return x if x.size < _WORTH_A_LOOP else _behind_a_loop(x)
+
+
+def where_once(condition: Array, x: Array, y: Array) -> Array:
+    """`jnp.where`, for a result that is read many times. It gains 1.1 on Algorithms A and B."""
+    return materialize(jnp.where(condition, x, y))

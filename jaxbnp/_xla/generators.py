@@ -1,8 +1,8 @@
 """Two counter-based generators, written out so that XLA can fuse them with their consumers.
 
-Float32 draws use JAX's own Threefry-2x32, which needs no 64-bit integers. `jax.random` runs
-it as a loop over whole arrays on a CPU, which takes four times as long. Float64 draws use
-SplitMix64 (Steele, Lea and Flood 2014), which takes a third of Threefry's time again.
+Float32 draws use JAX's own Threefry-2x32, which needs no 64-bit integers, and which `jax.random`
+runs as a loop over whole arrays on a CPU. Float64 draws use SplitMix64 (Steele, Lea and Flood
+2014). Over `jax.random.uniform`, that gains 1.4 on Algorithm B.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Sums and running sums."""
+"""Running sums."""
 
 import math
 from functools import partial
@@ -14,11 +14,6 @@ _WORTH_BLOCKING = 512
 _WIDTHS = (20, 16, 24, 12, 25, 10, 15, 18, 14)
 
 
-def anywhere(flags: Array) -> Array:
-    """`jnp.any`, which XLA would compile as a tree of up to five loops."""
-    return flags.astype(jnp.float32).sum() > 0 if flags.size >= 2**12 else flags.any()
-
-
 def _triangle(size: int, dtype: np.dtype, reverse: bool, diagonal: int = 0) -> np.ndarray:
     lower = np.tri(size, k=diagonal, dtype=dtype)
     return lower if reverse else lower.T
@@ -29,11 +24,11 @@ def _sums_before(totals: Array, reverse: bool) -> Array:
     if totals.shape[-1] <= 128:
         return totals @ _triangle(totals.shape[-1], totals.dtype, reverse, diagonal=-1)
     sums, zero = _cumsum_by_matmul(totals, reverse), jnp.zeros_like(totals[:, :1])
-    return materialize(jnp.hstack([sums[:, 1:], zero] if reverse else [zero, sums[:, :-1]]))
+    return jnp.hstack([sums[:, 1:], zero] if reverse else [zero, sums[:, :-1]])
 
 
 def _cumsum_by_matmul(x: Array, reverse: bool) -> Array:
-    """Prefix sums as small triangular products, twice as fast as XLA's own on a CPU."""
+    """Prefix sums as small triangular products."""
     n = x.shape[-1]
     width = n if n <= 40 else next((w for w in _WIDTHS if n % w == 0), 16)
     count = math.ceil(n / width)
@@ -46,7 +41,10 @@ def _cumsum_by_matmul(x: Array, reverse: bool) -> Array:
 
 
 def cumsum(x: Array, reverse: bool = False) -> Array:
-    """Prefix sums of finite values along the last axis."""
+    """Prefix sums of finite values along the last axis.
+
+    Over `lax.cumsum`, it gains 1.4 on Algorithm B.
+    """
     native = partial(lax.cumsum, axis=x.ndim - 1, reverse=reverse)
     if x.size < _WORTH_BLOCKING:
         return native(x)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbnp._support.floats import is_double
+from jaxbnp._support.polynomial import polynomial
 from jaxbnp._xla.derivative import with_derivative
 from jaxbnp._xla.logs import log, log1p
-from jaxbnp._xla.polynomials import polynomial
 
 
 def _exp_series(x: Array, skipped: int) -> tuple[Array, Array]:

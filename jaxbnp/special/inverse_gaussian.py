@@ -17,9 +17,9 @@ from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import POSITIVE, PROBABILITY, checked_floats
 from jaxbnp._support.floats import is_double
+from jaxbnp._support.polynomial import polynomial
 from jaxbnp._support.shapes import align
 from jaxbnp._xla.logs import log
-from jaxbnp._xla.polynomials import polynomial
 from jaxbnp.special import inversion
 from jaxbnp.special.elementary import expm1, softplus
 from jaxbnp.special.inversion import Family, Tail

@@ -12,7 +12,6 @@ from jaxbnp._support.floats import epsilon, is_double, tiny
 from jaxbnp._xla.blocks import in_chunks
 from jaxbnp._xla.derivative import with_derivative
 from jaxbnp._xla.logs import log, log1p
-from jaxbnp._xla.sums import anywhere
 from jaxbnp._xla.table import WORTH_TABULATING, tabulated
 from jaxbnp.special.elementary import log1mexp
 
@@ -73,7 +72,7 @@ def refine(
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         count, log_x, step = state
         resolution = 8 * epsilon(guess) * jnp.abs(log_x)
-        return (count < _MAX_STEPS) & anywhere(jnp.abs(step) > tolerance + resolution)
+        return (count < _MAX_STEPS) & jnp.any(jnp.abs(step) > tolerance + resolution)
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, log_x, step = state

@@ -19,13 +19,12 @@ from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import DISCOUNT, NON_NEGATIVE, POSITIVE, checked_floats
 from jaxbnp._support.floats import is_double, tiny
+from jaxbnp._support.polynomial import polynomial
 from jaxbnp._support.shapes import align
 from jaxbnp._xla import table
 from jaxbnp._xla.blocks import in_chunks
 from jaxbnp._xla.derivative import with_derivative
-from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log
-from jaxbnp._xla.polynomials import polynomial
 from jaxbnp.special.elementary import expm1, scaled_expm1, scaled_log1p
 from jaxbnp.special.gamma import continued_fraction
 from jaxbnp.special.log_gamma import log_gamma_1m, zeta_less_one
@@ -133,8 +132,8 @@ def _correction(w: Array, alpha: Array) -> Array:
 @jax.jit
 def _interpolate(y: Array, alpha: Array) -> Array:
     kappa = _kappa(alpha)
-    s = scaled_log1p(alpha, materialize(y * jnp.exp(-alpha * kappa)))
-    w = materialize(_ORIGIN - log(jnp.maximum(s, tiny(s))))
+    s = scaled_log1p(alpha, y * jnp.exp(-alpha * kappa))
+    w = _ORIGIN - log(jnp.maximum(s, tiny(s)))
     return jnp.where(w > 1, _correction(jnp.maximum(w, 1), alpha), 0) - s - kappa
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxbnp._support.floats import is_double
+from jaxbnp._support.polynomial import polynomial
 from jaxbnp._xla.logs import log, log1p
-from jaxbnp._xla.polynomials import polynomial
 
 # Stirling's series reaches float64 accuracy from here on.
 STIRLING_FROM = 5

@@ -77,7 +77,7 @@ def _draw(stream: Stream, a: Array, b: Array, shape: Shape) -> tuple[Array, Arra
     log_gamma = _draw_scaled_log_depth(stream, a, rate, shape)
     # A uniform that falls below a / (a + b) is uniform there, and so gives the exponential too.
     added = log(jnp.minimum(stream.uniform(shape) * (1 + b / a), 1)) / -b
-    depth = materialize(jnp.exp(log_gamma) / rate + added)
+    depth = jnp.exp(log_gamma) / rate + added
     # The smallest V equal their depth, which is kept as a log because it may underflow.
     small = (depth < epsilon(depth)) & (added == 0)
     log_v = log(materialize(jnp.where(small, 1 / rate, -expm1(-depth))))

@@ -11,8 +11,7 @@ from jax import Array, lax
 from jaxbnp._support.checks import Shape
 from jaxbnp._xla import loops
 from jaxbnp._xla.derivative import constant
-from jaxbnp._xla.fusion import materialize
-from jaxbnp._xla.sums import anywhere, cumsum
+from jaxbnp._xla.sums import cumsum
 from jaxbnp.variates.stream import Stream
 
 Attempt = tuple[Array, Array]
@@ -50,7 +49,7 @@ def redraw_all(attempt: Callable[[Stream], Attempt], stream: Stream, shape: Shap
         round, values, _ = state
         candidates = _marked(*attempt(stream.in_round(round)))
         values = jnp.where(values == jnp.inf, candidates, values)
-        return round + 1, values, (round < _MAX_TRIES) & anywhere(values == jnp.inf)
+        return round + 1, values, (round < _MAX_TRIES) & jnp.any(values == jnp.inf)
 
     start = jnp.int32(0), jnp.full(shape, jnp.inf, stream.dtype), jnp.bool_(True)
     _, values, _ = loops.while_loop(lambda state: state[2], next_round, start)
@@ -88,7 +87,7 @@ def _from_a_stack(proposal: Proposal, stream: Stream, size: int, *parameters: Ar
         served = jnp.minimum(stack.height, lanes)
         floor = stack.height - served
         index = take(stack.waiting, floor + lax.rem(lane, served))
-        own = [materialize(take(p, index)) if p.ndim else p for p in parameters]
+        own = [take(p, index) if p.ndim else p for p in parameters]
         candidates = _marked(*proposal.attempt(lanes, own, stream.in_round(stack.round)))
         values = put(stack.values, index, candidates, candidates != jnp.inf)
         again = (take(values, index) == jnp.inf) & (lane < served)

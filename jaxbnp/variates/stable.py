@@ -22,9 +22,9 @@ from jax import Array, lax
 
 from jaxbnp._support.checks import Shape
 from jaxbnp._support.floats import is_double
+from jaxbnp._support.polynomial import polynomial
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log, log1p
-from jaxbnp._xla.polynomials import polynomial
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.special.elementary import exp_remainder, expm1
 from jaxbnp.special.log_gamma import zeta_less_one

@@ -13,9 +13,9 @@ from jax import Array
 
 from jaxbnp._support.checks import Shape
 from jaxbnp._support.floats import epsilon, is_double
+from jaxbnp._support.polynomial import polynomial
 from jaxbnp._xla import generators
 from jaxbnp._xla.logs import log
-from jaxbnp._xla.polynomials import polynomial
 
 # The high counter word holds this bit, which keeps it clear of `jax.random.split` and
 # `fold_in`, then the round of a rejection loop, then the number of the draw.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import erfinv, ndtri
 
-from jaxbnp._xla.fusion import materialize
+from jaxbnp._xla.fusion import where_once
 from jaxbnp._xla.logs import log
 from jaxbnp._xla.sums import cumsum
 from jaxbnp.special.elementary import expm1
@@ -100,12 +100,12 @@ class KeyNoise(Noise):
     def log_arrivals(self, runs: int, count: int) -> Array:
         gaps = self.stream.exponential((self.paths, runs, count))
         index = lax.broadcasted_iota(gaps.dtype, (1, 1, count), 2)
-        return cumsum(gaps * materialize(jnp.where(index > 0, 1 / index, 0)))
+        return cumsum(gaps * where_once(index > 0, 1 / index, 0))
 
     def ordered_uniforms(self, count: int) -> tuple[Array, Array]:
         gaps = self.exponential(count)
         index = lax.broadcasted_iota(gaps.dtype, (1, count), 1) + 1
-        log_ratios = cumsum(gaps * materialize(-1 / index), reverse=True)
+        log_ratios = cumsum(gaps * (-1 / index), reverse=True)
         return jnp.exp(log_ratios), -expm1(log_ratios)
 
 

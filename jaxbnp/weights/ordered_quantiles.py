@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbnp._xla.fusion import materialize
+from jaxbnp._xla.fusion import where_once
 from jaxbnp.measure import Weights
 from jaxbnp.weights.construction import Construction
 from jaxbnp.weights.noise import Noise
@@ -18,7 +18,7 @@ from jaxbnp.weights.normalize import normalize_ranked, without_residual
 def _smaller_tails(noise: Noise, n: int) -> tuple[Array, Array]:
     """The smaller of Γᵢ / Γₙ₊₁ and its complement, and whether it is the first."""
     above, below = noise.ordered_uniforms(n)
-    signed = materialize(jnp.where(above < below, -above, below))
+    signed = where_once(above < below, -above, below)
     return jnp.abs(signed), signed < 0
 
 

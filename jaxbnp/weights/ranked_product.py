@@ -10,8 +10,7 @@ from jax import Array, lax
 from jaxbnp._support.checks import Domain, nan_unless
 from jaxbnp._xla.cells import mass_below
 from jaxbnp._xla.derivative import constant
-from jaxbnp._xla.fusion import materialize
-from jaxbnp._xla.logs import log
+from jaxbnp._xla.logs import log, log_once
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp._xla.sorts import rank_logs
 from jaxbnp.measure import Weights
@@ -67,9 +66,9 @@ class Products(Construction):
         paths, n, m, discount = noise.paths, self.method.n, self.method.m, self.discount
         least = -expm1(noise.exponential(n) / -m).reshape(-1, 1)
         power = jnp.repeat(1 / discount, n, axis=0) if discount.ndim else 1 / discount
-        uniform = materialize(least + (1 - least) * noise.stream.uniform((paths * n, m)))
+        uniform = least + (1 - least) * noise.stream.uniform((paths * n, m))
         first = lax.broadcasted_iota(jnp.int32, uniform.shape, 1) == 0
-        depth = materialize(log(uniform)) - log(least)
+        depth = log_once(uniform) - log(least)
         # Rounding may take a depth below 0, which a tiny discount would magnify.
         jumps = jnp.exp(jnp.where(first, 0, jnp.maximum(depth, 0)) * -power)
         atoms = noise.stream.uniform(jumps.shape)

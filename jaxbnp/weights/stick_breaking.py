@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log, log1p
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp._xla.sums import cumsum
@@ -153,7 +152,7 @@ class InverseGaussianSticks(BrokenSticks):
     def sticks(self, noise: Noise, n: int) -> Sticks:
         log_theta = log(self.concentration)
         log_c = log_theta - noise.log_inverse_gaussian(log_theta, 1)
-        log_steps = materialize(noise.log_chi_square(n) - log_c)
+        log_steps = noise.log_chi_square(n) - log_c
         log_left = -log1p(cumsum(jnp.exp(log_steps)))
         return Sticks(log_steps + log_left, log_left)
 
