@@ -78,10 +78,20 @@ class _Quantile(tfb.AutoCompositeTensorBijector):
 
 
 class GammaQuantile(_Quantile):
-    """p ↦ the x with P(X ≤ x) = p, for X ~ Gamma(shape, rate).
+    """p ↦ the x with P(X ≤ x) = p, for X ~ Gamma(shape, rate). Its arrays broadcast with p.
 
-    With `upper`, which may be an array, p is P(X > x). With `log`, the result is log x, which
-    is finite where x underflows.
+    Args:
+        shape: The law's shape, which is positive.
+        rate: The law's rate, which is positive.
+        upper: Where true, p is P(X > x).
+        log: Whether the result is log x, which is finite where x underflows.
+        validate_args: Whether to check the probabilities and quantiles that it is given.
+        name: TFP's name for it.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> print(f"{bnp.bijectors.GammaQuantile(1.0).forward(0.5):.4f}")
+        0.6931
     """
 
     _family = gamma.GAMMA
@@ -106,9 +116,20 @@ class GammaQuantile(_Quantile):
 
 
 class InverseGaussianQuantile(_Quantile):
-    """p ↦ the x with P(X ≤ x) = p, for an inverse-Gaussian X with this mean and shape.
+    """p ↦ the x with P(X ≤ x) = p, for an inverse-Gaussian X. Its arrays broadcast with p.
 
-    `upper` and `log` are as for `GammaQuantile`.
+    Args:
+        mean: The law's mean, which is positive.
+        shape: The law's shape, which is positive.
+        upper: Where true, p is P(X > x).
+        log: Whether the result is log x, which is finite where x underflows.
+        validate_args: Whether to check the probabilities and quantiles that it is given.
+        name: TFP's name for it.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> print(f"{bnp.bijectors.InverseGaussianQuantile(1.0, 1.0).forward(0.5):.3f}")
+        0.676
     """
 
     _family = inverse_gaussian.INVERSE_GAUSSIAN

@@ -10,7 +10,16 @@ from jaxbnp._support.checks import OPEN_UNIT, as_count
 
 @dataclass(frozen=True)
 class Method:
-    """The base class of all methods."""
+    """The base class of all methods.
+
+    Args:
+        n: The number of terms to draw.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> isinstance(bnp.StickBreaking(10), bnp.Method), bnp.RankedProduct(10, 20).size
+        (True, 200)
+    """
 
     n: int
 
@@ -29,10 +38,19 @@ class Method:
 @register_static
 @dataclass(frozen=True)
 class FergusonKlass(Method):
-    """The n largest weights, in order, and the rest as residual. It fits every process.
+    """The n largest weights, and the rest as residual. It fits every process.
 
-    `ranked=False` gives the same weights out of order. The measure's law is the same, and in a
-    mixture model two components may then trade places in weight without trading atoms.
+    Args:
+        n: The number of atoms in a path.
+        ranked: Whether the weights descend. The measure's law is the same either way.
+            Unranked, two components of a mixture model may trade places in weight without
+            trading atoms.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> path = bnp.StableProcess(0.5).sample(jax.random.key(0), method=bnp.FergusonKlass(5))
+        >>> path.weights.shape, bool(path.weights[0] >= path.weights[1])
+        ((5,), True)
     """
 
     n: int = 1000
@@ -42,21 +60,51 @@ class FergusonKlass(Method):
 @register_static
 @dataclass(frozen=True)
 class OrderedQuantiles(Method):
-    """The paper's Algorithms A (Dirichlet) and D (inverse-Gaussian): n ranked weights."""
+    """The paper's Algorithms A (Dirichlet) and D (inverse-Gaussian), which leave no residual.
+
+    Args:
+        n: The number of ranked weights in a path.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> print(f"{bnp.DirichletProcess(10.0).variance_ratio(bnp.OrderedQuantiles(100)):.2f}")
+        1.10
+    """
 
 
 @register_static
 @dataclass(frozen=True)
 class StableSeries(Method):
-    """The paper's Algorithm B: the first n terms of the stable series, normalized."""
+    """The paper's Algorithm B: the first terms of the stable series, normalized.
+
+    Args:
+        n: The number of ranked weights in a path.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> path = bnp.StableProcess(0.5).sample(jax.random.key(0), method=bnp.StableSeries(50))
+        >>> path.weights.shape, float(path.residual)
+        ((50,), 0.0)
+    """
 
 
 @register_static
 @dataclass(frozen=True)
 class RankedProduct(Method):
-    """The paper's Algorithm C: n Dirichlet weights, each split into m stable ones.
+    """The paper's Algorithm C, for a Pitman-Yor process with both parameters positive.
 
-    `ranked=False` skips the sort, which leaves the measure's law as it is.
+    A path has n · m atoms, and no residual.
+
+    Args:
+        n: The number of Dirichlet weights.
+        m: The number of stable weights into which each is split.
+        ranked: Whether to sort the products. The measure's law is the same either way.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> prior = bnp.PitmanYorProcess(0.9, 10.0)
+        >>> print(f"{prior.variance_ratio(bnp.RankedProduct(100, 500)):.1f}")
+        1.9
     """
 
     m: int
@@ -74,10 +122,19 @@ class RankedProduct(Method):
 @register_static
 @dataclass(frozen=True)
 class StickBreaking(Method):
-    """n weights in size-biased order.
+    """Weights in size-biased order. It fits every process but the generalized gamma.
 
-    What is left is the residual or, with `close`, goes to the last stick. With `epsilon`,
-    breaking stops at the first weight below it, and n is the capacity.
+    Args:
+        n: The number of sticks in a path, or with `epsilon` the most that it may have.
+        close: Whether what is left goes to the last stick, rather than to the residual.
+        epsilon: If given, breaking stops at the first weight below it.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> method = bnp.StickBreaking(5, close=True)
+        >>> path = bnp.DirichletProcess(2.0).sample(jax.random.key(0), method=method)
+        >>> print(f"{path.weights.sum():.4f}")
+        1.0000
     """
 
     close: bool = False

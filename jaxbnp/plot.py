@@ -40,10 +40,12 @@ def _grid(owner: RandomMeasure | Sampler, x: ArrayLike | None, size: int) -> np.
     """The given points, or a grid over the bulk of the base and any observed values."""
     if x is not None:
         return np.sort(np.ravel(x))
-    ends = owner.base_measure.quantile(jnp.asarray([0.001, 0.999]))
-    if ends is None:
+    base = owner.base_measure
+    if not base.atom.is_scalar:
+        raise ValueError(f"a picture needs scalar atoms, got {base.atom}")
+    if base.why_no_cdf():
         raise ValueError("x must be given, since the base has no quantile function to span")
-    span = np.asarray(ends)
+    span = np.ravel(base.quantile(jnp.asarray([0.001, 0.999])))
     if isinstance(owner, Posterior):
         span = np.append(span, owner.values[owner.counts > 0])
     margin = 0.01 * np.ptp(span)
@@ -53,12 +55,29 @@ def _grid(owner: RandomMeasure | Sampler, x: ArrayLike | None, size: int) -> np.
 def paths(
     measure: RandomMeasure, x: ArrayLike | None = None, *, ax: Axes | None = None, **style: Any
 ) -> Axes:
-    """The cdf of each path, with that of the base in black."""
+    """Draw the cdf of each path, with that of the base in black.
+
+    Args:
+        measure: Paths with scalar atoms.
+        x: The points; by default a grid over the bulk of the base.
+        ax: Where to draw; the current axes by default.
+        **style: Passed to Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> ax = bnp.plot.paths(bnp.DirichletProcess(4.0).sample(jax.random.key(0), 5))
+        >>> len(ax.lines)
+        6
+    """
     ax, x = _axes(ax), _grid(measure, x, 1000)
     cdf = np.reshape(measure.cdf(x), (-1, x.size))
     ax.plot(x, cdf.T, **{"drawstyle": "steps-post", "linewidth": 1, **style})
-    if (centre := measure.base_measure.cdf(jnp.asarray(x, cdf.dtype))) is not None:
-        ax.plot(x, centre, color="black", linewidth=1.5)
+    if not measure.base_measure.why_no_cdf():
+        centres = measure.base_measure.cdf(jnp.asarray(x, cdf.dtype)).reshape(-1, x.size)
+        ax.plot(x, centres.T, color="black", linewidth=1.5)
     ax.set(xlabel="x", ylabel="P((-∞, x])")
     return ax
 
@@ -73,7 +92,26 @@ def cdf_band(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """The mean cdf of a posterior or prior, with a pointwise credible band from exact paths."""
+    """Draw the mean cdf, with a pointwise credible band from exact paths.
+
+    Args:
+        process: One prior or posterior.
+        key: A JAX random key.
+        x: The points; by default a grid over the bulk of the base.
+        level: The mass of the band.
+        num_paths: How many paths to take it from.
+        ax: Where to draw; the current axes by default.
+        **style: Passed to Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> posterior = bnp.DirichletProcess(4.0).condition([0.2, 0.2, 0.7])
+        >>> bnp.plot.cdf_band(posterior, jax.random.key(0)).get_xlabel()
+        'x'
+    """
     _require_single(process)
     OPEN_UNIT.check("level", level)
     ax, x = _axes(ax), _grid(process, x, 300)
@@ -86,7 +124,22 @@ def cdf_band(
 
 
 def num_clusters(process: Process, n: int, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The prior on the number of clusters among n draws, where it is visible."""
+    """Draw the prior on the number of clusters, where it is visible.
+
+    Args:
+        process: One prior.
+        n: The number of observations.
+        ax: Where to draw; the current axes by default.
+        **style: Passed to Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> bnp.plot.num_clusters(bnp.DirichletProcess(4.0), 100).get_xlabel()
+        'clusters among 100 draws'
+    """
     _require_single(process)
     ax, pmf = _axes(ax), np.asarray(process.num_clusters_pmf(n))
     k = np.flatnonzero(pmf > 1e-4 * pmf.max())
@@ -98,7 +151,24 @@ def num_clusters(process: Process, n: int, *, ax: Axes | None = None, **style: A
 def discovery_curve(
     fit: Fit, m: int, *, level: float = 0.95, ax: Axes | None = None, **style: Any
 ) -> Axes:
-    """Species against draws: rarefied up to the sample, then predicted for m more, with a band."""
+    """Draw species against draws: rarefied up to the sample, then forecast, with a band.
+
+    Args:
+        fit: From `jaxbnp.fit`.
+        m: How many further draws to forecast.
+        level: The mass of the band.
+        ax: Where to draw; the current axes by default.
+        **style: Passed to Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> found = bnp.fit(bnp.DirichletProcess, [9, 5, 3, 2, 1, 1, 1])
+        >>> bnp.plot.discovery_curve(found, 50).get_ylabel()
+        'species'
+    """
     from scipy.stats import hypergeom
 
     ax, n, k = _axes(ax), int(fit.counts.sum()), fit.counts.size

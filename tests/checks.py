@@ -16,21 +16,21 @@ def assert_mean(values, expected, rejects=None):
         assert np.all(np.abs(mean - np.multiply(expected, 1 + rejects)) > bound), "too little power"
 
 
-def _distance_bound(size):
+def distance_bound(size):
     return np.sqrt(np.log(2 / (2 * stats.norm.sf(SIGMAS))) / (2 * size))
 
 
 def assert_law(draws, cdf, wrong_cdf):
     """By the Kolmogorov distance, with the Dvoretzky-Kiefer-Wolfowitz bound."""
     draws = np.asarray(draws, float)
-    assert stats.kstest(draws, cdf).statistic < _distance_bound(draws.size)
-    assert stats.kstest(draws, wrong_cdf).statistic > _distance_bound(draws.size)
+    assert stats.kstest(draws, cdf).statistic < distance_bound(draws.size)
+    assert stats.kstest(draws, wrong_cdf).statistic > distance_bound(draws.size)
 
 
 def assert_same_law(draws, others, rejects=0.05):
     """And not the law of `others` times 1 + `rejects`."""
     draws, others = np.asarray(draws, float), np.asarray(others, float)
-    bound = _distance_bound(1 / (1 / draws.size + 1 / others.size))
+    bound = distance_bound(1 / (1 / draws.size + 1 / others.size))
     assert stats.ks_2samp(draws, others, method="asymp").statistic < bound
     assert stats.ks_2samp(draws, others * (1 + rejects), method="asymp").statistic > bound
 

@@ -22,6 +22,7 @@ def example(tmp_path, monkeypatch):
         yield importlib.import_module
 
 
+@pytest.mark.slow
 def test_the_numpyro_density_finds_both_modes(example, tmp_path):
     _, grid, density = example("density_numpyro").main(draws=40)
     low, dip, high = np.interp([191, 205, 215], grid, density.mean(axis=0))
@@ -31,6 +32,7 @@ def test_the_numpyro_density_finds_both_modes(example, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["density_blackjax", "density_tfp"])
+@pytest.mark.slow
 def test_the_other_samplers_learn_the_bandwidth(example, name):
     bandwidth = example(name).main(draws=40)["bandwidth"]
     assert 0.25 < bandwidth.mean() < 0.55
@@ -51,6 +53,7 @@ def test_unseen_species(example):
         (bnp.NormalizedGeneralizedGammaProcess, 0.7),
     ],
 )
+@pytest.mark.slow
 def test_the_gibbs_sampler_against_enumeration(example, key, parameters):
     gibbs, y = example("gibbs_mixture"), np.array([-1.3, -1.0, -0.2, 0.1, 0.9, 1.4])
     prior, partitions = (

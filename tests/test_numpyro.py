@@ -19,6 +19,7 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 STICKS = bnp.StickBreaking(4)
 
 
+@pytest.mark.slow
 def test_nuts_with_no_data_recovers_the_prior_and_arviz_reads_it(key):
     def model():
         discount = numpyro.sample("discount", dist.Beta(2.0, 6.0))
@@ -43,6 +44,7 @@ def test_nuts_with_no_data_recovers_the_prior_and_arviz_reads_it(key):
     assert arviz.from_numpyro(mcmc, log_likelihood=False).posterior["w"].shape == (1, 2500, 4)
 
 
+@pytest.mark.slow
 def test_quick_simulation_based_calibration():
     for ranks in calibration.ranks(bnp.StickBreaking(3), 40, warmup=60, thinning=3).values():
         # The mean and the spread of ranks that are uniform on 0 … 19.

@@ -18,3 +18,8 @@ def align(*arrays: Array) -> list[Array]:
 def along_last(values: Any, like: Array) -> Array:
     """A vector of constants, shaped to broadcast against `like[..., None]`."""
     return jnp.asarray(values, like.dtype).reshape((1,) * like.ndim + (-1,))
+
+
+def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)

@@ -38,8 +38,8 @@ def _by_comparing(weights: Array, atoms: Array, x: Array) -> Array:
 
 
 @jax.custom_jvp  # Only for speed: the body's own derivative is right too.
-def mass_below(weights: Array, atoms: Array, x: Array) -> Array:
-    """Σⱼ weights[i, j] over atoms[i, j] ≤ x[k], as [i, k]. Differentiable in the weights."""
+def _below_shared(weights: Array, atoms: Array, x: Array) -> Array:
+    """The same for a vector of points."""
     paths, n = weights.shape
     # A long running sum would lose the small weights in float32, so sum in stretches.
     if n > 4096:
@@ -49,10 +49,20 @@ def mass_below(weights: Array, atoms: Array, x: Array) -> Array:
             jnp.pad(rows, ((0, 0), (0, count * stretch - n))).reshape(-1, stretch)
             for rows in (weights, atoms)
         )
-        return mass_below(weights, atoms, x).reshape(paths, count, x.size).sum(axis=1)
+        return _below_shared(weights, atoms, x).reshape(paths, count, x.size).sum(axis=1)
     return (_by_comparing if 0 < x.size <= _FEW_POINTS else _by_cells)(weights, atoms, x)
 
 
-@mass_below.defjvp
-def _mass_below_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return mass_below(*primals), _by_cells(tangents[0], *primals[1:])
+@_below_shared.defjvp
+def _below_shared_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _below_shared(*primals), _by_cells(tangents[0], *primals[1:])
+
+
+def mass_below(weights: Array, atoms: Array, x: Array) -> Array:
+    """Σⱼ weights[i, j] over atoms[i, j] ≤ x[i, k], as [i, k]. Differentiable in the weights.
+
+    x may have a single row, which all paths then share.
+    """
+    if len(x) == 1:
+        return _below_shared(weights, atoms, x[0])
+    return jax.vmap(_below_shared)(weights[:, None], atoms[:, None], x)[:, 0]

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxbnp._xla.derivative import same_tangent, with_derivative
 
@@ -30,6 +31,6 @@ def materialize(x: Array) -> Array:
     return x if x.size < _WORTH_A_LOOP else _behind_a_loop(x)
 
 
-def where_once(condition: Array, x: Array, y: Array) -> Array:
+def where_once(condition: Array, x: Array, y: ArrayLike) -> Array:
     """`jnp.where`, for a result that is read many times. It gains 1.1 on Algorithms A and B."""
     return materialize(jnp.where(condition, x, y))

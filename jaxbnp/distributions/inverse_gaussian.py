@@ -13,9 +13,21 @@ from jaxbnp.special.inversion import log_probability
 
 
 class InverseGaussian(tfd.InverseGaussian):
-    """TFP's law with mean `loc` and shape `concentration`, plus a quantile function.
+    """TFP's inverse-Gaussian law, plus a quantile function.
 
-    Its draws and both tails stay accurate at extreme parameters.
+    Its draws and both tails stay accurate at extreme parameters, which broadcast to its batch.
+
+    Args:
+        loc: The mean, which is positive.
+        concentration: The shape, which is positive.
+        validate_args: Whether to check the points that it is given.
+        allow_nan_stats: As in TFP.
+        name: TFP's name for it.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> print(f"{bnp.distributions.InverseGaussian(1.0, 1.0).quantile(0.5):.3f}")
+        0.676
     """
 
     def __init__(

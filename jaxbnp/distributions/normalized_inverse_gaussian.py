@@ -31,8 +31,18 @@ def _log_scaled_bessel(order: float, z: Array) -> Array:
 class NormalizedInverseGaussian(SimplexDistribution):
     """Independent inverse-Gaussian variables of means γᵢ and shapes γᵢ², over their sum.
 
-    `concentration` holds γ along its last axis. This is the law of the masses that the process
-    of concentration θ gives to a partition, with γᵢ = θ H(Aᵢ).
+    The process of concentration θ gives a partition masses of this law, with γᵢ = θ H(Aᵢ).
+
+    Args:
+        concentration: γ, shaped as the batch + (k,), with k ≥ 2.
+        validate_args: Whether to check the points that it is given.
+        allow_nan_stats: As in TFP.
+        name: TFP's name for it.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> bnp.distributions.NormalizedInverseGaussian([1.0, 3.0]).mean().tolist()
+        [0.25, 0.75]
     """
 
     def __init__(
@@ -56,6 +66,7 @@ class NormalizedInverseGaussian(SimplexDistribution):
 
     @property
     def concentration(self) -> Array:
+        """γ, along the last axis."""
         return self._concentration
 
     def _event_shape(self) -> Any:

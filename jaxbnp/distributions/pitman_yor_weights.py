@@ -18,7 +18,20 @@ from jaxbnp.processes.pitman_yor import PitmanYorProcess
 class PitmanYorWeights(SimplexDistribution):
     """The n weights of `StickBreaking(n, close=True)`, a generalized Dirichlet law.
 
-    Stick i takes a Beta(1 - discount, concentration + i · discount) share, and the last the rest.
+    Stick i takes a Beta(1 - α, θ + iα) share of what is left, and the last takes the rest.
+
+    Args:
+        discount: α, in [0, 1).
+        concentration: θ > -α. The two broadcast to the batch.
+        n: The length of a draw, at least 2.
+        validate_args: Whether to check the points that it is given.
+        allow_nan_stats: As in TFP.
+        name: TFP's name for it.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> bnp.distributions.PitmanYorWeights(0.0, 1.0, 3).mean().tolist()
+        [0.5, 0.25, 0.25]
     """
 
     def __init__(
@@ -50,14 +63,17 @@ class PitmanYorWeights(SimplexDistribution):
 
     @property
     def discount(self) -> Array:
+        """α."""
         return self._discount
 
     @property
     def concentration(self) -> Array:
+        """θ."""
         return self._concentration
 
     @property
     def n(self) -> int:
+        """The number of weights."""
         return self._n
 
     def _event_shape(self) -> Any:

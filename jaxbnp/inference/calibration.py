@@ -18,10 +18,26 @@ def calibrate(
     discount: float | None = None,
     base: Any = None,
 ) -> Process:
-    """The process of this kind under which n draws fall in `mean` clusters on average.
+    """Choose a prior by the number of clusters that it expects.
 
-    A process with two parameters also takes either `std`, the standard deviation of that
-    number, or a fixed `discount`. A target out of reach raises ValueError with the range.
+    A target out of reach raises ValueError with the range that can be reached.
+
+    Args:
+        kind: One of the five process classes.
+        n: The number of observations.
+        mean: The wanted mean number of clusters among them.
+        std: Its standard deviation. A process with two parameters takes this or `discount`.
+        discount: A discount to hold fixed.
+        base: The base of the result.
+
+    Returns:
+        One process of that kind.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> prior = bnp.calibrate(bnp.DirichletProcess, n=100, mean=10)
+        >>> print(f"{prior.concentration:.2f}")
+        2.57
     """
     space, n = coordinates_of(kind), as_count("n", n, minimum=2)
     for name, value, domain in (

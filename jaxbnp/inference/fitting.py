@@ -37,23 +37,47 @@ class NewSpecies(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A maximum-likelihood fit. Its predictions take the fitted parameters as known."""
+    """A maximum-likelihood fit, from `fit`. Its predictions take the parameters as known.
+
+    Args:
+        process: The fitted process, or None if the likelihood has no maximum.
+        log_likelihood: `log_eppf` of the counts there.
+        boundary: Which edge of the parameter space the fit lies on, or None.
+        counts: The positive counts, as a vector.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> found = bnp.fit(bnp.DirichletProcess, [9, 5, 3, 2, 1, 1, 1])
+        >>> forecast = found.new_species(100)
+        >>> print(f"{forecast.mean:.1f}", forecast.lower, forecast.upper)
+        5.1 1 10
+    """
 
     process: Process | None
-    """None if the likelihood has no maximum; `boundary` then says why."""
     log_likelihood: float
     boundary: str | None
-    """Which edge of the parameter space the fit lies on, if any."""
     counts: np.ndarray = field(repr=False)
 
     def new_probability(self) -> float:
-        """The chance that the next draw is a new species."""
+        """The chance that the next draw is a new species.
+
+        Returns:
+            A probability.
+        """
         if self.process is None:
             return float(self.counts.size > 1)
         return float(_given_counts(self.process, self.counts).predictive()[1])
 
     def new_species(self, m: int, level: float = 0.95) -> NewSpecies:
-        """The number of new species in m more draws. It costs m times that number of steps."""
+        """Forecast the number of new species in further draws.
+
+        Args:
+            m: The number of further draws.
+            level: The mass of the credible interval.
+
+        Returns:
+            Its mean, and the ends of an equal-tailed interval.
+        """
         m = as_count("m", m, minimum=0)
         OPEN_UNIT.check("level", as_real("level", level))
         if self.process is None:
@@ -80,10 +104,21 @@ def _slopes(space: Coordinates, alpha: Array, scale: Array, counts: Array) -> tu
 
 
 def fit(kind: type[Process], counts: Any) -> Fit:
-    """Maximise `log_eppf(counts)` over the parameters of one kind of process.
+    """Find the parameters of one kind of process that maximise `log_eppf(counts)`.
 
-    `counts` has an entry for each species: a list, an array, a pandas column or a `Counter`.
-    For frequencies of frequencies, see `counts_from_frequencies`.
+    Args:
+        kind: One of the five process classes.
+        counts: An entry for each species: a list, an array, a pandas column or a `Counter`.
+            For frequencies of frequencies, see `counts_from_frequencies`.
+
+    Returns:
+        The fit, which can forecast new species.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> found = bnp.fit(bnp.DirichletProcess, [9, 5, 3, 2, 1, 1, 1])
+        >>> print(f"{found.process.concentration:.1f}")
+        3.1
     """
     space, counts = coordinates_of(kind), as_counts(counts)
     if is_traced(counts):

@@ -1,4 +1,7 @@
-"""The cdfs of paths, and their inverses."""
+"""The cdfs of paths, and their inverses.
+
+Points are rows: one for each path, or a single row that all paths share.
+"""
 
 import math
 
@@ -12,7 +15,6 @@ from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.measure.choosing import NO_CHOICE_GRADIENT, search_rows
 from jaxbnp.measure.paths import Paths, per_base
-from jaxbnp.measure.weights import require_no_residual
 
 NO_STEP_GRADIENT = (
     "a random cdf is a step function of x and of the atoms, so it has no pathwise gradient in x "
@@ -20,62 +22,71 @@ NO_STEP_GRADIENT = (
 )
 
 
+def cdf_of_rows(paths: Paths, points: Array, base_levels: Array | None) -> Array:
+    """`points` is shaped (rows, m) + an atom's shape, and H at those points (rows, m)."""
+    weights, residual, atoms = paths.rows()
+    width = math.prod(points.shape[2:])
+    atoms = atoms.astype(points.dtype).reshape(*weights.shape, width)
+    points = points.reshape(*points.shape[:2], width)
+    # A NaN atom is below nothing, which would pass for a mass of 0.
+    lost = jnp.isnan(atoms).any(-1) & (weights > 0)
+    weights, atoms = nan_unless(~lost, weights), jnp.where(lost[..., None], -jnp.inf, atoms)
+
+    def below_vector(point: Array) -> Array:
+        return jnp.sum(weights * (atoms <= point[:, None]).all(-1), axis=-1)
+
+    if width == 1:
+        mass = mass_below(weights, atoms[..., 0], points[..., 0])
+    else:
+        mass = lax.map(below_vector, jnp.swapaxes(points, 0, 1)).T
+    if base_levels is not None:
+        mass += residual * base_levels.astype(mass.dtype)
+    # Rounding may pass 1 by an ulp; a clip would also cut the gradient there.
+    mass -= constant(jnp.maximum(mass - 1, 0))
+    mass = nan_unless((points == points).all(-1) & (residual == residual), mass)
+    return refuse_gradient(mass, (paths.atoms, points, paths.base), NO_STEP_GRADIENT)
+
+
 @jax.jit
 def cdf(stacked: Paths, x: Array, base_cdf: Array | None) -> Array:
-    event = stacked.base.event_shape
-    points_shape = x.shape[: x.ndim - len(event)]
-    points = x.reshape(-1, math.prod(event))
+    (event,) = stacked.base.atom.shapes
+    shape = x.shape[: x.ndim - len(event)]
 
-    def evaluate(measure: Paths) -> Array:
-        weights, residual, atoms = measure.rows()
-        atoms = atoms.astype(x.dtype).reshape(*weights.shape, math.prod(event))
-        # A NaN atom is below nothing, which would pass for a mass of 0.
-        lost = jnp.isnan(atoms).any(-1) & (weights > 0)
-        weights, atoms = nan_unless(~lost, weights), jnp.where(lost[..., None], -jnp.inf, atoms)
-        if event:
-            mass = lax.map(lambda p: (weights * (atoms <= p[None, None]).all(-1)).sum(-1), points).T
-        else:
-            mass = mass_below(weights, atoms[..., 0], points[:, 0])
-        level = None if measure.closed else base_cdf
-        if level is None and not measure.closed:
-            level = measure.base.cdf(x)
-            if level is None:
-                require_no_residual(measure, "it has no cdf, so pass base_cdf")
-        if level is not None:
-            level = jnp.broadcast_to(level, points_shape).astype(mass.dtype)
-            mass += residual * level.reshape(1, -1)
-        # Rounding may pass 1 by an ulp; a clip would also cut the gradient there.
-        mass -= constant(jnp.maximum(mass - 1, 0))
-        valid = (points == points).all(-1)[None, :] & (residual == residual)
-        return nan_unless(valid, mass).reshape(measure.shape + points_shape)
+    def evaluate(paths: Paths) -> Array:
+        levels = None
+        if not paths.closed:
+            levels = paths.spread(paths.base.cdf(x) if base_cdf is None else base_cdf, shape)
+        mass = cdf_of_rows(paths, x.reshape(1, math.prod(shape), *event), levels)
+        return mass.reshape(paths.shape + shape)
 
-    moving = (stacked.atoms, x, stacked.base)
-    return refuse_gradient(per_base(evaluate, stacked), moving, NO_STEP_GRADIENT)
+    return per_base(evaluate, stacked)
+
+
+def quantile_of_rows(paths: Paths, q: Array) -> Array:
+    weights, residual, atoms = paths.rows()
+    used = paths.as_rows(paths.log_weights) > -jnp.inf
+    atoms, weights = lax.sort_key_val(jnp.where(used, atoms.astype(q.dtype), jnp.inf), weights)
+    residual = residual.astype(q.dtype)
+    below = jnp.cumulative_sum(weights.astype(q.dtype), axis=1, include_initial=True)
+    targets = q * (below[:, -1:] + residual)
+    levels = 0 if paths.closed else paths.as_rows(paths.base.cdf_by_path(paths.from_rows(atoms)))
+    index = search_rows(below[:, 1:] + residual * levels, targets)
+    last = used.sum(axis=1, keepdims=True, dtype=index.dtype) - 1
+    value = jnp.take_along_axis(atoms, jnp.minimum(index, last), axis=1)
+    if not paths.closed:
+        # The residual alone may reach the target before the next atom does.
+        share = (targets - jnp.take_along_axis(below, index, axis=1)) / residual
+        spread = paths.as_rows(paths.base.quantile_by_path(paths.from_rows(jnp.clip(share, 0, 1))))
+        spread = jnp.where(index > last, spread, jnp.minimum(spread, value))
+        value = jnp.where((share <= 1) | ((index > last) & (residual > 0)), spread, value)
+    known = ~jnp.isnan(residual * levels).any(axis=1, keepdims=True)
+    return jnp.where(PROBABILITY.contains(q) & known, value, jnp.nan)
 
 
 @jax.jit
 def quantile(stacked: Paths, q: Array) -> Array:
-    def evaluate(measure: Paths) -> Array:
-        weights, residual, atoms = measure.rows()
-        used = measure.log_weights.reshape(weights.shape) > -jnp.inf
-        atoms, weights = lax.sort_key_val(jnp.where(used, atoms.astype(q.dtype), jnp.inf), weights)
-        residual, targets = residual.astype(q.dtype), q.reshape(1, -1)
-        below = jnp.cumulative_sum(weights.astype(q.dtype), axis=1, include_initial=True)
-        targets = targets * (below[:, -1:] + residual)
-        level = None if measure.closed else measure.base.cdf(atoms)
-        if level is None:
-            require_no_residual(measure, "it has no cdf to invert")
-        index = search_rows(below[:, 1:] + (0 if level is None else residual * level), targets)
-        last = used.sum(axis=1, keepdims=True, dtype=index.dtype) - 1
-        value = jnp.take_along_axis(atoms, jnp.minimum(index, last), axis=1)
-        if level is not None:
-            # The residual alone may reach the target before the next atom does.
-            share = (targets - jnp.take_along_axis(below, index, axis=1)) / residual
-            spread = jnp.asarray(measure.base.quantile(jnp.clip(share, 0, 1)))
-            spread = jnp.where(index > last, spread, jnp.minimum(spread, value))
-            value = jnp.where((share <= 1) | ((index > last) & (residual > 0)), spread, value)
-        valid = PROBABILITY.contains(q).reshape(1, -1) & (residual == residual)
-        return jnp.where(valid, value, jnp.nan).reshape(measure.shape + q.shape)
+    def evaluate(paths: Paths) -> Array:
+        return quantile_of_rows(paths, constant(q).reshape(1, -1)).reshape(paths.shape + q.shape)
 
     value = per_base(evaluate, constant(stacked))
     return refuse_gradient(constant(value), (stacked, q), NO_CHOICE_GRADIENT)

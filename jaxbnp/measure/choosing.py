@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,23 +25,32 @@ def search_rows(cumulative: Array, targets: Array) -> Array:
 
 
 @partial(jax.jit, static_argnums=2)
-def sample(measure: Paths, key: Array, shape: Shape) -> Array:
-    if measure.base.stacked_axes:
-        keys = jax.random.split(key, measure.shape[0])
-        return jax.vmap(partial(sample, shape=shape), out_axes=len(shape))(measure, keys)
-    weights, residual, atoms = measure.rows()
-    stream, event = Stream.from_key(key, weights.dtype), measure.base.event_shape
-    (paths, n), size = weights.shape, math.prod(shape)
+def sample(paths: Paths, key: Array, shape: Shape) -> Any:
+    if paths.base.stacked_axes:
+        keys = jax.random.split(key, paths.shape[0])
+        return jax.vmap(partial(sample, shape=shape), out_axes=len(shape))(paths, keys)
+    weights, residual, atoms = paths.rows()
+    stream, (rows, n), size = Stream.from_key(key, weights.dtype), weights.shape, math.prod(shape)
     masses = constant(jnp.concatenate([weights, residual], axis=1))
     cumulative = jnp.where(masses > 0, jnp.cumsum(masses, axis=1), 0)
-    targets = stream.uniform((paths, size)) * cumulative.max(axis=1, keepdims=True)
+    targets = stream.uniform((rows, size)) * cumulative.max(axis=1, keepdims=True)
     index = search_rows(cumulative, targets)
-    drawn = jax.vmap(partial(jnp.take, axis=0, mode="clip"))(atoms, index)
-    per_atom = (..., *(None for _ in event))
-    if not measure.closed:
-        fresh = measure.base.sample(stream, (paths, size)).astype(drawn.dtype)
-        drawn = jnp.where((index >= n)[per_atom], fresh, drawn)
-    if jnp.issubdtype(drawn.dtype, jnp.floating):
-        drawn = nan_unless((residual == residual)[per_atom], drawn)
-    drawn = jnp.swapaxes(drawn, 0, 1).reshape(shape + measure.shape + event)
-    return refuse_gradient(drawn, (measure.log_weights, measure.log_residual), NO_CHOICE_GRADIENT)
+
+    def choose(atoms: Array, fresh: Array | None = None) -> Array:
+        event = atoms.shape[2:]
+        drawn, per_atom = (
+            jax.vmap(partial(jnp.take, axis=0, mode="clip"))(atoms, index),
+            (1,) * len(event),
+        )
+        if fresh is not None:
+            fresh = fresh.reshape(drawn.shape).astype(drawn.dtype)
+            drawn = jnp.where((index >= n).reshape(rows, size, *per_atom), fresh, drawn)
+        if jnp.issubdtype(drawn.dtype, jnp.floating):
+            drawn = nan_unless((residual == residual).reshape(rows, 1, *per_atom), drawn)
+        drawn = jnp.swapaxes(drawn, 0, 1).reshape(shape + paths.shape + event)
+        return refuse_gradient(drawn, (paths.log_weights, paths.log_residual), NO_CHOICE_GRADIENT)
+
+    if paths.closed:
+        return jax.tree.map(choose, atoms)
+    leading = paths.shape if paths.base.batch_shape else (rows,)
+    return jax.tree.map(choose, atoms, paths.base.sample(stream, leading, size))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import jax
@@ -21,36 +20,68 @@ from jaxbnp._support.checks import (
     check_key,
     checked_float,
     float_dtype,
-    is_traced,
 )
 from jaxbnp._support.memory import check_fits
-from jaxbnp.base import Base
+from jaxbnp._support.shapes import broadcasts_to
+from jaxbnp.base import Base, selection
+from jaxbnp.base.members import member_numbers
 from jaxbnp.measure import cdf, choosing, expectation
-from jaxbnp.measure.paths import Paths, per_base
-from jaxbnp.measure.weights import Weights
+from jaxbnp.measure.paths import Paths
+from jaxbnp.measure.weights import Weights, has_no_residual, share_error
 
 
 @register_dataclass
 @dataclass(frozen=True, eq=False)
 class RandomMeasure(Weights):
-    """Σ wᵢ δ(atomᵢ) + residual · H, for one or many paths."""
+    """Σ wᵢ δ(atomᵢ) + residual · H, for one or many paths.
 
-    atoms: Array
-    """Shaped (..., n) + the shape of one atom."""
+    It comes from a process's `sample`, or from `from_weights`. It has all that `Weights` has, and
+    can itself be the base of a process.
+
+    Args:
+        log_weights: Shaped (..., n). Unused slots hold -inf.
+        log_residual: The log of the mass that is spread like H, shaped (...).
+        atoms: Shaped (..., n) + the shape of one atom; or a pytree of such arrays.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> paths = bnp.DirichletProcess(2.0).sample(jax.random.key(0), 5)
+        >>> paths.atoms.shape, paths.cdf([0.2, 0.5]).shape, paths.expect(lambda x: x * x).shape
+        ((5, 1000), (5, 2), (5,))
+    """
+
+    atoms: Any
     _base: Base
 
     @classmethod
-    def from_weights(cls, weights: Weights, atoms: ArrayLike, base: Any = None) -> "RandomMeasure":
-        """Place weights on atoms. `base` is H, as for a process."""
-        base, atoms = Base.wrap(base), jnp.asarray(atoms)
-        expected = weights.log_weights.shape + base.event_shape
-        if atoms.shape != expected:
-            raise ValueError(f"atoms must have shape {expected}, got {atoms.shape}")
+    def from_weights(cls, weights: Weights, atoms: Any, base: Any = None) -> "RandomMeasure":
+        """Place weights on atoms.
+
+        Args:
+            weights: Shaped (..., n).
+            atoms: Shaped (..., n) + the shape of one atom; or a pytree of such arrays.
+            base: H, as for a process. A batch of bases must broadcast to (...).
+
+        Returns:
+            The measures.
+        """
+        base = Base.wrap(base)
+        named = {name: jnp.asarray(x) for name, x in base.atom.split("atoms", atoms).items()}
+        for (name, leaf), event in zip(named.items(), base.atom.shapes, strict=True):
+            if leaf.shape != (expected := weights.log_weights.shape + event):
+                raise ValueError(f"{name} must have shape {expected}, got {leaf.shape}")
+        if not broadcasts_to(base.batch_shape, weights.shape):
+            raise ValueError(
+                f"the base's batch shape {base.batch_shape} must broadcast to the paths' "
+                f"{weights.shape}; for vector atoms use Independent or to_event"
+            )
         flags: dict[str, Any] = {"exhausted": weights.exhausted, "closed": weights.closed}
+        atoms = base.atom.build(named.values())
         return cls(weights.log_weights, weights.log_residual, atoms, base, **flags)
 
     @property
     def base(self) -> Any:
+        """H, as it was given."""
         return self._base.source
 
     @property
@@ -62,68 +93,106 @@ class RandomMeasure(Weights):
         selected = super().__getitem__(index)
         path = jnp.arange(math.prod(self.shape)).reshape(self.shape)[index]
 
-        def pick(leaf: Array, leading: int) -> Array:
-            flat = jnp.reshape(leaf, (-1, *jnp.shape(leaf)[leading:]))
-            return flat[path // math.prod(self.shape[leading:])]
+        def pick(leaf: Array) -> Array:
+            return leaf.reshape(math.prod(self.shape), *leaf.shape[len(self.shape) :])[path]
 
-        stacked = self._base.stacked_axes
-        base = jax.tree.map(partial(pick, leading=stacked), self._base) if stacked else self._base
-        return replace(selected, atoms=pick(self.atoms, len(self.shape)), _base=base)
+        base = selection.of_paths(self._base, self.shape, path)
+        return replace(selected, atoms=jax.tree.map(pick, self.atoms), _base=base)
 
     def map(self, function: Callable[["RandomMeasure"], Any]) -> Any:
-        """`jax.vmap(function)` along the first axis of paths, which may share one base."""
-        if self._base.stacked_axes:
+        """Apply `jax.vmap` along the first axis of paths, which may share one base.
+
+        Args:
+            function: From the measure at one place on that axis, to arrays.
+
+        Returns:
+            Its results, stacked.
+        """
+        base, bare = self._base, replace(self, _base=Base.wrap(None))
+        if base.stacked_axes:
             return jax.vmap(function)(self)
-        shared = self._base
-        return jax.vmap(lambda path: function(replace(path, _base=shared)))(
-            replace(self, _base=Base.wrap(None))
-        )
+        if not self.shape or len(base.batch_shape) < len(self.shape):
+            return jax.vmap(lambda path: function(replace(path, _base=base)))(bare)
+
+        def with_its_base(path: RandomMeasure, numbers: Array) -> Any:
+            return function(replace(path, _base=selection.select(base, numbers)))
+
+        numbers = member_numbers((self.shape[0], *base.batch_shape[1:]), base.batch_shape)
+        return jax.vmap(with_its_base)(bare, numbers)
 
     def cdf(self, x: ArrayLike, *, base_cdf: ArrayLike | None = None) -> Array:
-        """P((-∞, x]), shaped (...) + x.shape. Vector atoms take points shaped like them.
+        """P((-∞, x]). For vector atoms it compares every coordinate.
 
-        `base_cdf` is H((-∞, x]), needed only if there is a residual and the base has no cdf.
+        Args:
+            x: The points, each shaped like an atom.
+            base_cdf: H((-∞, x]), needed only if there is a residual and the base has no cdf.
+
+        Returns:
+            An array shaped (...) + the shape of the points.
         """
-        x = checked_float(float_dtype(self.log_weights, self.atoms), "x", x, NUMBER)
-        event = self._base.event_shape
-        if x.shape[x.ndim - len(event) :] != event:
-            raise ValueError(f"x must end in the shape of an atom, {event}, got {x.shape}")
+        x = checked_float(self._dtype(), "x", x, NUMBER)
+        self._base.check_points(x)
+        paths = as_paths(self)
+        if base_cdf is None and not paths.closed and (reason := self._base.why_no_cdf()):
+            raise share_error(f"it has no cdf ({reason}), so pass base_cdf")
         check_fits(math.prod(self.shape) * x.size, x.dtype)
-        return cdf.cdf(self._paths(), x, base_cdf)
+        return cdf.cdf(paths, x, None if base_cdf is None else jnp.asarray(base_cdf))
 
     def quantile(self, q: ArrayLike) -> Array:
-        """The least x with P((-∞, x]) ≥ q, shaped (...) + q.shape."""
-        if self._base.event_shape:
-            raise ValueError(f"quantile needs scalar atoms, got shape {self._base.event_shape}")
-        q = checked_float(float_dtype(self.log_weights, self.atoms), "q", q, PROBABILITY)
-        check_fits(math.prod(self.shape) * q.size, q.dtype)
-        return cdf.quantile(self._paths(), q)
+        """The least x with P((-∞, x]) ≥ q, for scalar atoms.
 
-    def expect(
-        self, f: Callable[[Array], ArrayLike], *, base_expectation: ArrayLike | None = None
-    ) -> Array:
-        """∫ f dP, shaped (...) + the shape of f's value. f takes one atom.
+        Args:
+            q: Probabilities.
 
-        `base_expectation` is ∫ f dH. Without it, that is found by quadrature on H's quantile
-        function: near rounding for a smooth f and H, and within 2e-4 for each unit step.
+        Returns:
+            An array shaped (...) + q.shape.
         """
-        return per_base(
-            lambda measure: expectation.expect(measure, f, base_expectation), self._paths()
-        )
+        if not self._base.atom.is_scalar:
+            raise ValueError(f"quantile needs scalar atoms, got {self._base.atom}")
+        q, paths = checked_float(self._dtype(), "q", q, PROBABILITY), as_paths(self)
+        if not paths.closed and (reason := self._base.why_no_cdf()):
+            raise share_error(f"it has no cdf to invert ({reason})")
+        check_fits(math.prod(self.shape) * q.size, q.dtype)
+        return cdf.quantile(paths, q)
 
-    def sample(self, key: Array, shape: ShapeLike = ()) -> Array:
-        """Independent observations from each path, shaped `shape + (...)` + an atom's shape.
+    def expect(self, f: Callable[[Any], Any], *, base_expectation: Any = None) -> Any:
+        """∫ f dP.
+
+        The residual's share, ∫ f dH, comes from quadrature, or from draws of H if it has no
+        quantile function. If its error could move the result by 1e-4 of ∫ |f| dP, or of a step's
+        height, or if it does not exist, this raises ValueError. Under `jit` that path is NaN.
+
+        Args:
+            f: A JAX function from one atom to an array, or to a pytree of arrays.
+            base_expectation: ∫ f dH, if you know it.
+
+        Returns:
+            Arrays shaped (...) + the shapes of f's values.
+        """
+        return expectation.expect(as_paths(self), f, base_expectation)
+
+    def sample(self, key: Array, shape: ShapeLike = ()) -> Any:
+        """Draw independent observations from each path.
 
         One that falls in the residual is a fresh draw from H.
+
+        Args:
+            key: A JAX random key.
+            shape: How many to draw from each path.
+
+        Returns:
+            Atoms with leading axes `shape + (...)`.
         """
         check_key(key)
         shape = as_shape(shape)
-        check_fits(math.prod(shape + self.shape + self._base.event_shape), self.atoms.dtype)
-        return choosing.sample(self._paths(), key, shape)
+        check_fits(math.prod(shape + self.shape) * self._base.atom.size, self._dtype())
+        return choosing.sample(as_paths(self), key, shape)
 
-    def _paths(self) -> Paths:
-        """Mark a residual that is visibly zero, before `jit` hides it."""
-        closed = self.closed or (
-            not is_traced(self.log_residual) and bool(np.all(np.isneginf(self.log_residual)))
-        )
-        return Paths(self.log_weights, self.log_residual, self.atoms, self._base, closed=closed)
+    def _dtype(self) -> np.dtype:
+        return float_dtype(self.log_weights, *jax.tree.leaves(self.atoms))
+
+
+def as_paths(measure: RandomMeasure) -> Paths:
+    """This marks a residual that is visibly zero, before `jit` hides it."""
+    parts = measure.log_weights, measure.log_residual, measure.atoms, measure.base_measure
+    return Paths(*parts, closed=has_no_residual(measure))

@@ -17,24 +17,40 @@ from jaxbnp._support.shapes import align
 @register_dataclass
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """The weights of one or many paths. With the residual they sum to 1."""
+    """The weights of one or many paths. With the residual they sum to 1.
+
+    Indexing selects paths, as in `weights[0]` or `weights[:10]`.
+
+    Args:
+        log_weights: Shaped (..., n). Unused slots hold -inf.
+        log_residual: The log of the mass of the atoms that were not drawn, shaped (...).
+        exhausted: Under a stopping rule, whether each path ran out of slots before it stopped.
+        closed: Whether the method leaves no residual.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> prior = bnp.DirichletProcess(2.0)
+        >>> drawn = prior.sample_weights(jax.random.key(0), 5, method=bnp.StickBreaking(3))
+        >>> drawn.weights.shape, drawn.residual.shape
+        ((5, 3), (5,))
+        >>> print(f"{drawn[0].weights.sum() + drawn[0].residual:.4f}")
+        1.0000
+    """
 
     log_weights: Array
-    """Shaped (..., n). Unused slots hold -inf."""
     log_residual: Array
-    """The log of the mass of the atoms that were not drawn, shaped (...)."""
     _: KW_ONLY
     exhausted: Array | None = None
-    """Under a stopping rule, whether each path ran out of slots before it stopped."""
     closed: bool = field(default=False, metadata={"static": True})
-    """Whether the method leaves no residual."""
 
     @property
     def weights(self) -> Array:
+        """The weights themselves, shaped (..., n)."""
         return jnp.exp(self.log_weights)
 
     @property
     def residual(self) -> Array:
+        """The mass of the atoms that were not drawn, shaped (...)."""
         return jnp.exp(self.log_residual)
 
     @property
@@ -48,7 +64,6 @@ class Weights:
         return jnp.shape(self.log_residual)
 
     def __getitem__(self, index: Any) -> Self:
-        """Select paths, as in `paths[0]` or `paths[:10]`."""
         if not is_traced(index):
             np.broadcast_to(0, self.shape)[index]  # JAX would clamp an index that is out of range.
         index = (*index, slice(None)) if isinstance(index, tuple) else (index, slice(None))
@@ -61,11 +76,15 @@ class Weights:
         )
 
     def mixture_log_prob(self, components: ArrayLike, residual: ArrayLike | None = None) -> Array:
-        """log(Σᵢ wᵢ f(y | atomᵢ) + residual · ∫ f(y | a) H(da)), for each observation y.
+        """The log density of a mixture: log(Σᵢ wᵢ f(y | atomᵢ) + residual · ∫ f(y | a) H(da)).
 
-        `components` holds log f(y | atomᵢ), shaped (..., observations, n). `residual` holds the
-        log of the integral, the prior predictive density, shaped (..., observations). Only a
-        closed method may leave it out.
+        Args:
+            components: log f(y | atomᵢ), shaped (..., observations, n).
+            residual: The log of the integral, which is the prior predictive density, shaped
+                (..., observations). Only a closed method may leave it out.
+
+        Returns:
+            An array shaped (..., observations).
         """
         components = jnp.asarray(components)
         n = self.log_weights.shape[-1]
@@ -75,19 +94,23 @@ class Weights:
             )
         terms = jnp.add(*align(components, self.log_weights[..., None, :]))
         if residual is None:
-            require_no_residual(self, "pass the prior predictive log density as residual")
+            if not has_no_residual(self):
+                raise share_error("pass the prior predictive log density as residual")
             return jax.nn.logsumexp(terms, axis=-1)
         rest = jnp.add(*align(jnp.asarray(residual), self.log_residual[..., None]))
         return jnp.logaddexp(*align(jax.nn.logsumexp(terms, axis=-1), rest))
 
 
-def require_no_residual(weights: Weights, remedy: str) -> None:
-    """Raise unless the residual is known to be zero."""
-    if not weights.closed and (
-        is_traced(weights.log_residual) or np.any(weights.log_residual > -np.inf)
-    ):
-        raise ValueError(
-            f"the residual's share must come from the base measure: {remedy}, or use a "
-            "method that leaves no residual, such as StickBreaking(n, close=True), if its "
-            "variance_ratio is near 1"
-        )
+def has_no_residual(weights: Weights) -> bool:
+    """Whether the residual is known to be zero."""
+    return weights.closed or (
+        not is_traced(weights.log_residual) and bool(np.all(np.isneginf(weights.log_residual)))
+    )
+
+
+def share_error(remedy: str) -> ValueError:
+    return ValueError(
+        f"the residual's share must come from the base measure: {remedy}, or use a "
+        "method that leaves no residual, such as StickBreaking(n, close=True), if its "
+        "variance_ratio is near 1"
+    )

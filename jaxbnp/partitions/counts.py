@@ -51,9 +51,20 @@ def as_counts(counts: Any, name: str = "counts") -> Any:
 
 
 def counts_from_frequencies(frequencies: Any, num_species: ArrayLike | None = None) -> np.ndarray:
-    """A count for each species, from how many species were seen once, twice, and so on.
+    """Expand a table of how many species were seen once, twice, and so on.
 
-    Give a mapping or Series `{frequency: number of species}`, or the two as columns.
+    Args:
+        frequencies: A mapping or Series `{frequency: number of species}`, or a column of
+            frequencies.
+        num_species: Beside such a column, the number of species with each frequency.
+
+    Returns:
+        A vector with a count for each species.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> bnp.counts_from_frequencies({1: 3, 4: 2}).tolist()
+        [1, 1, 1, 4, 4]
     """
     if num_species is None:
         if not hasattr(frequencies, "keys") or hasattr(frequencies, "columns"):

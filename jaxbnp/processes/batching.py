@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jax import Array, lax
 from jaxbnp._support.checks import Shape, nan_unless
 from jaxbnp._xla.blocks import BLOCK_ATOMS, even_blocks
 from jaxbnp._xla.fusion import materialize
+from jaxbnp.base.members import member_numbers
 from jaxbnp.methods import Method
 from jaxbnp.processes.law import Law, look_up
 from jaxbnp.variates.stream import Stream
@@ -51,27 +51,39 @@ def _paths_in_a_block(law: Law, rows: list[Array], atoms: int, method: Method | 
 
 def over_paths(
     law: Law,
-    draw: Callable[[Any, KeyNoise], Any],
+    draw: Callable[..., Any],
     stream: Stream,
     leading: Shape,
     atoms: int,
     method: Method | None = None,
+    by_member: bool = False,
 ) -> Any:
-    """Run `draw(law, noise)`, which returns arrays with a row for each path, block by block."""
+    """Run `draw(law, noise)`, which returns arrays with a row for each path, block by block.
+
+    With `by_member`, it also gets each row's place in the flattened batch of bases, or one 0.
+    """
     paths, rows = math.prod(leading), as_rows(law, leading, method)
+    batch = law.base_measure.batch_shape
+
+    def run(rows: list[Array], stream: Stream, path: Array) -> Any:
+        extra = []
+        if by_member:
+            numbers = member_numbers(law.batch_shape, batch).ravel()
+            extra = [numbers[path % max(numbers.size, 1)] if batch else jnp.zeros(1, jnp.int32)]
+        return draw(law.with_parameters(*rows), KeyNoise(stream, len(path)), *extra)
+
     if paths == 0:
-        one = partial(draw, law.with_parameters(*(jnp.zeros((), law.dtype) for _ in rows)))
-        shapes = jax.eval_shape(lambda: one(KeyNoise(stream, 1)))
+        zeros = [jnp.zeros((), law.dtype) for _ in rows]
+        shapes = jax.eval_shape(lambda: run(zeros, stream, jnp.zeros(1, jnp.int32)))
         return jax.tree.map(lambda s: jnp.zeros(leading + s.shape[1:], s.dtype), shapes)
     count, size = even_blocks(paths, _paths_in_a_block(law, rows, atoms, method))
     if count == 1:
-        return finish_rows(draw(law.with_parameters(*rows), KeyNoise(stream, paths)), rows, leading)
+        return finish_rows(run(rows, stream, jnp.arange(paths, dtype=jnp.int32)), rows, leading)
 
     def block(index: Array) -> Any:
         path = index * size + jnp.arange(size, dtype=index.dtype)
         own = [p.at[path].get(mode="clip") if p.ndim else p for p in rows]
-        drawn = draw(law.with_parameters(*own), KeyNoise(stream.child(index), size))
-        return finish_rows(drawn, own, (size,))
+        return finish_rows(run(own, stream.child(index), path), own, (size,))
 
     def join(leaf: Array) -> Array:
         joined = leaf.reshape(count * size, *leaf.shape[2:])[:paths]
@@ -82,14 +94,14 @@ def over_paths(
 
 
 def for_each(
-    process: Law, function: Callable[..., Array], *vectors: Array, method: Any = None
+    law: Law, function: Callable[..., Array], *vectors: Array, method: Any = None
 ) -> Array:
-    """`function(scalar process, *vectors)` over the batch; NaN where parameters are invalid."""
-    parameters = process.masked_parameters(method)
-    leading = jnp.broadcast_shapes(process.batch_shape, *(v.shape[:-1] for v in vectors))
+    """`function(scalar law, *vectors)` over the batch; NaN where parameters are invalid."""
+    parameters = law.masked_parameters(method)
+    leading = jnp.broadcast_shapes(*(p.shape for p in parameters), *(v.shape[:-1] for v in vectors))
 
     def scalar(parameters: list[Array], vectors: list[Array]) -> Array:
-        value = function(process.with_parameters(*parameters), *vectors)
+        value = function(law.with_parameters(*parameters), *vectors)
         return nan_unless(~jnp.isnan(sum(parameters)), value)
 
     arguments = (
@@ -99,4 +111,7 @@ def for_each(
     mapped: Callable[..., Array] = scalar
     for _ in leading:
         mapped = jax.vmap(mapped)
-    return mapped(*arguments)
+    # Members that differ only in their base share the work.
+    values = mapped(*arguments)
+    whole = jnp.broadcast_shapes(leading, law.batch_shape)
+    return jnp.broadcast_to(values, whole + values.shape[len(leading) :])

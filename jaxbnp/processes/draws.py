@@ -1,5 +1,6 @@
 """The jitted kernels behind `Sampler`'s calls, on checked arguments."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxbnp._support.checks import Shape, nan_unless
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp._xla.sorts import mend_order
+from jaxbnp.base import Base, selection
 from jaxbnp.measure import RandomMeasure, Weights
 from jaxbnp.measure.cdf import NO_STEP_GRADIENT
 from jaxbnp.methods import Method
@@ -25,30 +27,25 @@ SUM_TOLERANCE = 1e-4
 
 def slots(law: Law, method: Method) -> int:
     """The number of atoms in a path."""
-    return method.size + (0 if law.fixed_atoms is None else len(law.fixed_atoms))
+    fixed = law.fixed_atoms
+    return method.size + (0 if fixed is None else len(jax.tree.leaves(fixed)[0]))
 
 
-def base_levels(law: Law, x: Array) -> Array:
-    levels = law.base_measure.cdf(x)
-    if levels is None:
-        raise ValueError(
-            "this needs the cdf of the base, which has none; give a TFP or NumPyro "
-            "distribution with a cdf, or use sample_masses with the cells' base masses"
-        )
-    return levels
+def with_fixed_atoms(law: Law, drawn: Any, shape: Shape) -> Any:
+    """Put the law's fixed atoms before those drawn for each path."""
+
+    def join(fixed: Array, drawn: Array) -> Array:
+        dtype = np.promote_types(fixed.dtype, drawn.dtype)
+        dtype = dtype if fixed.dtype.kind == drawn.dtype.kind else law.dtype
+        seen = jnp.broadcast_to(fixed, shape + fixed.shape)
+        return jnp.concatenate([seen.astype(dtype), drawn.astype(dtype)], len(shape))
+
+    return drawn if law.fixed_atoms is None else jax.tree.map(join, law.fixed_atoms, drawn)
 
 
-def _place(law: Law, weights: Weights, stream: Stream) -> RandomMeasure:
-    fixed, n = law.fixed_atoms, weights.log_weights.shape[-1]
-    atoms = law.base_measure.sample(
-        stream, (*weights.shape, n - (0 if fixed is None else len(fixed)))
-    )
-    if fixed is not None:
-        dtype = np.promote_types(fixed.dtype, atoms.dtype)
-        dtype = dtype if fixed.dtype.kind == atoms.dtype.kind else law.dtype
-        seen = jnp.broadcast_to(fixed, weights.shape + fixed.shape)
-        atoms = jnp.concatenate([seen.astype(dtype), atoms.astype(dtype)], len(weights.shape))
-    return RandomMeasure.from_weights(weights, atoms, law.base_measure)
+def _place(law: Law, base: Base, weights: Weights, stream: Stream, method: Method) -> RandomMeasure:
+    atoms = with_fixed_atoms(law, base.sample(stream, weights.shape, method.size), weights.shape)
+    return RandomMeasure.from_weights(weights, atoms, base)
 
 
 def _draw_weights(law: Law, stream: Stream, leading: Shape, method: Method) -> Weights:
@@ -66,54 +63,70 @@ def weights(law: Law, key: Array, leading: Shape, method: Method) -> Weights:
 @partial(jax.jit, static_argnums=(2, 3))
 def measures(law: Law, key: Array, leading: Shape, method: Method) -> RandomMeasure:
     stream = Stream.from_key(key, law.dtype)
-    return _place(law, _draw_weights(law, stream, leading, method), stream)
+    return _place(
+        law, law.base_measure, _draw_weights(law, stream, leading, method), stream, method
+    )
+
+
+def _by_member(levels: Array, base: Base) -> Array:
+    members = math.prod(base.batch_shape)
+    return levels.reshape(members, levels.size // members)
 
 
 @partial(jax.jit, static_argnums=(3, 4))
-def method_cdf(law: Law, key: Array, x: Array, leading: Shape, method: Method) -> Array:
-    def draw(rows: Law, noise: KeyNoise) -> Array:
-        construction, base = rows.construction(method), law.base_measure
-        levels = None if base.event_shape or law.fixed_atoms is not None else base.cdf(x)
-        if levels is None:
-            return _place(law, construction.draw(noise), noise.stream).cdf(x)
-        # An atom lies below x exactly when its uniform lies below H(x), so H is never drawn.
-        return construction.uniform_cdf(noise, levels.ravel()).reshape(-1, *x.shape)
+def cdf_by_levels(law: Law, key: Array, x: Array, leading: Shape, method: Method) -> Array:
+    """An atom lies below x exactly when its uniform lies below H(x), so H is never drawn."""
+    base = law.base_measure
+    levels = _by_member(base.cdf(x), base)
+
+    def draw(rows: Law, noise: KeyNoise, members: Array) -> Array:
+        cdf = rows.construction(method).uniform_cdf(noise, levels[members])
+        return cdf.reshape(noise.paths, *x.shape)
 
     stream = Stream.from_key(key, law.dtype)
-    return over_paths(law, draw, stream, leading, slots(law, method) + x.size, method)
+    return over_paths(law, draw, stream, leading, method.size + x.size, method, by_member=True)
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def cdf_by_atoms(law: Law, key: Array, x: Array, leading: Shape, method: Method) -> Array:
+    def draw(rows: Law, noise: KeyNoise, members: Array) -> Array:
+        base = selection.select(law.base_measure, members)
+        weights = rows.construction(method).draw(noise)
+        return _place(law, base, weights, noise.stream, method).cdf(x)
+
+    stream, atoms = Stream.from_key(key, law.dtype), slots(law, method) + x.size
+    return over_paths(law, draw, stream, leading, atoms, method, by_member=True)
 
 
 @partial(jax.jit, static_argnums=4)
 def masses(law: Law, key: Array, base_masses: Array, cells: Any, leading: Shape) -> Array:
-    total = base_masses.sum()
-    valid = (base_masses >= 0).all() & (jnp.abs(total - 1) <= SUM_TOLERANCE)
+    """`base_masses` has a row for each member of the batch of bases."""
+    total = base_masses.sum(axis=1, keepdims=True)
+    valid = (base_masses >= 0).all(axis=1, keepdims=True) & (jnp.abs(total - 1) <= SUM_TOLERANCE)
 
-    def draw(rows: Law, noise: KeyNoise) -> Array:
-        log_masses = rows.draw_log_masses(noise, base_masses / total, cells)
-        return nan_unless(valid, jax.nn.softmax(log_masses))
+    def draw(rows: Law, noise: KeyNoise, members: Array) -> Array:
+        own = members if len(base_masses) > 1 else jnp.zeros(1, members.dtype)
+        log_masses = rows.draw_log_masses(noise, (base_masses / total)[own], cells)
+        return nan_unless(valid[own], jax.nn.softmax(log_masses))
 
-    atoms = base_masses.size + (0 if cells is None else cells.size)
-    return over_paths(law, draw, Stream.from_key(key, law.dtype), leading, atoms)
+    atoms = base_masses.shape[1] + (0 if cells is None else cells.size)
+    return over_paths(law, draw, Stream.from_key(key, law.dtype), leading, atoms, by_member=True)
 
 
 @partial(jax.jit, static_argnums=3)
 def exact_cdf(law: Law, key: Array, x: Array, leading: Shape) -> Array:
-    if law.base_measure.event_shape:
-        raise ValueError("an exact cdf needs scalar atoms; pass a method, or use sample_masses")
-    points = constant(x.ravel())
+    base, points, fixed = law.base_measure, constant(x.ravel()), law.fixed_atoms
     order = jnp.argsort(points)
-    levels = constant(base_levels(law, points[order]))
+    levels = constant(base).cdf(points[order])
     known = ~jnp.isnan(levels)
-    edges = lax.cummax(jnp.clip(jnp.where(known, levels, 0), 0, 1))
-    fixed = law.fixed_atoms
+    edges = lax.cummax(_by_member(constant(jnp.where(known, levels, 0)), base), axis=1)
     cells = None if fixed is None else jnp.searchsorted(points[order], fixed.astype(x.dtype))
-    base_masses = jnp.diff(jnp.pad(edges, 1, constant_values=(0, 1)))
+    base_masses = jnp.diff(jnp.pad(edges, ((0, 0), (1, 1)), constant_values=(0, 1)))
     sums = jnp.cumsum(masses(law, key, base_masses, cells, leading), axis=-1)
     if sums.shape[-1] > 16:
         sums = -mend_order(-sums)  # XLA sums longer rows in blocks, which rounding can make dip.
     rank = jnp.argsort(order)
     values = (sums[..., :-1] / sums[..., -1:])[..., rank]
-    values = nan_unless(jnp.broadcast_to(known[rank], values.shape), values)
-    return refuse_gradient(
-        values.reshape(leading + x.shape), (x, law.base_measure, fixed), NO_STEP_GRADIENT
-    )
+    values = nan_unless(jnp.broadcast_to(known[..., rank], values.shape), values)
+    moving = (x, base, fixed, levels)
+    return refuse_gradient(values.reshape(leading + x.shape), moving, NO_STEP_GRADIENT)

@@ -50,7 +50,7 @@ class LatentCalls(Prior):
         if z.shape[-1:] != (size,):
             raise ValueError(f"z must have shape (..., {size}) for {method!r}, got {z.shape}")
         leading = common_shape(z=z.shape[:-1], batch_shape=self.batch_shape)
-        return _weights_from_normal(self, z, leading, method)
+        return _weights_from_normal(self._without_base(), z, leading, method)
 
 
 @cache

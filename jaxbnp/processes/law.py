@@ -73,7 +73,7 @@ class Law(ABC):
 
         Args:
             noise: The source of randomness.
-            base_masses: H of each cell.
+            base_masses: H of each cell: a row for each path, or one row for all.
             cells: The cell that holds each of `fixed_atoms`.
 
         Returns:

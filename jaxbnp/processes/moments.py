@@ -13,8 +13,8 @@ from jaxbnp._support.checks import NUMBER, OPEN_UNIT, POSITIVE, checked_float, i
 from jaxbnp._support.shapes import align
 from jaxbnp.methods import FergusonKlass, Method
 from jaxbnp.processes.batching import for_each
-from jaxbnp.processes.draws import base_levels
 from jaxbnp.processes.prior import Prior
+from jaxbnp.processes.sampler import NO_CDF_REMEDY
 from jaxbnp.weights.ferguson_klass import Jumps
 
 _MAX_ATOMS = 2**40
@@ -63,9 +63,12 @@ class MomentCalls(Prior):
 
     def _levels_and_squares(self, x: ArrayLike) -> list[Array]:
         x = checked_float(self.dtype, "x", x, NUMBER)
-        levels = base_levels(self, jnp.asarray(x))
-        squares = true_squares(self)
-        return align(levels, squares.reshape(squares.shape + (1,) * levels.ndim))
+        base = self.base_measure
+        base.check_points(x)
+        base.require_cdf(NO_CDF_REMEDY)
+        levels, squares = base.cdf(x), true_squares(self)
+        points = levels.ndim - len(base.batch_shape)
+        return align(levels, squares.reshape(squares.shape + (1,) * points))
 
     def variance_ratio(self, method: Method | None = None) -> Array:
         """The variance of P(A) under a method, over the true variance.

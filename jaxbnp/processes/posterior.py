@@ -63,7 +63,7 @@ class Posterior(Sampler):
         Returns:
             The posterior, once its arguments are checked.
         """
-        table = observed.read_table(values, counts, prior.base_measure, prior.dtype)
+        table = observed.read_table(values, counts, prior.base_measure.atom, prior.dtype)
         _check_diffuse(prior)
         return cls(prior, *table)
 
@@ -78,7 +78,7 @@ class Posterior(Sampler):
         Returns:
             The posterior, once the ties are counted.
         """
-        return cls.build(prior, *observed.count_ties(observations, prior.base_measure))
+        return cls.build(prior, *observed.count_ties(observations, prior.base_measure.atom))
 
     def sample_masses(
         self,
@@ -92,14 +92,14 @@ class Posterior(Sampler):
 
         Args:
             key: A JAX random key.
-            base_masses: The vector of H(Aⱼ), which sums to 1.
+            base_masses: The vector of H(Aⱼ), which sums to 1; or one for each base of a batch.
             shape: How many paths to draw from each member of the batch.
             cells: The number, from 0, of the cell that holds each of `values`.
 
         Returns:
             An array shaped `shape + batch_shape + (k,)`.
         """
-        index, k = as_counts(cells, "cells").astype(np.int32), np.size(base_masses)
+        index, k = as_counts(cells, "cells").astype(np.int32), (1, *np.shape(base_masses))[-1]
         if index.shape != self.counts.shape:
             raise ValueError(f"cells must give the cell of each of the {self.counts.size} values")
         if not is_traced(index):
@@ -156,7 +156,7 @@ class Posterior(Sampler):
         if self.counts.ndim > 1:
             raise ValueError("this is a stack of posteriors, so call it under jax.vmap")
         valid = COUNT.contains(self.counts).all()
-        if self.base_measure.is_discrete:
+        if self.base_measure.has_atoms:
             valid &= self.prior.discount == 0
         return tuple(nan_unless(*align(valid, p)) for p in self.prior.masked_parameters())
 
@@ -167,7 +167,8 @@ class Posterior(Sampler):
         unseen = self.prior.unseen(*_totals(self.counts)).draw_log_masses(noise, base_masses)
         seen = _draw_log_seen_jumps(noise, self.prior.discount, self.counts)
         shares = jax.nn.softmax(jnp.concatenate([unseen, seen], axis=1))
-        masses = shares[:, : base_masses.size].at[:, cells].add(shares[:, base_masses.size :])
+        k = base_masses.shape[1]
+        masses = shares[:, :k].at[:, cells].add(shares[:, k:])
         return jnp.where(masses > 0, log(jnp.where(masses > 0, masses, 1)), -jnp.inf)
 
 
@@ -200,10 +201,11 @@ def _draw_log_seen_jumps(noise: KeyNoise, discount: Array, counts: Array) -> Arr
 
 def _check_diffuse(prior: Prior) -> None:
     """Ties reveal the partition only if H has no atoms; the Dirichlet process need not know it."""
-    if prior.base_measure.is_discrete and not is_traced(prior.discount) and np.any(prior.discount):
+    if prior.base_measure.has_atoms and not is_traced(prior.discount) and np.any(prior.discount):
         raise ValueError(
             f"the posterior of {type(prior).__name__} needs a base without atoms, got "
-            f"{prior.base!r}; only the Dirichlet process takes a discrete base here"
+            f"{prior.base_measure.adapter.describe():.200}; "
+            "only the Dirichlet process takes a discrete base here"
         )
 
 

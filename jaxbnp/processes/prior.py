@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import GetAttrKey, register_pytree_with_keys
 from jax.typing import ArrayLike
 
-from jaxbnp._support.checks import Domain, Shape, checked_floats
+from jaxbnp._support.checks import Domain, Shape, checked_floats, common_shape
 from jaxbnp.base import Base
 from jaxbnp.measure import Weights
 from jaxbnp.methods import Method
@@ -57,8 +57,12 @@ class Prior(Sampler):
         named = zip(self.domains.items(), parameters, strict=True)
         arrays = checked_floats(**{name: (value, domain) for (name, domain), value in named})
         self._check_jointly(*arrays)
+        base, shapes = Base.wrap(base), dict(zip(self.domains, map(np.shape, arrays), strict=True))
+        common_shape(
+            **shapes, **({"the batch of bases": base.batch_shape} if base.batch_shape else {})
+        )
         with jax.ensure_compile_time_eval():
-            vars(self).update(self._named(*map(jnp.asarray, arrays), Base.wrap(base)))
+            vars(self).update(self._named(*map(jnp.asarray, arrays), base))
 
     def __init_subclass__(cls) -> None:
         def flatten(prior: Prior) -> tuple[list[tuple[GetAttrKey, Any]], None]:
@@ -77,12 +81,16 @@ class Prior(Sampler):
         vars(prior).update(cls._named(*fields))
         return prior
 
+    def _without_base(self) -> Self:
+        """For kernels that need no atoms, so that a new base compiles nothing."""
+        return self._unchecked(*self.parameters.values(), Base.wrap(None))
+
     def _check_jointly(self, *parameters: Any) -> None:
         """Raise if concrete parameters, each in its domain, do not fit together."""
 
     def __repr__(self) -> str:
         listed = [f"{name}={value}" for name, value in self.parameters.items()]
-        base = [] if self._base.kind == "uniform" else [f"base={self._base.describe()}"]
+        base = [] if self._base.is_default else [f"base={self._base.adapter.describe()}"]
         return f"{type(self).__name__}({', '.join(listed + base)})"
 
     @property
@@ -109,7 +117,9 @@ class Prior(Sampler):
 
     @property
     def batch_shape(self) -> Shape:
-        return jnp.broadcast_shapes(*map(jnp.shape, self.parameters.values()))
+        return jnp.broadcast_shapes(
+            self._base.batch_shape, *map(jnp.shape, self.parameters.values())
+        )
 
     @property
     def dtype(self) -> np.dtype:

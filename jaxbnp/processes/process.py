@@ -15,8 +15,8 @@ from jaxbnp.processes.ties import TieCalls
 class Process(MomentCalls, TieCalls, LatentCalls):
     """A prior on probability measures: the base class of all five.
 
-    A process is an immutable pytree. Its parameters may be traced, and they broadcast together
-    to `batch_shape`.
+    A process is an immutable pytree. Its parameters may be traced. They broadcast together, and
+    with any batch of bases, to `batch_shape`.
 
     Args:
         base: H, the law of an atom.
@@ -34,7 +34,7 @@ class Process(MomentCalls, TieCalls, LatentCalls):
 
         Args:
             key: A JAX random key.
-            base_masses: The vector of H(Aⱼ), which sums to 1.
+            base_masses: The vector of H(Aⱼ), which sums to 1; or one for each base of a batch.
             shape: How many paths to draw from each member of the batch.
 
         Returns:

@@ -11,12 +11,28 @@ from jax import Array
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """A statistic over all paths. Each array has the shape of the statistic."""
+    """A statistic over all paths. Each array has the shape of the statistic.
+
+    Args:
+        count: The number of paths.
+        mean: The statistic's mean.
+        standard_error: That of the mean.
+        variance: The statistic's variance, with the divisor `count - 1`.
+        variance_standard_error: That of the variance.
+        minimum: The least value.
+        maximum: The greatest value.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> prior = bnp.DirichletProcess(4.0)
+        >>> summary = bnp.simulate.summarize(prior, jax.random.key(0), 1000, x=[0.2, 0.5])
+        >>> summary.count, summary.mean.shape
+        (1000, (2,))
+    """
 
     count: int
     mean: np.ndarray
     standard_error: np.ndarray
-    """Of the mean."""
     variance: np.ndarray
     variance_standard_error: np.ndarray
     minimum: np.ndarray

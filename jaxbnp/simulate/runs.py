@@ -55,7 +55,7 @@ class _Plan:
             numbers = 4 * (self.x.size + 1)
         if self.x is None or self.method is not None:
             self.method = self.law.checked_method(self.method)
-            numbers += slots(self.law, self.method) * math.prod(self.law.base_measure.event_shape)
+            numbers += slots(self.law, self.method) * self.law.base_measure.atom.size
         # One path's result, whose size bounds the block too. Faults show here, before any writing.
         self.result = jax.eval_shape(partial(self._draw, 1), self.law, self.key)
         if self.block_size is None:
@@ -122,11 +122,29 @@ def values(
     block_size: int | None = None,
     progress: bool = True,
 ) -> np.ndarray:
-    """The statistic of each path, along the first axis.
+    """Compute a statistic of many paths, a block at a time.
 
-    `statistic` maps one path to an array, in JAX. It is given the path's `RandomMeasure` or,
-    if `x` is set, its cdf at x, which is exact unless there is a `method`. With `directory`,
-    blocks are saved as they finish, and the same call resumes the run.
+    Args:
+        process: A prior or a posterior.
+        key: A JAX random key.
+        paths: How many paths to draw.
+        statistic: A JAX function from one path to one array. It is given the path's
+            `RandomMeasure` or, if `x` is set, its cdf at x.
+        x: Points for the cdf, which is exact unless there is a `method`.
+        method: How to draw the weights.
+        directory: Where to save each block as it finishes. The same call then resumes the
+            run.
+        block_size: The paths in a block. The result depends on it, and not on the devices.
+        progress: Whether to show a bar on a terminal.
+
+    Returns:
+        Each path's statistic, along the first axis.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> prior = bnp.DirichletProcess(4.0)
+        >>> bnp.simulate.values(prior, jax.random.key(0), 1000, x=[0.2, 0.5]).shape
+        (1000, 2)
     """
     plan = _Plan(process, key, paths, statistic, x, method, block_size)
     check_fits(plan.paths * plan.result.size, plan.result.dtype, host_memory())
@@ -149,9 +167,31 @@ def summarize(
     progress: bool = True,
     keep_values: bool = False,
 ) -> Summary:
-    """The statistic's mean and variance, with standard errors, in constant memory.
+    """Summarise a statistic of many paths, in constant memory.
 
-    The arguments are those of `values`. `keep_values` saves every value in `directory` too.
+    Args:
+        process: A prior or a posterior.
+        key: A JAX random key.
+        paths: How many paths to draw.
+        statistic: A JAX function from one path to one array. It is given the path's
+            `RandomMeasure` or, if `x` is set, its cdf at x.
+        x: Points for the cdf, which is exact unless there is a `method`.
+        method: How to draw the weights.
+        directory: Where to save each block as it finishes. The same call then resumes the
+            run.
+        block_size: The paths in a block. The result depends on it, and not on the devices.
+        progress: Whether to show a bar on a terminal.
+        keep_values: Whether to save every value in `directory` too.
+
+    Returns:
+        Its mean and variance with their standard errors, each shaped as the statistic.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> prior = bnp.DirichletProcess(4.0)
+        >>> summary = bnp.simulate.summarize(prior, jax.random.key(0), 20_000, x=0.5)
+        >>> print(f"{summary.variance:.2f}")
+        0.05
     """
     if keep_values and directory is None:
         raise ValueError("keep_values needs a directory to keep them in")

@@ -24,10 +24,15 @@ def _bound_arguments(statistic: Any) -> dict[str, Any]:
     return {f"statistic.{name}": v.tolist() for name, v in arrays.items() if v.dtype.kind in "biuf"}
 
 
+def _as_lists(atoms: Any) -> Any:
+    leaves = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(atoms)]
+    return leaves[0] if isinstance(atoms, Array | np.ndarray) else leaves
+
+
 def describe_law(law: Any) -> dict[str, Any]:
     if isinstance(law, Posterior):
         data = {
-            "values": np.asarray(law.values).tolist(),
+            "values": _as_lists(law.values),
             "counts": np.asarray(law.counts).tolist(),
         }
         return describe_law(law.prior) | data
@@ -36,7 +41,9 @@ def describe_law(law: Any) -> dict[str, Any]:
         "process": type(law).__name__,
         **parameters,
         "base": _name(law.base),
-        "base_parameters": [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(law.base)],
+        "base_parameters": [
+            np.asarray(leaf).tolist() for leaf in jax.tree.leaves(law.base_measure)
+        ],
         "dtype": str(law.dtype),
     }
 

@@ -85,25 +85,47 @@ class RunFiles:
 
 @dataclass(frozen=True)
 class SavedRun:
-    """A run on disk, finished or not."""
+    """A run on disk, finished or not, from `load`.
+
+    Args:
+        directory: Where it lies.
+        settings: What identifies it: the process, the key, the method and the sizes.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> prior = bnp.DirichletProcess(4.0)
+        >>> _ = bnp.simulate.values(prior, jax.random.key(0), 1000, x=[0.2, 0.5], directory="run")
+        >>> run = bnp.simulate.load("run")
+        >>> run.complete, run.values().shape
+        (True, (1000, 2))
+    """
 
     directory: Path
     settings: dict[str, Any]
 
     @property
     def complete(self) -> bool:
+        """Whether every block has been saved."""
         return self._files.saved_blocks() == math.ceil(
             self.settings["paths"] / self.settings["block_size"]
         )
 
     def summary(self) -> Summary:
-        """Over the paths that have been saved."""
+        """Summarise the statistic.
+
+        Returns:
+            Its summary over the paths that have been saved.
+        """
         return reduce(
             Moments.merge, (block.moments for block in self._files.blocks(False))
         ).summary()
 
     def values(self) -> np.ndarray:
-        """The statistic of each path that has been saved."""
+        """Read the values, if the run kept them.
+
+        Returns:
+            The statistic of each path that has been saved, along the first axis.
+        """
         if not self.settings["keep_values"]:
             raise ValueError(f"the run in {self.directory} kept summaries only; see keep_values")
         first = np.asarray(next(self._files.blocks(True)).values)
@@ -125,7 +147,21 @@ def _leftovers(directory: Path) -> list[Path]:
 
 
 def load(directory: str | os.PathLike[str]) -> SavedRun:
-    """Open what `values` or `summarize` saved."""
+    """Open what `values` or `summarize` saved, in this release or an earlier one.
+
+    Args:
+        directory: The run's directory.
+
+    Returns:
+        The run, finished or not.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> prior = bnp.DirichletProcess(4.0)
+        >>> _ = bnp.simulate.values(prior, jax.random.key(0), 1000, x=[0.2, 0.5], directory="run")
+        >>> bnp.simulate.load("run").settings["paths"]
+        1000
+    """
     if Path(directory).is_file():
         raise NotADirectoryError(
             f"{directory} is a file; load opens a run's directory, and numpy.load an .npz"

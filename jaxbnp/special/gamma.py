@@ -187,10 +187,22 @@ def _log_quantile(p: Array, shape: Array, upper: Array) -> Array:
 
 
 def gamma_log_quantile(p: ArrayLike, shape: ArrayLike, *, upper: ArrayLike = False) -> Array:
-    """log x such that P(X ≤ x) = p, or P(X > x) = p if `upper`, for X ~ Gamma(shape, 1).
+    """log x such that P(X ≤ x) = p, for X ~ Gamma(shape, 1).
 
-    All three arguments broadcast. The result stays finite where x itself would underflow, and
-    is differentiable in `p` and `shape`, to any order.
+    It stays finite where x itself would underflow, and has derivatives of any order.
+
+    Args:
+        p: Probabilities.
+        shape: The law's shape, which is positive.
+        upper: Where true, p is P(X > x).
+
+    Returns:
+        An array shaped as the three arguments broadcast.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> print(f"{bnp.special.gamma_log_quantile(0.5, 0.001):.1f}")
+        -693.7
     """
     arguments = checked_floats(p=(p, PROBABILITY), shape=(shape, POSITIVE))
     return _log_quantile(*arguments, jnp.asarray(upper, bool))

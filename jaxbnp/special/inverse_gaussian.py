@@ -142,10 +142,23 @@ def _log_quantile(p: Array, mean: Array, shape: Array, upper: Array) -> Array:
 def inverse_gaussian_log_quantile(
     p: ArrayLike, mean: ArrayLike, shape: ArrayLike, *, upper: ArrayLike = False
 ) -> Array:
-    """log x such that P(X ≤ x) = p, or P(X > x) = p if `upper`, for an inverse-Gaussian X.
+    """log x such that P(X ≤ x) = p, for an inverse-Gaussian X; with derivatives of any order.
 
-    Its density is √(shape / 2πx³) exp(-shape (x - mean)² / (2 mean² x)). All four arguments
-    broadcast, and the result is differentiable in the first three, to any order.
+    The density is √(shape / 2πx³) exp(-shape (x - mean)² / (2 mean² x)).
+
+    Args:
+        p: Probabilities.
+        mean: The law's mean, which is positive.
+        shape: The law's shape, which is positive.
+        upper: Where true, p is P(X > x).
+
+    Returns:
+        An array shaped as the four arguments broadcast.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> print(f"{bnp.special.inverse_gaussian_log_quantile(0.5, 1.0, 1.0):.3f}")
+        -0.392
     """
     arguments = checked_floats(p=(p, PROBABILITY), mean=(mean, POSITIVE), shape=(shape, POSITIVE))
     return _log_quantile(*arguments, jnp.asarray(upper, bool))

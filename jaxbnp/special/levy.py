@@ -191,10 +191,23 @@ def _levy_log_inverse(level: Array, discount: Array, mass: Array) -> Array:
 
 
 def levy_tail(x: ArrayLike, discount: ArrayLike, mass: ArrayLike = 1.0) -> Array:
-    """N(x) = mass / Γ(1 - α) ∫ t^(-1-α) e^(-t) dt from x to ∞, with α the discount.
+    """The mean number of jumps above x: m / Γ(1 - α) ∫ t^(-1-α) e^(-t) dt, from x to ∞.
 
-    This is the expected number of jumps above x. The Dirichlet process has discount 0 and
-    mass θ. The inverse-Gaussian tail L(x) is `levy_tail(x / 2, 0.5, θ / 2)`.
+    The Dirichlet process has discount 0 and mass θ. The paper's inverse-Gaussian tail L(x) is
+    `levy_tail(x / 2, 0.5, θ / 2)`.
+
+    Args:
+        x: Sizes of jumps, at least 0.
+        discount: α, in [0, 1).
+        mass: m > 0.
+
+    Returns:
+        An array shaped as the three arguments broadcast.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> print(f"{bnp.special.levy_tail(1.0, 0.0):.4f}")  # The exponential integral.
+        0.2194
     """
     return _levy_tail(
         *checked_floats(x=(x, NON_NEGATIVE), discount=(discount, DISCOUNT), mass=(mass, POSITIVE))
@@ -202,7 +215,22 @@ def levy_tail(x: ArrayLike, discount: ArrayLike, mass: ArrayLike = 1.0) -> Array
 
 
 def levy_log_inverse(level: ArrayLike, discount: ArrayLike, mass: ArrayLike = 1.0) -> Array:
-    """log x such that `levy_tail(x, discount, mass) == level`; differentiable in all three."""
+    """log x such that `levy_tail(x, discount, mass) == level`; differentiable in all three.
+
+    Args:
+        level: Values of the tail, at least 0.
+        discount: α, in [0, 1).
+        mass: m > 0.
+
+    Returns:
+        An array shaped as the three arguments broadcast.
+
+    Example:
+        >>> import jaxbnp as bnp
+        >>> level = bnp.special.levy_tail(2.0, 0.5)
+        >>> print(f"{bnp.special.levy_log_inverse(level, 0.5):.4f}")
+        0.6931
+    """
     return _levy_log_inverse(
         *checked_floats(
             level=(level, NON_NEGATIVE), discount=(discount, DISCOUNT), mass=(mass, POSITIVE)

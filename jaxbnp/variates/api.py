@@ -74,7 +74,23 @@ def _log_tilted_stable(stream: Stream, discount: Array, t: Array, shape: Shape) 
 def log_gamma(
     key: Array, a: ArrayLike, shape: ShapeLike | None = None, dtype: DTypeLike | None = None
 ) -> Array:
-    """log X for X with density ∝ x^(a-1) e^(-x). It is finite where X would underflow."""
+    """Draw log X, for X with density ∝ x^(a-1) e^(-x). It is finite where X would underflow.
+
+    Args:
+        key: A JAX random key.
+        a: The law's shape, which is positive.
+        shape: That of the result; by default that of the parameters.
+        dtype: float32 or float64; by default that of the parameters.
+
+    Returns:
+        Independent draws, shaped `shape`.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> draws = bnp.variates.log_gamma(jax.random.key(0), 1e-4, 1000)
+        >>> print(draws.shape, jax.numpy.isfinite(draws).all())
+        (1000,) True
+    """
     return _draw(draw_log_gamma, key, shape, dtype, a=(a, POSITIVE))
 
 
@@ -85,7 +101,24 @@ def logit_beta(
     shape: ShapeLike | None = None,
     dtype: DTypeLike | None = None,
 ) -> Array:
-    """log(X / (1 - X)) for X ~ Beta(a, b). It tells apart draws that would round to 0 or 1."""
+    """Draw log(X / (1 - X)) for X ~ Beta(a, b). It tells apart draws that round to 0 or 1.
+
+    Args:
+        key: A JAX random key.
+        a: The first shape, which is positive.
+        b: The second shape, which is positive.
+        shape: That of the result; by default that of the parameters.
+        dtype: float32 or float64; by default that of the parameters.
+
+    Returns:
+        Independent draws, shaped `shape`.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> draws = bnp.variates.logit_beta(jax.random.key(0), 1e-4, 1e-4, 1000)
+        >>> print(draws.shape, jax.numpy.isfinite(draws).all())
+        (1000,) True
+    """
     return _draw(_logit_beta, key, shape, dtype, a=(a, POSITIVE), b=(b, POSITIVE))
 
 
@@ -96,7 +129,24 @@ def beta(
     shape: ShapeLike | None = None,
     dtype: DTypeLike | None = None,
 ) -> Array:
-    """X with density ∝ x^(a-1) (1 - x)^(b-1). For tiny a or b, prefer `logit_beta`."""
+    """Draw X with density ∝ x^(a-1) (1 - x)^(b-1). For tiny a or b, prefer `logit_beta`.
+
+    Args:
+        key: A JAX random key.
+        a: The first shape, which is positive.
+        b: The second shape, which is positive.
+        shape: That of the result; by default that of the parameters.
+        dtype: float32 or float64; by default that of the parameters.
+
+    Returns:
+        Independent draws, shaped `shape`.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> draws = bnp.variates.beta(jax.random.key(0), 2.0, 8.0, 1000)
+        >>> print(f"{draws.mean():.1f}")
+        0.2
+    """
     return jax.nn.sigmoid(logit_beta(key, a, b, shape, dtype))
 
 
@@ -107,9 +157,23 @@ def inverse_gaussian(
     shape: ShapeLike | None = None,
     dtype: DTypeLike | None = None,
 ) -> Array:
-    """X with density ∝ x^(-3/2) exp(-λ (x - mean)² / (2 mean² x)).
+    """Draw X with density ∝ x^(-3/2) exp(-λ (x - mean)² / (2 mean² x)).
 
-    `concentration` is λ, the law's shape parameter; `shape` is that of the result.
+    Args:
+        key: A JAX random key.
+        mean: The law's mean, which is positive.
+        concentration: λ > 0, which is often called the law's shape.
+        shape: That of the result; by default that of the parameters.
+        dtype: float32 or float64; by default that of the parameters.
+
+    Returns:
+        Independent draws, shaped `shape`.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> draws = bnp.variates.inverse_gaussian(jax.random.key(0), 2.0, 200.0, 1000)
+        >>> print(f"{draws.mean():.1f}")
+        2.0
     """
     parameters = {"mean": (mean, POSITIVE), "concentration": (concentration, POSITIVE)}
     return _draw(_inverse_gaussian, key, shape, dtype, **parameters)
@@ -118,7 +182,23 @@ def inverse_gaussian(
 def log_stable(
     key: Array, discount: ArrayLike, shape: ShapeLike | None = None, dtype: DTypeLike | None = None
 ) -> Array:
-    """log X for the positive X with E e^(-sX) = exp(-s^discount)."""
+    """Draw log X, for the positive X with E e^(-sX) = exp(-s^α).
+
+    Args:
+        key: A JAX random key.
+        discount: α, in (0, 1).
+        shape: That of the result; by default that of the parameters.
+        dtype: float32 or float64; by default that of the parameters.
+
+    Returns:
+        Independent draws, shaped `shape`.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> draws = bnp.variates.log_stable(jax.random.key(0), [0.2, 0.8], (1000, 2))
+        >>> print(draws.shape)
+        (1000, 2)
+    """
     return _draw(draw_log_stable, key, shape, dtype, discount=(discount, OPEN_UNIT))
 
 
@@ -129,9 +209,25 @@ def log_tilted_stable(
     shape: ShapeLike | None = None,
     dtype: DTypeLike | None = None,
 ) -> Array:
-    """log X for the X with E e^(-sX) = exp(-t ((1 + s)^discount - 1)).
+    """Draw log X, for the X with E e^(-sX) = exp(-t ((1 + s)^α - 1)), whose mean is αt.
 
     The cost is bounded in both parameters. Differentiating it raises TypeError.
+
+    Args:
+        key: A JAX random key.
+        discount: α, in (0, 1).
+        t: The tilt, which is positive.
+        shape: That of the result; by default that of the parameters.
+        dtype: float32 or float64; by default that of the parameters.
+
+    Returns:
+        Independent draws, shaped `shape`.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> draws = bnp.variates.log_tilted_stable(jax.random.key(0), 0.5, 10.0, 1000)
+        >>> print(f"{jax.numpy.exp(draws).mean():.0f}")
+        5
     """
     parameters = {"discount": (discount, OPEN_UNIT), "t": (t, POSITIVE)}
     return _draw(_log_tilted_stable, key, shape, dtype, **parameters)

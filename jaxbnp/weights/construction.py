@@ -8,6 +8,8 @@ from jax import Array
 
 from jaxbnp._support.checks import Domain
 from jaxbnp.measure import RandomMeasure, Weights
+from jaxbnp.measure.cdf import cdf_of_rows
+from jaxbnp.measure.random_measure import as_paths
 from jaxbnp.methods import Method
 from jaxbnp.weights.noise import KeyNoise, Noise
 
@@ -42,10 +44,13 @@ class Construction(ABC):
         raise NotImplementedError(f"the variance under {self.method!r} is not known")
 
     def uniform_cdf(self, noise: KeyNoise, levels: Array) -> Array:
-        """The mass below each level, for each path, when the base is uniform."""
+        """The mass below each level, for each path, when the base is uniform.
+
+        `levels` has a row for each path, or one row for all.
+        """
         weights = self.draw(noise)
         atoms = noise.stream.uniform(weights.log_weights.shape)
-        return RandomMeasure.from_weights(weights, atoms).cdf(levels)
+        return cdf_of_rows(as_paths(RandomMeasure.from_weights(weights, atoms)), levels, levels)
 
     def require_smooth(self) -> None:
         """Raise ValueError if the weights jump as the noise moves."""

@@ -1,4 +1,7 @@
-"""Exact masses of the cells of a partition, as logs that are not yet normalized."""
+"""Exact masses of the cells of a partition, as logs that are not yet normalized.
+
+`cells` holds their base masses: a row for each path, or one row for all.
+"""
 
 from collections.abc import Callable
 
@@ -13,22 +16,22 @@ from jaxbnp.weights.noise import KeyNoise
 
 
 def _on_positive_cells(draw: Callable[[Array], Array], cells: Array) -> Array:
-    positive = (cells > 0)[None, :]
-    return jnp.where(positive, draw(jnp.where(positive, cells[None, :], 1)), -jnp.inf)
+    positive = cells > 0
+    return jnp.where(positive, draw(jnp.where(positive, cells, 1)), -jnp.inf)
 
 
 def gamma(noise: KeyNoise, concentration: Array, cells: Array) -> Array:
     tiny = jnp.finfo(cells.dtype).tiny ** 0.9
 
     def draw(cell: Array) -> Array:
-        return noise.log_gamma(jnp.maximum(concentration * cell, tiny), cells.size)
+        return noise.log_gamma(jnp.maximum(concentration * cell, tiny), cells.shape[1])
 
     return _on_positive_cells(draw, cells)
 
 
 def stable(noise: KeyNoise, discount: Array, cells: Array) -> Array:
     def draw(cell: Array) -> Array:
-        shape = (noise.paths, cells.size)
+        shape = (noise.paths, cells.shape[1])
         return log(cell) / discount + draw_log_stable(noise.stream, discount, shape)
 
     return _on_positive_cells(draw, cells)
@@ -36,7 +39,9 @@ def stable(noise: KeyNoise, discount: Array, cells: Array) -> Array:
 
 def inverse_gaussian(noise: KeyNoise, concentration: Array, cells: Array) -> Array:
     def draw(cell: Array) -> Array:
-        return log(cell) + noise.log_inverse_gaussian(log(concentration) + log(cell), cells.size)
+        return log(cell) + noise.log_inverse_gaussian(
+            log(concentration) + log(cell), cells.shape[1]
+        )
 
     return _on_positive_cells(draw, cells)
 
@@ -47,7 +52,7 @@ def generalized_gamma(noise: KeyNoise, discount: Array, log_mass: Array, cells: 
     log_mass = jnp.maximum(log_mass, log(alpha) - 40)
 
     def draw(cell: Array) -> Array:
-        shape = (noise.paths, cells.size)
+        shape = (noise.paths, cells.shape[1])
         return draw_log_tilted_stable(noise.stream, alpha, log_mass + log(cell), shape)
 
     return _on_positive_cells(draw, cells)
@@ -57,8 +62,8 @@ def pitman_yor(noise: KeyNoise, discount: Array, concentration: Array, cells: Ar
     """These are normalized."""
     log_stick, log_left, log_mass = stick_and_mass(noise, discount, concentration)
     log_rest = log_left + jax.nn.log_softmax(generalized_gamma(noise, discount, log_mass, cells))
-    edges = lax.cummax(jnp.where(cells > 0, jnp.cumsum(cells), 0))
-    point = noise.stream.uniform((noise.paths, 1)) * edges[-1]
-    starts = jnp.pad(edges[:-1], (1, 0))
-    holds_stick = (starts[None, :] < point) & (point <= edges[None, :])
+    edges = lax.cummax(jnp.where(cells > 0, jnp.cumsum(cells, axis=1), 0), axis=1)
+    point = noise.stream.uniform((noise.paths, 1)) * edges[:, -1:]
+    starts = jnp.pad(edges[:, :-1], ((0, 0), (1, 0)))
+    holds_stick = (starts < point) & (point <= edges)
     return jnp.where(holds_stick, jnp.logaddexp(log_rest, log_stick), log_rest)

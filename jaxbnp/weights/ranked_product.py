@@ -53,7 +53,8 @@ class Products(Construction):
         return outer * stable_series.squares(self.discount, self.method.m) / true_squares
 
     def uniform_cdf(self, noise: KeyNoise, levels: Array) -> Array:
-        cdf = nan_unless((levels == levels)[None, :], self._mass_below(noise, constant(levels)))
+        cdf = self._mass_below(noise, constant(levels))
+        cdf = nan_unless(levels == levels, cdf)
         return refuse_gradient(cdf, levels, NO_STEP_GRADIENT)
 
     def _mass_below(self, noise: KeyNoise, levels: Array) -> Array:
@@ -72,7 +73,9 @@ class Products(Construction):
         # Rounding may take a depth below 0, which a tiny discount would magnify.
         jumps = jnp.exp(jnp.where(first, 0, jnp.maximum(depth, 0)) * -power)
         atoms = noise.stream.uniform(jumps.shape)
-        sums = mass_below(jumps, atoms, jnp.append(levels, 1)).reshape(paths, n, -1)
+        levels = jnp.pad(levels, ((0, 0), (0, 1)), constant_values=1)
+        levels = levels if len(levels) == 1 else jnp.repeat(levels, n, axis=0)
+        sums = mass_below(jumps, atoms, levels).reshape(paths, n, -1)
         log_outer = noise.log_gamma(self.concentration / n, n)
         outer = jnp.exp(log_outer - lax.stop_gradient(log_outer.max(axis=1, keepdims=True)))
         mass = jnp.sum((outer / sums[..., -1])[..., None] * sums, axis=1)

@@ -67,6 +67,7 @@ def test_own_draws_have_finite_density_at_tiny_concentrations(key, dtype):
         assert np.isfinite(log_prob).all()
 
 
+@pytest.mark.slow
 def test_in_a_joint_distribution_under_tfp_mcmc(key):
     @tfd.JointDistributionCoroutineAutoBatched
     def model():

@@ -50,6 +50,7 @@ def test_weights_from_normal_has_the_law_and_finite_gradients(key, case):
 
 
 @pytest.mark.parametrize("case", ["generalized gamma series", "Pitman-Yor sticks"])
+@pytest.mark.slow
 def test_first_and_second_derivatives_match_differences(case):
     kind, parameters, method = CASES[case]
     z = np.random.default_rng(1).normal(size=kind(*parameters).latent_size(method))
@@ -87,6 +88,7 @@ def test_first_and_second_derivatives_match_differences(case):
         (bnp.NormalizedInverseGaussianProcess, [1.0], None),
     ],
 )
+@pytest.mark.slow
 def test_the_gradient_of_a_sampled_variance_is_unbiased(key, kind, parameters, method):
     def squares(rows):
         process = kind(*rows)
@@ -108,6 +110,7 @@ def test_the_gradient_of_a_sampled_variance_is_unbiased(key, kind, parameters, m
         assert_mean(found, (above - below) / 2e-4, 0.2)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_through_several_blocks_is_unbiased(key):
     """Reverse mode drops `custom_jvp` rules inside a scan, so none may be relied on."""
 

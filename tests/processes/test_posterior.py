@@ -19,6 +19,7 @@ VALUES, COUNTS = [0.2, 0.9, 0.6], [3, 0, 1]
     [bnp.PitmanYorProcess(0.3, 1.0), bnp.NormalizedGeneralizedGammaProcess(np.float32(0.3), 1.0)],
     ids=["Pitman-Yor, float64", "generalized gamma, float32"],
 )
+@pytest.mark.slow
 def test_a_measure_then_data_then_a_posterior_measure_has_the_priors_law(key, prior):
     method = bnp.FergusonKlass(24)
 

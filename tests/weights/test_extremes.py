@@ -38,6 +38,7 @@ def check_invariants(drawn, method, dtype):
 @example(1e-3, 6)
 @example(1e-3, -6)
 @example(0.5, 4)
+@pytest.mark.slow
 def test_a_million_weights_are_finite_ranked_and_sum_to_one(key, case, dtype, discount, exponent):
     build, method = CASES[case][0], CASES[case][1](10**6)
     check_invariants(

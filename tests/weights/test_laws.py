@@ -160,6 +160,7 @@ def test_ferguson_klass_power_sums(key, kind, dtype):
 @pytest.mark.parametrize(
     "process", [bnp.PitmanYorProcess(0.6, 3), bnp.DirichletProcess(np.float32(3))]
 )
+@pytest.mark.slow
 def test_the_unranked_series_holds_the_same_weights(key, process):
     ranked, unranked = (
         process.sample_weights(
@@ -172,6 +173,7 @@ def test_the_unranked_series_holds_the_same_weights(key, process):
     assert_same_law(unranked.residual, ranked.residual)
 
 
+@pytest.mark.slow
 def test_the_largest_weight_does_not_depend_on_n(key):
     """At 1e6 paths for n = 1 and 10. benchmarks/accuracy.py takes n = 1000 that far too."""
 
@@ -192,6 +194,7 @@ def test_the_largest_weight_does_not_depend_on_n(key):
 @pytest.mark.parametrize(
     "process", [bnp.DirichletProcess(2), bnp.NormalizedInverseGaussianProcess(2)]
 )
+@pytest.mark.slow
 def test_algorithms_a_and_d_converge_to_the_series_on_the_same_arrivals(process, rng):
     z = rng.normal(size=(20, 10_001))
 

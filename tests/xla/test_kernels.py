@@ -79,7 +79,7 @@ def test_mass_below_matches_a_plain_sum(n, points):
     weights, atoms = np.random.default_rng(0).random((2, 4, n))
     x = np.append(atoms[0, : points - 1], atoms[0, 0])
     expected = np.einsum("ij,ijk->ik", weights, atoms[..., None] <= x)
-    np.testing.assert_allclose(jax.jit(mass_below)(weights, atoms, x), expected, rtol=1e-12)
+    np.testing.assert_allclose(jax.jit(mass_below)(weights, atoms, x[None]), expected, rtol=1e-12)
 
 
 def test_one_nan_leaves_the_rest_of_a_table_alone():

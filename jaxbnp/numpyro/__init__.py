@@ -1,0 +1,18 @@
+"""NumPyro primitives: a prior on weights, or on a whole measure, in one line."""
+
+try:
+    import numpyro as _numpyro  # noqa: F401
+except ImportError as error:
+    if error.name == "numpyro" and isinstance(error, ModuleNotFoundError):
+        raise ImportError(
+            "jaxbnp.numpyro needs NumPyro; to get it, run: pip install numpyro"
+        ) from error
+    raise ImportError(
+        f"jaxbnp.numpyro needs NumPyro, which is there but failed to import ({error!r}). Its "
+        "version may be too old for this JAX; to mend it, run: pip install --upgrade numpyro"
+    ) from error
+
+from jaxbnp.numpyro.joint_base import joint
+from jaxbnp.numpyro.truncated import measure, weights
+
+__all__ = ["joint", "measure", "weights"]

@@ -1,0 +1,72 @@
+"""Priors with a fixed number of atoms, for plain NUTS and SVI."""
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+
+from jaxbnp.measure import RandomMeasure, Weights
+from jaxbnp.methods import Method
+from jaxbnp.numpyro.atom_sites import sample_atoms
+from jaxbnp.processes.process import Process
+
+
+def _latent_weights(name: str, process: Process, method: Method | None) -> Weights:
+    if not isinstance(process, Process):
+        raise TypeError(f"process must be a prior such as DirichletProcess(1.0), got {process!r}")
+    shape = (*process.batch_shape, process.latent_size(method))
+    normal = dist.Normal(jnp.zeros((), process.dtype)).expand(shape).to_event(1)
+    drawn = process.weights_from_normal(numpyro.sample(f"{name}_latent", normal), method=method)
+    numpyro.deterministic(f"{name}_residual", drawn.residual)
+    return drawn
+
+
+def weights(name: str, process: Process, *, method: Method | None = None) -> Weights:
+    """Sample a process's weights, as a smooth function of the standard normal site `name_latent`.
+
+    Args:
+        name: The weights are recorded under it, and the residual as `name_residual`.
+        process: The prior, whose parameters may be other sites.
+        method: How to make the weights. Always give one, since the default has 1000 atoms.
+
+    Returns:
+        Weights whose leading axes are the process's batch, broadcast with any plates.
+
+    Example:
+        >>> import jaxbnp as bnp, numpyro
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     drawn = bnp.numpyro.weights(
+        ...         "w", bnp.DirichletProcess(1.0), method=bnp.StickBreaking(10)
+        ...     )
+        >>> drawn.weights.shape
+        (10,)
+    """
+    drawn = _latent_weights(name, process, method)
+    numpyro.deterministic(name, drawn.weights)
+    return drawn
+
+
+def measure(name: str, process: Process, *, method: Method | None = None) -> RandomMeasure:
+    """Sample a random measure, from the sites `name_latent` and `name_atoms`.
+
+    If atoms are pytrees, each leaf has a site of its own, such as `name_atoms_mean`.
+
+    Args:
+        name: The prefix of the sites, and of the records `name_weights` and `name_residual`.
+        process: The prior, whose parameters may be other sites. Its base must have a density.
+        method: How to make the weights. Always give one, since the default has 1000 atoms.
+
+    Returns:
+        Paths whose leading axes are the process's batch, broadcast with any plates.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxbnp as bnp, numpyro, numpyro.distributions as dist
+        >>> prior = bnp.DirichletProcess(1.0, dist.Normal(jnp.array([-5.0, 0.0, 5.0]), 1.0))
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.plate("groups", 3):
+        ...     paths = bnp.numpyro.measure("g", prior, method=bnp.StickBreaking(10))
+        >>> paths.atoms.shape
+        (3, 10)
+    """
+    drawn = _latent_weights(name, process, method)
+    numpyro.deterministic(f"{name}_weights", drawn.weights)
+    atoms = sample_atoms(f"{name}_atoms", process, drawn.shape, drawn.log_weights.shape[-1])
+    return RandomMeasure.from_weights(drawn, atoms, process.base_measure)

@@ -1,0 +1,112 @@
+import pickle
+from pathlib import Path
+
+import catalogue
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from checks import assert_mean
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import jaxbnp as bnp
+from jaxbnp._support.tfp import tfb, tfd
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+HALF = "tfd.Categorical(probs=v(.5, .5))"
+
+
+@pytest.mark.parametrize(
+    ("text", "x", "expected"),
+    [
+        ("dist.NegativeBinomial(5, probs=.3)", [2], stats.nbinom.cdf([2], 5, 0.7)),
+        (
+            "dist.TransformedDistribution(dist.Exponential(), t.AffineTransform(1., 2.))",
+            [-3, 2],
+            stats.expon.cdf([-3, 2], 1, 2),
+        ),
+        ("tfb.Shift(f(1))(tfd.Poisson(f(3)))", [3.4, 1, 0.9], stats.poisson.cdf([2, 0, -1], 3)),
+        ("tfb.Scale(f(-1))(tfd.Poisson(f(3)))", [-2, -1.5], stats.poisson.sf([1, 1], 3)),
+        (
+            f"tfd.Mixture({HALF}, [tfd.Poisson(f(3)), tfd.Normal(f(0), f(1))])",
+            [0.9],
+            (np.exp(-3) + stats.norm.cdf([0.9])) / 2,
+        ),
+        (f"tfd.VonMises(f({np.pi}), f(1))", [0, -4], [0.5, 0]),
+    ],
+)
+def test_cdfs_that_a_library_gets_wrong_off_its_own_terms(text, x, expected, dtype):
+    found = bnp.DirichletProcess(1, catalogue.build(text)).cdf_mean(x)
+    np.testing.assert_allclose(found, expected, atol=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "x"),
+    [
+        ("tfd.Categorical(probs=v(.2, .3, .5))", 1),
+        ("tfd.FiniteDiscrete(v(-1., .5, 4.), probs=v(.2, .3, .5))", 0.5),
+    ],
+)
+def test_exact_cdfs_over_finite_bases(key, text, x):
+    cdf = bnp.DirichletProcess(3, catalogue.build(text)).sample_cdf(key, [x, x + 0.4], 20_000)
+    np.testing.assert_array_equal(cdf[:, 0], cdf[:, 1])
+    assert_mean((cdf[:, 0] - 0.5) ** 2, 0.25 / 4, 0.07)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_numpyros_wrapper_of_tfp_is_known_to_be_discrete():
+    base = catalogue.build("TFPDistribution[tfd.Poisson](f(3))")
+    assert bnp.DirichletProcess(1, base).condition([1.0, 1.0]).counts.tolist() == [2]
+    with pytest.raises(ValueError, match="without atoms"):
+        bnp.StableProcess(0.5, base).condition([1.0])
+
+
+def test_a_map_that_folds_the_line_is_refused_or_nan(key):
+    def process(shift):
+        return bnp.DirichletProcess(1, tfb.Square()(tfd.Uniform(shift, shift + 1)))
+
+    assert process(np.float64(0)).cdf_mean(0.25) == pytest.approx(0.5)
+    with pytest.raises(ValueError, match="not monotone"):
+        process(np.float64(-0.5)).cdf_mean(0.1)
+    traced = jax.vmap(lambda shift: process(shift).cdf_mean(0.25))(np.array([0, -0.5]))
+    np.testing.assert_allclose(traced, [0.5, np.nan])
+    closed = bnp.StickBreaking(5, close=True)
+    assert np.all(process(np.float64(-0.5)).sample_cdf(key, 0.25, 9, method=closed) > 1 - 1e-9)
+
+
+def test_the_cdf_has_a_gradient_inside_and_outside_the_support():
+    def level(scale, x):
+        base = dist.TransformedDistribution(
+            dist.Exponential(), dist.transforms.AffineTransform(1, scale)
+        )
+        return bnp.DirichletProcess(1.0, base).cdf_mean(x)
+
+    slopes = jax.vmap(jax.grad(level), (None, 0))(2.0, np.array([-3.0, 3.0]))
+    np.testing.assert_allclose(slopes, [0, -np.exp(-1) / 2])
+
+
+def test_a_process_is_a_pytree_that_jax_may_fill_with_anything():
+    process = bnp.DirichletProcess(2.0, tfd.Gamma(np.float64(2), 1, validate_args=True))
+    assert len(jax.tree.leaves(jax.tree.map(lambda _: object(), process))) == 3
+
+
+@given(st.floats(-3, 3), st.floats(0.01, 3), st.booleans(), st.integers(0, 8))
+def test_a_scaled_count_holds_its_own_atoms(shift, size, falls, k):
+    scale = -size if falls else size
+    base = tfb.Shift(np.float64(shift))(tfb.Scale(np.float64(scale))(tfd.Poisson(np.float64(3))))
+    atom = shift + scale * k
+    below, above = bnp.DirichletProcess(1, base).cdf_mean([atom - 1e-9, atom + 1e-9])
+    assert above - below == pytest.approx(stats.poisson.pmf(k, 3))
+
+
+def test_what_the_second_release_pickled_opens(key):
+    stored = pickle.loads((Path(__file__).parent / "release-0.2.0.pickle").read_bytes())
+    prior, paths, stacked, posterior = stored
+    assert repr(prior) == "PitmanYorProcess(discount=0.5, concentration=2.0)"
+    np.testing.assert_allclose(paths.cdf([-1, 1]), [[0, 1]] * 2)
+    np.testing.assert_allclose(stacked.cdf(1.0), [1, 1, 0], atol=1e-9)
+    assert posterior.predictive()[1] == pytest.approx(3 / 5)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(stacked)).cdf(5.0), stacked.cdf(5.0))
