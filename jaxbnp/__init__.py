@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from jaxbnp import simulate, special, variates
+from jaxbnp._support.warn import TruncationWarning
 from jaxbnp._version import __version__ as __version__
 from jaxbnp.inference.calibration import calibrate
 from jaxbnp.inference.fitting import Fit, fit
@@ -41,6 +42,7 @@ __all__ = [
     "StableProcess",
     "StableSeries",
     "StickBreaking",
+    "TruncationWarning",
     "Weights",
     "calibrate",
     "counts_from_frequencies",

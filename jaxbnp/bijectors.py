@@ -6,27 +6,35 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbnp._support.checks import POSITIVE, as_real, checked_floats, float_dtype
+from jaxbnp._support.checks import (
+    NON_NEGATIVE,
+    NUMBER,
+    POSITIVE,
+    PROBABILITY,
+    as_real,
+    checked_floats,
+    float_dtype,
+)
 from jaxbnp._support.shapes import align
-from jaxbnp._support.tfp import ParameterProperties, tfb
+from jaxbnp._support.tfp import ParameterProperties, RebuiltUnchecked, tfb
 from jaxbnp.special import gamma, inverse_gaussian, inversion
 
 __all__ = ["GammaQuantile", "InverseGaussianQuantile"]
 
 
-class _Quantile(tfb.AutoCompositeTensorBijector):
+class _Quantile(RebuiltUnchecked, tfb.AutoCompositeTensorBijector):
     """The quantile function of a scale family with one further parameter."""
 
     _family: inversion.Family
     _positive_parameters: tuple[str, str]
 
     def __init__(self, parameters: dict[str, Any]) -> None:
-        for name in self._positive_parameters:
+        for name in () if parameters["_checked"] else self._positive_parameters:
             POSITIVE.check(name, as_real(name, parameters[name]))
         super().__init__(
             forward_min_event_ndims=0,
             validate_args=parameters["validate_args"],
-            parameters=parameters,
+            parameters=parameters | {"_checked": True},
             name=parameters["name"],
         )
 
@@ -42,8 +50,11 @@ class _Quantile(tfb.AutoCompositeTensorBijector):
     def _log_density_of_log(self, log_x: Array, parameter: Array) -> Array:
         raise NotImplementedError
 
-    def _aligned(self, value: ArrayLike) -> list[Array]:
+    def _aligned(self, name: str, value: ArrayLike) -> list[Array]:
         """The value, log scale, parameter and tail, in one dtype and rank."""
+        if self.validate_args:
+            quantiles = NUMBER if self.parameters["log"] else NON_NEGATIVE
+            (PROBABILITY if name == "p" else quantiles).check(name, value)
         given = {name: (self.parameters[name], POSITIVE) for name in self._positive_parameters}
         dtype = float_dtype(value, *(parameter for parameter, _ in given.values()))
         first, second = map(jnp.asarray, checked_floats(dtype, **given))
@@ -54,24 +65,24 @@ class _Quantile(tfb.AutoCompositeTensorBijector):
         return ~jnp.asarray(self.parameters["upper"], bool)
 
     def _forward(self, p: ArrayLike) -> Array:
-        p, log_scale, parameter, upper = self._aligned(p)
+        p, log_scale, parameter, upper = self._aligned("p", p)
         log_x = log_scale + inversion.log_quantile(self._family, p, parameter, upper)
         return log_x if self.parameters["log"] else jnp.exp(log_x)
 
     def _inverse(self, y: ArrayLike) -> Array:
-        y, log_scale, parameter, upper = self._aligned(y)
+        y, log_scale, parameter, upper = self._aligned("y", y)
         log_x = y if self.parameters["log"] else jnp.log(y)
         return jnp.exp(inversion.log_probability(self._family, log_x - log_scale, parameter, upper))
 
     def _inverse_log_det_jacobian(self, y: ArrayLike) -> Array:
-        y, log_scale, parameter, _ = self._aligned(y)
+        y, log_scale, parameter, _ = self._aligned("y", y)
         if self.parameters["log"]:
             return self._log_density_of_log(y - log_scale, parameter)
         return self._log_density_of_log(jnp.log(y) - log_scale, parameter) - jnp.log(y)
 
     def _forward_log_det_jacobian(self, p: ArrayLike) -> Array:
         # From log x, since x itself may underflow.
-        p, log_scale, parameter, upper = self._aligned(p)
+        p, log_scale, parameter, upper = self._aligned("p", p)
         standard = inversion.log_quantile(self._family, p, parameter, upper)
         stretch = 0 * log_scale if self.parameters["log"] else standard + log_scale
         return stretch - self._log_density_of_log(standard, parameter)
@@ -105,6 +116,8 @@ class GammaQuantile(_Quantile):
         log: bool = False,
         validate_args: bool = False,
         name: str = "gamma_quantile",
+        *,
+        _checked: bool = False,
     ) -> None:
         super().__init__(_arguments(locals()))
 
@@ -143,6 +156,8 @@ class InverseGaussianQuantile(_Quantile):
         log: bool = False,
         validate_args: bool = False,
         name: str = "inverse_gaussian_quantile",
+        *,
+        _checked: bool = False,
     ) -> None:
         super().__init__(_arguments(locals()))
 

@@ -8,12 +8,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbnp._support.checks import OPEN_UNIT, as_count
+from jaxbnp._support.checks import OPEN_UNIT, as_count, as_real
+from jaxbnp._support.precision import in_float64
 from jaxbnp.inference.fitting import Fit
 from jaxbnp.measure import RandomMeasure
+from jaxbnp.partitions import large
 from jaxbnp.processes.posterior import Posterior
+from jaxbnp.processes.prior import host_law
 from jaxbnp.processes.process import Process
 from jaxbnp.processes.sampler import Sampler
+from jaxbnp.special.log_gamma import log_rising
 
 try:
     from matplotlib.axes import Axes
@@ -39,7 +43,7 @@ def _require_single(law: Sampler) -> None:
 def _grid(owner: RandomMeasure | Sampler, x: ArrayLike | None, size: int) -> np.ndarray:
     """The given points, or a grid over the bulk of the base and any observed values."""
     if x is not None:
-        return np.sort(np.ravel(x))
+        return np.sort(np.ravel(as_real("x", x)))
     base = owner.base_measure
     if not base.atom.is_scalar:
         raise ValueError(f"a picture needs scalar atoms, got {base.atom}")
@@ -47,7 +51,7 @@ def _grid(owner: RandomMeasure | Sampler, x: ArrayLike | None, size: int) -> np.
         raise ValueError("x must be given, since the base has no quantile function to span")
     span = np.ravel(base.quantile(jnp.asarray([0.001, 0.999])))
     if isinstance(owner, Posterior):
-        span = np.append(span, owner.values[owner.counts > 0])
+        span = np.append(span, owner.fixed_atoms[np.asarray(owner.counts) > 0])
     margin = 0.01 * np.ptp(span)
     return np.linspace(span.min() - margin, span.max() + margin, size)
 
@@ -141,11 +145,22 @@ def num_clusters(process: Process, n: int, *, ax: Axes | None = None, **style: A
         'clusters among 100 draws'
     """
     _require_single(process)
-    ax, pmf = _axes(ax), np.asarray(process.num_clusters_pmf(n))
-    k = np.flatnonzero(pmf > 1e-4 * pmf.max())
-    ax.plot(k, pmf[k], **{"marker": ".", **style})
+    law = large.new_clusters(host_law(process), 0, 0, as_count("n", n, 0), large.NEGLIGIBLE)
+    ax, (k, pmf) = _axes(ax), law.outline(2000)
+    visible = pmf > 1e-4 * pmf.max()
+    ax.plot(k[visible], pmf[visible], **{"marker": ".", **style})
     ax.set(xlabel=f"clusters among {n} draws", ylabel="probability")
     return ax
+
+
+def _chance_of_finding(sizes: np.ndarray, draws: np.ndarray, n: int) -> np.ndarray:
+    """Of a species of each size (columns), in each number of draws without replacement (rows)."""
+    # The chance of a miss is symmetric in the two, and the shorter product keeps more digits.
+    fewer, more = np.minimum(sizes, draws[:, None]), np.maximum(sizes, draws[:, None])
+    spare = n - more - fewer
+    with in_float64():
+        logs = log_rising(np.maximum(spare, 0) + 1, fewer) - log_rising(n - fewer + 1, fewer)
+    return np.where(spare < 0, 1, -np.expm1(np.asarray(logs)))
 
 
 def discovery_curve(
@@ -169,13 +184,10 @@ def discovery_curve(
         >>> bnp.plot.discovery_curve(found, 50).get_ylabel()
         'species'
     """
-    from scipy.stats import hypergeom
-
     ax, n, k = _axes(ax), int(fit.counts.sum()), fit.counts.size
     sizes, repeats = np.unique(fit.counts, return_counts=True)
     draws = np.unique(np.geomspace(1, n, 80).round())
-    missed = np.exp(hypergeom.logpmf(0, n, sizes[None, :], draws[:, None]))
-    (line,) = ax.plot(draws, (1 - missed) @ repeats, **style)
+    (line,) = ax.plot(draws, _chance_of_finding(sizes, draws, n) @ repeats, **style)
     further = np.unique([math.ceil(as_count("m", m) * (step / 6) ** 1.5) for step in range(7)])
     mean, lower, upper = k + np.transpose([fit.new_species(more, level) for more in further])
     ax.plot(n + further, mean, linestyle="--", color=line.get_color())

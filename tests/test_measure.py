@@ -35,7 +35,8 @@ def test_operations_on_a_known_measure(key, dtype):
     np.testing.assert_allclose(
         measure.expect(lambda x: jnp.stack([x, x * x])), [0.55, 0.3 + 0.2 / 3], rtol=1e-5
     )
-    draws = np.asarray(measure.sample(key, 50_000))
+    with pytest.warns(bnp.TruncationWarning):
+        draws = np.asarray(measure.sample(key, 50_000))
     assert_mean(np.c_[draws == 0.75, draws == 0.25, draws < 0.25], [0.5, 0.3, 0.05], 0.2)
 
 
@@ -137,3 +138,15 @@ def test_the_gradient_through_integer_atoms_is_refused(key):
     for function in (lambda rate: path(rate).cdf(2.0), lambda rate: path(rate).expect(jnp.square)):
         with pytest.raises(TypeError, match="no pathwise gradient"):
             jax.make_jaxpr(jax.grad(function))(3.0)
+
+
+def test_paths_have_a_length_and_a_short_repr(key):
+    paths = bnp.DirichletProcess(4, dist.Normal(0.0, 2.0)).sample(key, (5, 2), method=STICKS)
+    assert (len(paths), len(paths[0]), bool(paths[0, 0])) == (5, 2, True)
+    with pytest.raises(TypeError, match="one path has no len"):
+        len(paths[0, 0])
+    assert repr(paths) == (
+        "RandomMeasure(shape=(5, 2), n=3, dtype=float64, "
+        f"mean residual={paths.residual.mean():.2g}, base=Normal(loc=0.0, scale=2.0))"
+    )
+    assert repr(jax.eval_shape(lambda: paths)).startswith("RandomMeasure(shape=(5, 2), n=3")

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxbnp._support.precision import USE_64_BITS, require_undamaged
+
 Shape = tuple[int, ...]
 ShapeLike = int | Sequence[int]
 
@@ -19,6 +21,8 @@ class Domain(NamedTuple):
 
     description: str
     contains: Callable[[Any], Any]
+    sharp_edges: tuple[float, ...] = ()
+    """Values at which the result jumps to a limit, so that nothing else may round to them."""
 
     def check(self, name: str, value: Any) -> None:
         if not is_traced(value):
@@ -28,18 +32,24 @@ class Domain(NamedTuple):
         return nan_unless(self.contains(value), value)
 
 
-POSITIVE = Domain("positive and finite", lambda x: (x > 0) & (x < np.inf))
-NON_NEGATIVE = Domain("at least 0", lambda x: x >= 0)
+POSITIVE = Domain("positive and finite", lambda x: (x > 0) & (x < np.inf), (0,))
+NON_NEGATIVE = Domain("at least 0", lambda x: x >= 0, (0, np.inf))
 FINITE = Domain("finite", lambda x: abs(x) < np.inf)
 NUMBER = Domain("a number", lambda x: x == x)
 PROBABILITY = Domain("in [0, 1]", lambda x: (x >= 0) & (x <= 1))
-OPEN_UNIT = Domain("in (0, 1)", lambda x: (x > 0) & (x < 1))
+QUANTILE_LEVEL = PROBABILITY._replace(sharp_edges=(0, 1))
+OPEN_UNIT = Domain("in (0, 1)", lambda x: (x > 0) & (x < 1), (0,))
 DISCOUNT = Domain("in [0, 1)", lambda x: (x >= 0) & (x < 1))
 COUNT = Domain("whole and at least 0", lambda x: (x >= 0) & (x < np.inf) & (x == x.round()))
 
 
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def is_masked(value: Any) -> bool:
+    """NumPy's own test takes pandas's nullable arrays for its masked ones."""
+    return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
 
 
 def nan_unless(valid: Array, value: Array) -> Array:
@@ -58,17 +68,36 @@ def require(valid: Any, name: str, value: Any, domain: str) -> None:
     raise ValueError(f"{entry} must be {domain}, got {found!s}")
 
 
-def as_real(name: str, value: Any) -> Any:
+def as_real(name: str, value: Any, booleans: bool = False) -> Any:
     """Return a Python number or an array, leaving concrete values concrete."""
     if type(value) in (int, float):
         return float(value)
+    if is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them, or leave them out")
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except ValueError:
         array = np.asarray(None)
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
-        raise TypeError(f"{name} must be a real number or an array of them, got {value!r}")
+    kinds = (jnp.floating, jnp.integer, *[jnp.bool_] * booleans)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
+        raise TypeError(f"{name} must be a real number or an array of them, got {value!r:.200}")
     return array
+
+
+def as_device_array(name: str, value: Any) -> Array:
+    """`jnp.asarray`, but it refuses to wrap or merge entries."""
+    real = as_real(name, value, booleans=True)
+    require_undamaged(name, real)
+    return jnp.asarray(real)
+
+
+def _check_edges(name: str, given: Any, cast: np.ndarray, domain: Domain) -> None:
+    # XLA reads a subnormal number as 0.
+    seen = np.where(abs(cast) < np.finfo(cast.dtype).tiny, 0, cast)
+    for edge in domain.sharp_edges:
+        kept = (seen != edge) | (np.asarray(given) == edge)
+        remedy = f" (or {USE_64_BITS})" if cast.dtype.itemsize < 8 else ""
+        require(kept, name, given, f"further from {edge} than {cast.dtype} can resolve{remedy}")
 
 
 def float_dtype(*values: Any) -> np.dtype:
@@ -96,6 +125,8 @@ def checked_floats(dtype: DTypeLike | None = None, /, **arguments: tuple[Any, Do
         with np.errstate(over="ignore"):
             arrays[name] = real.astype(dtype) if is_traced(real) else np.asarray(real, dtype)
         domain.check(name, arrays[name])
+        if not is_traced(real):
+            _check_edges(name, real, arrays[name], domain)
     common_shape(**{name: array.shape for name, array in arrays.items()})
     return list(arrays.values())
 
@@ -103,6 +134,24 @@ def checked_floats(dtype: DTypeLike | None = None, /, **arguments: tuple[Any, Do
 def checked_float(dtype: DTypeLike, name: str, value: Any, domain: Domain) -> Array:
     """The same for one argument. A concrete one stays on the host."""
     return checked_floats(dtype, **{name: (value, domain)})[0]
+
+
+def checked_points(dtype: DTypeLike, x: Any) -> Array:
+    """Points at which to read a cdf, where distinct ones must not collapse."""
+    if not is_traced(x):
+        require_undamaged("x", as_real("x", x), dtype, may_overflow=True)
+    return checked_float(dtype, "x", x, NUMBER)
+
+
+def checked_tails(p: Any, upper: Any, **parameters: tuple[Any, Domain]) -> list[Any]:
+    """p, the parameters and `upper`. A p that would round to 1 is passed as its complement."""
+    dtype = float_dtype(p, *(value for value, _ in parameters.values()))
+    if not is_traced(p, upper):
+        wide = np.asarray(as_real("p", p))
+        if wide.dtype.itemsize > dtype.itemsize:
+            flipped = (wide > 0.5) & (wide <= 1)
+            p, upper = np.where(flipped, 1 - wide, wide), np.asarray(upper, bool) ^ flipped
+    return [*checked_floats(dtype, p=(p, QUANTILE_LEVEL), **parameters), jnp.asarray(upper, bool)]
 
 
 def common_shape(**shapes: Shape) -> Shape:

@@ -1,5 +1,7 @@
 """The one place that imports TensorFlow Probability, which takes seconds."""
 
+from typing import Any
+
 import jax
 
 try:
@@ -16,4 +18,24 @@ except Exception as error:
         "pip uninstall -y tensorflow-probability tfp-nightly && pip install tfp-nightly"
     ) from error
 
-__all__ = ["ParameterProperties", "tfb", "tfd", "tfp"]
+__all__ = ["ParameterProperties", "RebuiltUnchecked", "tfb", "tfd", "tfp"]
+
+
+class RebuiltUnchecked:
+    """For a TFP class that checks its parameters, and has the keyword `_checked`.
+
+    TFP rebuilds a pytree through `__init__`, and JAX fills pytrees with gradients, zeros and
+    placeholders. So an instance records `_checked=True` among its parameters, and a rebuild, which
+    passes that back, checks nothing. Invalid values are still refused, or NaN, on use.
+    """
+
+    def copy(self, **changes: Any) -> Any:
+        """Make a copy, whose parameters are checked.
+
+        Args:
+            **changes: The arguments to replace.
+
+        Returns:
+            The new instance.
+        """
+        return super().copy(**changes, _checked=False)  # type: ignore[misc]

@@ -13,7 +13,9 @@ BLOCK_ATOMS = 2**20
 def even_blocks(total: int, limit: int) -> tuple[int, int]:
     """A count and a size ≤ limit of blocks that cover total; exactly, where that is easy."""
     fewest = math.ceil(total / limit)
-    count = next((c for c in range(fewest, 2 * fewest + 1) if total % c == 0), fewest)
+    count = next(
+        (c for c in range(fewest, fewest + min(fewest, 10**4) + 1) if total % c == 0), fewest
+    )
     return count, math.ceil(total / count)
 
 

@@ -35,6 +35,11 @@ class Adapter(ABC):
         """The source as it is kept: the arrays among its pytree leaves may then be traced."""
         return source
 
+    @staticmethod
+    def is_pytree(source: Any) -> bool:
+        """Whether the source survives being flattened and rebuilt. If not, it is held whole."""
+        return True
+
     @abstractmethod
     def draw(self, stream: Stream, shape: Shape) -> Any:
         """Independent atoms, with leading axes `shape + batch_shape`."""

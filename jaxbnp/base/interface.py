@@ -13,6 +13,7 @@ from jax import Array
 from jax.tree_util import register_pytree_node_class
 
 from jaxbnp._support.checks import Shape, float_dtype, is_traced
+from jaxbnp._support.precision import require_undamaged
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.base import members, plain
@@ -43,6 +44,24 @@ class _Facts:
     batch_shape: Shape
     atom: AtomType
     has_atoms: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Held:
+    """A static leaf. One that cannot be hashed may hold arrays, so it equals only itself."""
+
+    value: Any
+
+    def __hash__(self) -> int:
+        try:
+            return hash(self.value)
+        except TypeError:
+            return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Held) or hash(self) != hash(other):
+            return False
+        return self.value is other.value or self.value == other.value
 
 
 def _is_array(leaf: Any) -> bool:
@@ -81,18 +100,29 @@ class Base:
                 f"(key, shape) -> atoms, got {source!r}"
             )
         source = kind.prepare(source)
-        leaves, structure = jax.tree.flatten(source)
+        leaves, structure = jax.tree.flatten(
+            source, None if kind.is_pytree(source) else lambda _: True
+        )
         arrays = tuple(filter(_is_array, leaves))
-        static = tuple(None if _is_array(leaf) else leaf for leaf in leaves)
+        for whole in (x for x in arrays if isinstance(x, np.ndarray | np.integer)):
+            if whole.dtype.kind in "iu":
+                require_undamaged("a parameter of base", whole)
+        static = tuple(None if _is_array(leaf) else _Held(leaf) for leaf in leaves)
         rank = np.ndim(arrays[0]) if arrays else 0
         return cls(_Facts(kind, structure, static, rank, *_probe(kind(source))), arrays, source)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"source": self.source, "first_leaf_rank": self._facts.first_rank}
+        return {
+            "source": self.source,
+            "first_leaf_rank": self._facts.first_rank,
+            "flat": bool(self._arrays),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         source = state["source"]
-        arrays = tuple(filter(_is_array, jax.tree.leaves(source)))
+        arrays = (
+            tuple(filter(_is_array, jax.tree.leaves(source))) if state.get("flat", True) else ()
+        )
         stacked = np.ndim(arrays[0]) - state["first_leaf_rank"] if arrays else 0
         one = jax.tree.map(lambda leaf: leaf[(0,) * stacked], source) if stacked else source
         self._facts, self._arrays, self._given = Base.wrap(one).tree_flatten()[1], arrays, source
@@ -102,7 +132,7 @@ class Base:
         if self._given is not None:
             return self._given
         arrays, facts = iter(self._arrays), self._facts
-        leaves = [next(arrays) if leaf is None else leaf for leaf in facts.static_leaves]
+        leaves = [next(arrays) if leaf is None else leaf.value for leaf in facts.static_leaves]
         return facts.structure.unflatten(leaves)
 
     @property

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbnp._support.checks import Shape, float_dtype
 from jaxbnp._xla.derivative import constant
@@ -69,17 +70,33 @@ class Mapped(Marginal):
 
     def _threshold(self, x: Array, falls: Array) -> Array:
         """The last y that maps to at most x or, if the map falls, to above x."""
-        y = cast(self.inverse(x), x)
-        if not self.has_atoms:
-            return y
-        # The inverse may round to the wrong side of an atom, so search the map that the draws use.
-        lower, upper = (cast(bound, x) for bound in self.inner.bounds())
+        lower, upper = (constant(cast(bound, x)) for bound in self.inner.bounds())
 
         def is_past(y: Array) -> Array:
             return (cast(self.forward(jnp.clip(y, lower, upper)), x) > x) != falls
 
-        slope = jnp.where(jnp.isfinite(y), y - constant(y), 0)
-        return first_float(is_past, constant(x))[0] + slope
+        def search() -> Array:
+            return first_float(is_past, constant(x))[0]
+
+        # The inverse may round to the wrong side of an atom, or take another branch than the draws.
+        if self.has_atoms:
+            return self._with_slope(search(), x)
+        y = constant(cast(self.inverse(x), x))
+        astray = ~((y >= lower) & (y <= upper))
+        y = lax.cond(astray.any(), lambda: jnp.where(astray, search(), y), lambda: y)
+        return self._with_slope(y, x)
+
+    def _with_slope(self, y: Array, x: Array) -> Array:
+        """Newton's steps from the answer move it nowhere, but two carry three derivatives."""
+        moved = jnp.where(jnp.isfinite(y), y, 1)
+        for _ in range(2):
+            image, slope = jax.jvp(
+                lambda y: cast(self.forward(y), x), (moved,), (jnp.ones_like(y),)
+            )
+            usable = jnp.isfinite(image) & jnp.isfinite(slope) & (slope != 0)
+            miss = jnp.where(usable, image - x, 0)
+            moved -= (miss - constant(miss)) / jnp.where(usable, slope, 1)
+        return y + (moved - constant(moved))
 
     @property
     def has_smooth_quantile(self) -> bool:

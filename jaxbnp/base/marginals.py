@@ -42,8 +42,9 @@ class Marginal(ABC):
 
     def quantile(self, q: Array) -> Array:
         """The least x with P(X ≤ x) ≥ q."""
-        _, least = first_float(lambda x: self.cdf(x) >= jnp.maximum(q, tiny(q)), q)
-        return jnp.minimum(least, cast(self.bounds()[1], q)) + 0 * self.cdf(least)
+        before, least = first_float(lambda x: self.cdf(x) >= jnp.maximum(q, tiny(q)), q)
+        # A cdf that is NaN on the way would have misled the search.
+        return jnp.minimum(least, cast(self.bounds()[1], q)) + 0 * self.cdf(before)
 
     def is_sound(self) -> Any:
         """False where the parameters rule out this cdf, which is then NaN."""
@@ -66,11 +67,13 @@ def within(cdf: Function, x: Array, is_below: Array, is_above: Array, inside: Ar
     """Extend a cdf that is right only between its bounds, and may overflow near them."""
     level = cast(cdf(jnp.where(is_below | is_above, inside, x)), x)
     usual = constant(cast(cdf(inside), x))
-    level = jnp.where(jnp.isnan(level), (x > inside).astype(x.dtype), jnp.clip(level, -1, 2))
-    level = jnp.where(is_below, 0, jnp.where(is_above, 1, level))
+    remote = jnp.isnan(level) & ((abs(x) > 1e6 * (1 + abs(inside))) | (abs(x) < 1e-6 * abs(inside)))
+    is_limit, limit = is_below | is_above | remote, is_above | (~is_below & (x > inside))
+    # Invalid parameters must show outside the support too.
+    level = jnp.where(is_limit, limit.astype(x.dtype) + 0 * usual, level)
     # Rounding may pass the ends by an ulp; a clip would also cut the gradient there.
     level -= constant(level - jnp.clip(level, 0, 1))
-    return jnp.where(jnp.isnan(x) | jnp.isnan(usual), jnp.nan, level)
+    return jnp.where(jnp.isnan(x), jnp.nan, level)
 
 
 def works(function: Function, *shapes: Any) -> bool:

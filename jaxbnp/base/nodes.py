@@ -103,7 +103,8 @@ def _counting(law: Counting, like: Array) -> list[Rule]:
     # Rounding the middles down and up in turn leaves no bias.
     middles = (edges[:-1] + 1 + edges[1:]) / 2 + _column(np.arange(_CELLS) % 2 / 2, like)
     middles, whole = jnp.minimum(jnp.floor(middles), edges[1:]), _share(1, like)
-    found: list[Rule] = [Sum(middles[None], whole, jnp.diff(law.cdf(edges), axis=0)[None])]
+    levels = law.cdf(edges)
+    found: list[Rule] = [Sum(middles[None], whole, jnp.diff(levels, axis=0)[None])]
 
     def log_mass(x: Array) -> Array:
         inside = (x >= cast(law.lower, x)) & (x <= cast(law.upper, x))
@@ -111,14 +112,18 @@ def _counting(law: Counting, like: Array) -> list[Rule]:
         found = cast(law.log_mass(k), x)  # Far out, a difference of cdfs may give NaN.
         return jnp.where(inside & (found == found), found, -jnp.inf)
 
-    for start, sign in ((first, -1), (last, 1)):
+    for start, sign, mass in ((first, -1, levels[:1]), (last, 1, 1 - levels[-1:])):
         k = start + sign * _column(np.arange(1, _INTEGERS_IN_A_TAIL + 1), like)
         masses = jnp.exp(log_mass(k))
-        found.append(Sum(jnp.where(masses > 0, k, start)[None], whole, masses[None]))
+        near = Sum(jnp.where(masses > 0, k, start)[None], whole, masses[None])
         step = sign * (last - first + _INTEGERS_IN_A_TAIL)
         points, log_weights = _tail(log_mass, k[-1] + sign / 2, step, sign * jnp.inf, like)
         points = jnp.where(log_weights > -jnp.inf, jnp.round(points), start[None])
-        found.append(Tail(points, whole, log_weights, normalized=False))
+        far = Tail(points, whole, log_weights, normalized=False)
+        # A library's masses lose digits at large counts, so the cdf fixes their total if it can.
+        total = masses.sum(axis=0)[None] + far.apply(jnp.ones_like(points)[..., None]).value[..., 0]
+        share = jnp.where((mass > 1e-4) & (total > 0), mass / total, 1)
+        found += [replace(near, share=share), replace(far, share=share)]
     return found
 
 

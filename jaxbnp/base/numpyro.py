@@ -11,6 +11,7 @@ from jax import Array
 from jax.scipy.special import betainc
 
 from jaxbnp._support.checks import Shape, float_dtype
+from jaxbnp.base import families
 from jaxbnp.base.adapter import Adapter, lineage
 from jaxbnp.base.mapped import Mapped
 from jaxbnp.base.marginals import (
@@ -41,6 +42,15 @@ class NumPyroAdapter(Adapter):
     def accepts(source: Any) -> bool:
         return "Distribution" in _kinds(source) and not TfpAdapter.accepts(source)
 
+    @staticmethod
+    def is_pytree(source: Any) -> bool:
+        """A user's subclass keeps only the attributes that it has declared to NumPyro."""
+        if type(source).__module__.startswith("numpyro"):
+            return True
+        return vars(source).keys() <= vars(jax.tree.map(lambda x: x, source)).keys() | {
+            "_validate_args"
+        }
+
     def draw(self, stream: Stream, shape: Shape) -> Array:
         return self.source.sample(stream.key(), shape)
 
@@ -52,6 +62,12 @@ class NumPyroAdapter(Adapter):
 
     def is_reparameterized(self) -> bool:
         return self.source.has_rsample
+
+    def describe(self) -> str:
+        """NumPyro's own repr hides the parameters."""
+        held = {name: vars(self.source).get(name) for name in self.source.arg_constraints}
+        listed = [f"{name}={x}" for name, x in held.items() if x is not None]
+        return f"{type(self.source).__name__}({', '.join(listed)})"
 
     def marginal(self) -> Marginal:
         return _marginal(self.source)
@@ -95,10 +111,14 @@ def _bounds(distribution: Any) -> tuple[Any, Any]:
     return getattr(support, "lower_bound", -jnp.inf), getattr(support, "upper_bound", jnp.inf)
 
 
-def _plain(distribution: Any) -> Marginal:
+def _plain(
+    distribution: Any, mend: Callable[..., Function] = lambda cdf: cdf, *given: Any
+) -> Marginal:
+    """`mend(cdf, *given)` may replace the library's cdf."""
     name = type(distribution).__name__
     if distribution.event_shape or (cdf := _own(distribution, "cdf")) is None:
         raise Unavailable(f"NumPyro gives {name} none")
+    cdf = mend(cdf, *given)
     if _is_counting(distribution):
         return Counting(cdf, distribution.log_prob, *_bounds(distribution))
     if has_atoms(distribution):
@@ -130,7 +150,8 @@ def _binomial(distribution: Any) -> Marginal:
         trials, chance = cast(distribution.total_count, k), cast(distribution.probs, k)
         return betainc(jnp.maximum(trials - k, 1), k + 1, 1 - chance)
 
-    return Counting(cdf, distribution.log_prob, 0, distribution.total_count)
+    mended = families.binomial(cdf, distribution.total_count, distribution.probs)
+    return Counting(mended, distribution.log_prob, 0, distribution.total_count)
 
 
 def _bernoulli(distribution: Any) -> Marginal:
@@ -149,6 +170,12 @@ def _zero_inflated(distribution: Any) -> Marginal:
     return Mixed(weights, [Finite.point(0), _marginal(distribution.base_dist)])
 
 
+def _truncated(distribution: Any) -> Marginal:
+    inner = distribution.base_dist
+    cdf = families.truncated(_marginal(inner).cdf, inner.loc, *_bounds(distribution))
+    return _plain(distribution, lambda _: cdf)
+
+
 def _delta(distribution: Any) -> Marginal:
     return Product(Finite.point(distribution.v), distribution.event_dim)
 
@@ -160,15 +187,20 @@ def _unwrapped(distribution: Any) -> Marginal:
 _RULES: dict[str, Callable[[Any], Marginal]] = {
     "BernoulliLogits": _bernoulli,
     "BernoulliProbs": _bernoulli,
+    "Beta": lambda d: _plain(d, families.beta, d.concentration1, d.concentration0),
     "BinomialLogits": _binomial,
     "BinomialProbs": _binomial,
     "CategoricalLogits": lambda d: Finite.on_indices(jnp.asarray(d.probs)),
     "CategoricalProbs": lambda d: Finite.on_indices(jnp.asarray(d.probs)),
     "Delta": lambda d: _delta(d) if d.event_dim else Finite.point(d.v),
     "ExpandedDistribution": _unwrapped,
+    "Gamma": lambda d: _plain(d, families.gamma, d.concentration, d.rate),
+    "GammaPoisson": lambda d: _plain(d, families.negative_binomial, d.concentration, d.rate),
     "GeometricLogits": _geometric,
     "GeometricProbs": _geometric,
     "Independent": lambda d: Product(_unwrapped(d), d.reinterpreted_batch_ndims),
+    "InverseGamma": lambda d: _plain(d, families.inverse_gamma, d.concentration, d.rate),
+    "LeftTruncatedDistribution": _truncated,
     # Its `support` is lost when it passes through `jit`.
     "Levy": lambda d: Continuous(d.cdf, d.icdf, d.log_prob, d.loc, jnp.inf),
     "MaskedDistribution": _unwrapped,
@@ -178,7 +210,9 @@ _RULES: dict[str, Callable[[Any], Marginal]] = {
     "MixtureSameFamily": lambda d: MixedFamily(
         d.mixing_distribution.probs, _marginal(d.component_distribution), d.event_dim
     ),
+    "Poisson": lambda d: _plain(d, families.poisson, d.rate),
     "TransformedDistribution": _transformed,
+    "TwoSidedTruncatedDistribution": _truncated,
     "ZeroInflatedProbs": _zero_inflated,
 }
 

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr
 
 from jaxbnp._support.checks import Shape
+from jaxbnp.base import families
 from jaxbnp.base.adapter import Adapter, lineage
 from jaxbnp.base.mapped import Mapped
 from jaxbnp.base.marginals import (
@@ -21,6 +23,7 @@ from jaxbnp.base.marginals import (
     MixedFamily,
     Product,
     Unavailable,
+    cast,
     works,
 )
 from jaxbnp.variates.stream import Stream
@@ -173,10 +176,13 @@ def _own_cdf(distribution: Any) -> Function:
     return cdf
 
 
-def _continuous(distribution: Any) -> Marginal:
+def _continuous(
+    distribution: Any, mend: Callable[..., Function] = lambda cdf: cdf, *given: Any
+) -> Marginal:
+    """`mend(cdf, *given)` may replace the library's cdf."""
     if len(distribution.event_shape) or _has_atoms(distribution):
         raise Unavailable(f"none is known for this {type(distribution).__name__.lstrip('_')}")
-    cdf = _own_cdf(distribution)
+    cdf = mend(_own_cdf(distribution), *given)
     bounds: list[Any] = [-jnp.inf, jnp.inf]
     try:
         onto_support = distribution.experimental_default_event_space_bijector()
@@ -214,6 +220,35 @@ def _log_prob(distribution: Any) -> Function:
 
 def _counting(lower: int) -> Callable[[Any], Marginal]:
     return lambda d: Counting(_own_cdf(d), _log_prob(d), lower, jnp.inf)
+
+
+def _binomial(d: Any) -> Marginal:
+    cdf = families.binomial(_own_cdf(d), d.total_count, d.probs_parameter())
+    return Counting(cdf, _log_prob(d), 0, d.total_count)
+
+
+def _negative_binomial(d: Any) -> Marginal:
+    cdf = families.negative_binomial(_own_cdf(d), d.total_count, jnp.exp(-d.logits_parameter()))
+    return Counting(cdf, _log_prob(d), 0, jnp.inf)
+
+
+def _poisson(d: Any) -> Marginal:
+    return Counting(families.poisson(_own_cdf(d), d.rate_parameter()), _log_prob(d), 0, jnp.inf)
+
+
+def _gamma(d: Any) -> Marginal:
+    return _continuous(d, families.gamma, d.concentration, d.concentration / d.mean())
+
+
+def _inverse_gaussian(d: Any) -> Marginal:
+    return _continuous(d, lambda _: families.inverse_gaussian(d.loc, d.concentration))
+
+
+def _diagonal_normal(d: Any) -> Marginal:
+    def cdf(x: Array) -> Array:
+        return ndtr((x - cast(d.mean(), x)) / cast(d.stddev(), x))
+
+    return Product(Continuous(cdf, None, d.log_prob, -jnp.inf, jnp.inf), 1)
 
 
 def _on_indices(distribution: Any) -> Marginal:
@@ -270,13 +305,18 @@ def _noncentral_chi2(distribution: Any) -> Marginal:
 _RULES: dict[str, Callable[[Any], Marginal]] = {
     "BatchBroadcast": lambda d: _marginal(d.distribution),
     "Bernoulli": _bernoulli,
-    "Binomial": lambda d: Counting(_own_cdf(d), _log_prob(d), 0, d.total_count),
+    "Beta": lambda d: _continuous(d, families.beta, d.concentration1, d.concentration0),
+    "Binomial": _binomial,
     "Categorical": lambda d: Finite.on_indices(d.probs_parameter()),
+    "Chi2": lambda d: _continuous(d, families.gamma, d.df / 2, 0.5),
     "Deterministic": lambda d: Finite.point(d.mean()),
     "Empirical": _empirical,
     "FiniteDiscrete": lambda d: Finite(jnp.asarray(d.outcomes), d.probs_parameter()),
+    "Gamma": _gamma,
     "Geometric": _counting(0),
     "Independent": _product,
+    "InverseGamma": lambda d: _continuous(d, families.inverse_gamma, d.concentration, d.scale),
+    "InverseGaussian": _inverse_gaussian,
     "Masked": _masked,
     "Mixture": lambda d: Mixed(d.cat.probs_parameter(), [_marginal(c) for c in d.components]),
     "MixtureSameFamily": lambda d: MixedFamily(
@@ -284,10 +324,11 @@ _RULES: dict[str, Callable[[Any], Marginal]] = {
         _marginal(d.components_distribution),
         len(d.event_shape),
     ),
-    "NegativeBinomial": _counting(0),
+    "MultivariateNormalDiag": _diagonal_normal,
+    "NegativeBinomial": _negative_binomial,
     "NoncentralChi2": _noncentral_chi2,
     "OrderedLogistic": _on_indices,
-    "Poisson": _counting(0),
+    "Poisson": _poisson,
     "ProbitBernoulli": _bernoulli,
     "QuantizedDistribution": _quantized,
     "Sample": _sample,

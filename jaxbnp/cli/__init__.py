@@ -9,12 +9,15 @@ import jax
 import typer
 
 from jaxbnp._version import __version__
+from jaxbnp.cli.options import CHOICES
 from jaxbnp.cli.paper import paper
 from jaxbnp.cli.sample import sample
 
-app = typer.Typer(help="Random probability measures in JAX.", add_completion=False)
-app.command()(sample)
-app.command()(paper)
+app = typer.Typer(
+    help="Random probability measures in JAX.", add_completion=False, rich_markup_mode=None
+)
+app.command(epilog=CHOICES, short_help="Draw paths of a process.")(sample)
+app.command(short_help="Reproduce the paper's tables and figures.")(paper)
 
 
 def _show_version(asked: bool) -> None:
@@ -53,6 +56,8 @@ def main() -> None:
             message, status = error.format_message(), 2
         elif isinstance(error, ValueError | TypeError | MemoryError | OSError | ImportError):
             message, status = str(error), 1 if isinstance(error, OSError | ImportError) else 2
+        elif isinstance(error, jax.errors.JaxRuntimeError) and "Out of memory" in str(error):
+            message, status = f"{str(error).splitlines()[0]}; lower --n or --paths", 2
         else:
             raise
         typer.echo(f"error: {' '.join(message.split())}", err=True)

@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
-from enum import StrEnum
+import re
+from collections.abc import Iterable
+from decimal import Decimal, InvalidOperation
 from typing import Annotated, Any
 
 import numpy as np
@@ -10,7 +12,30 @@ import typer
 
 import jaxbnp as bnp
 
-Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The seed of the random key.")]
+
+def _parse_whole(text: Any, least: int, most: int) -> int:
+    """It takes 1000, 1_000 and 1e3."""
+    try:
+        number = Decimal(str(text))
+        if least <= number <= most and number == int(number):
+            return int(number)
+    except InvalidOperation:
+        pass
+    raise typer.BadParameter(f"{text} is not a whole number from {least} to {most:,}")
+
+
+def parse_count(text: str) -> int:
+    return _parse_whole(text, 1, 10**15)
+
+
+def _parse_seed(text: str) -> int:
+    return _parse_whole(text, 0, 2**32 - 1)
+
+
+Seed = Annotated[
+    int,
+    typer.Option("--seed", parser=_parse_seed, metavar="SEED", help="The seed of the random key."),
+]
 Force = Annotated[bool, typer.Option("--force", help="Overwrite files that exist.")]
 
 _PROCESSES: dict[str, Any] = {
@@ -28,8 +53,6 @@ _METHODS: dict[str, Any] = {
     "stable-series": bnp.StableSeries,
     "ranked-product": bnp.RankedProduct,
 }
-ProcessName = StrEnum("ProcessName", {name: name for name in _PROCESSES})  # type: ignore[misc]
-MethodName = StrEnum("MethodName", {name: name for name in _METHODS})  # type: ignore[misc]
 
 _PROCESS_DEFAULTS = {"discount": 0.5, "concentration": 1.0, "mass": 1.0}
 # Each base: its TFP class, its parameters with their defaults, and the first that must be positive.
@@ -41,7 +64,24 @@ _BASES = {
     "beta": ("Beta", {"a": 2.0, "b": 2.0}, 0),
     "poisson": ("Poisson", {"rate": 1.0}, 0),
 }
-BASE_FORMS = ", ".join(f"{name}[:{','.join(base[1]).upper()}]" for name, base in _BASES.items())
+_BASE_FORMS = [f"{name}[:{','.join(base[1]).upper()}]" for name, base in _BASES.items()]
+# Click leaves alone the lines of a paragraph that starts with this mark.
+CHOICES = "\n\n".join(
+    "\n  ".join([f"\b\n{title}:", *names])
+    for title, names in (("Processes", _PROCESSES), ("Methods", _METHODS), ("Bases", _BASE_FORMS))
+)
+
+
+def _choice(option: str, text: str, names: Iterable[str]) -> str:
+    """Case, hyphens and a final "Process" do not matter, so the library's own names work too."""
+
+    def bare(name: str) -> str:
+        return re.sub(r"^normalized|process$", "", re.sub(r"[-_ ]", "", name.lower()))
+
+    for name in names:
+        if bare(name) == bare(text):
+            return name
+    raise ValueError(f"{option} {text!r} is not one of {', '.join(names)}")
 
 
 def parse_numbers(option: str, text: str) -> list[float]:
@@ -52,11 +92,11 @@ def parse_numbers(option: str, text: str) -> list[float]:
 
 
 def build_base(text: str, dtype: type) -> Any:
-    if text == "uniform":
+    name, colon, listed = text.lower().partition(":")
+    if name == "uniform" and not colon:
         return None
-    name, _, listed = text.partition(":")
     if name not in _BASES:
-        raise ValueError(f"--base must be one of {BASE_FORMS}, got {text!r}")
+        raise ValueError(f"--base must be one of {', '.join(_BASE_FORMS)}, got {text!r}")
     kind, defaults, first_positive = _BASES[name]
     numbers = parse_numbers("--base", listed) if listed else list(defaults.values())
     if len(numbers) != len(defaults) or not all(map(math.isfinite, numbers)):
@@ -80,12 +120,14 @@ def _given(owner: str, accepted: Any, options: dict[str, Any]) -> dict[str, Any]
 
 
 def build_process(name: str, base: Any, **options: float | None) -> bnp.Process:
+    name = _choice("the process", name, _PROCESSES)
     kind = _PROCESSES[name]
     defaults = {parameter: _PROCESS_DEFAULTS[parameter] for parameter in kind.domains}
     return kind(**defaults | _given(name, defaults, options), base=base)
 
 
 def build_method(name: str, process: bnp.Process, **options: Any) -> bnp.Method | None:
+    name = _choice("--method", name, _METHODS)
     kind = _METHODS[name]
     if kind is None:
         _given("--method exact", (), options)

@@ -3,15 +3,35 @@
 import csv
 import io
 import os
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
 from jaxbnp._support.files import atomic_write
+
+
+def say(text: str, err: bool = False) -> None:
+    """Print a line. If its reader has gone, as `head` does, the work goes on to write its files."""
+    stream = sys.stderr if err else sys.stdout
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def distinct_digits(points: Sequence[float]) -> list[str]:
+    """With enough digits to show each gap between the points to under 1%."""
+    finite = np.unique([point for point in points if np.isfinite(point)])
+    if len(finite) < 2:
+        return [f"{point:.15g}" for point in points]
+    digits = np.clip(np.ceil(np.log10(abs(finite).max() / np.diff(finite).min())) + 3, 4, 17)
+    return [f"{point:.{digits:.0f}g}" for point in points]
 
 
 def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -20,10 +40,12 @@ def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]])
         table.add_column(name, justify="right", no_wrap=True)
     for row in rows:
         table.add_row(*row)
-    console = Console(highlight=False, markup=False)
-    console.print(title, style="bold")
     # Never narrower than the table, or digits would be cut.
-    Console(width=max(console.width, 200), markup=False).print(table)
+    console = Console(width=200, highlight=False, markup=False)
+    with console.capture() as captured:
+        console.print(title, style="bold", soft_wrap=True)
+        console.print(table)
+    say(captured.get().removesuffix("\n"))
 
 
 def check_writable(path: Path, force: bool) -> None:

@@ -10,7 +10,7 @@ import typer
 
 from jaxbnp._support.progress import track
 from jaxbnp.cli.options import Force, Seed
-from jaxbnp.cli.output import check_writable, show_table, write_csv, write_figure
+from jaxbnp.cli.output import check_writable, say, show_table, write_csv, write_figure
 from jaxbnp.paper import tables
 from jaxbnp.paper.tables import Row
 
@@ -99,10 +99,10 @@ def paper(
         report("table1", "Table 1: Pr(stick i + 1 < stick i), Pitman-Yor", tables.table_1())
         report("table2", "Table 2: the same for inverse-Gaussian sticks", tables.table_2(keys[1]))
         report("table3", f"Table 3 ({atoms})", tables.table_3(keys[2], quick))
-        typer.echo("The paper's formula for the true deviation leaves out the factor H(1 - H).\n")
+        say("The paper's formula for the true deviation leaves out the factor H(1 - H).\n")
         report("inverse_gaussian", "Inverse-Gaussian (50 atoms)", comparison.result())
         for number, drawing in track(figures, "Figures"):
             write_figure(out / f"figure{number}.png", drawing.result())
     finally:
         background.shutdown(cancel_futures=True)
-    typer.echo(outcome)
+    say(outcome)

@@ -13,37 +13,37 @@ from jax import Array
 
 from jaxbnp import simulate
 from jaxbnp.cli import options, saving
-from jaxbnp.cli.options import Force, MethodName, ProcessName, Seed
-from jaxbnp.cli.output import check_writable, show_table
+from jaxbnp.cli.options import Force, Seed
+from jaxbnp.cli.output import check_writable, distinct_digits, say, show_table
 from jaxbnp.measure import RandomMeasure
 from jaxbnp.methods import Method
 from jaxbnp.processes.process import Process
 from jaxbnp.simulate.settings import describe
 
-_DEFAULT_METHOD = MethodName("ferguson-klass")
+
+def _option(help: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=help, show_default=False, **more)
 
 
-def _option(help: str, *names: str) -> Any:
-    return typer.Option(*names, help=help, show_default=False)
+def _count(help: str, *names: str) -> Any:
+    return _option(help, *names, parser=options.parse_count, metavar="COUNT")
 
 
 def sample(
-    process: Annotated[ProcessName, typer.Argument(help="Which process to draw.")],
+    process: Annotated[str, typer.Argument(help="Which to draw; see below.", metavar="PROCESS")],
     discount: Annotated[float | None, _option("α; 0.5 by default.")] = None,
     concentration: Annotated[float | None, _option("θ; 1 by default.")] = None,
     mass: Annotated[float | None, _option("Of generalized-gamma; 1 by default.")] = None,
-    base: Annotated[str, typer.Option(help=options.BASE_FORMS.replace("[", r"\["))] = "uniform",
-    method: Annotated[MethodName, typer.Option(help="How to draw it.")] = _DEFAULT_METHOD,
-    n: Annotated[
-        int | None, _option("Atoms: 1000, or 100 for ranked-product.", "--n", "-n")
-    ] = None,
-    m: Annotated[int | None, _option("Of ranked-product; 500 by default.", "--m", "-m")] = None,
+    base: Annotated[str, typer.Option(help="The law of an atom; see below.")] = "uniform",
+    method: Annotated[str, _option("See below; ferguson-klass by default.")] = "ferguson-klass",
+    n: Annotated[int | None, _count("Atoms: 1000, or 100 for ranked-product.", "--n", "-n")] = None,
+    m: Annotated[int | None, _count("Of ranked-product; 500 by default.", "--m", "-m")] = None,
     ranked: Annotated[
         bool | None, _option("Put the weights in order.", "--ranked/--unranked")
     ] = None,
     close: Annotated[bool | None, _option("The last stick takes the rest.", "--close")] = None,
     epsilon: Annotated[float | None, _option("Stop at the first stick below this.")] = None,
-    paths: Annotated[int, typer.Option(min=1, help="How many paths.")] = 1000,
+    paths: Annotated[int, _count("How many paths; 1000 by default.")] = 1000,
     x: Annotated[
         str | None, _option("Points, as 0.2,0.5; the base's deciles by default.", "--x")
     ] = None,
@@ -83,15 +83,17 @@ def sample(
         )
     except KeyboardInterrupt:
         if run_dir is not None:
-            typer.echo(f"Stopped. The same command resumes the run in {run_dir}.", err=True)
+            say(f"Stopped. The same command resumes the run in {run_dir}.", err=True)
         raise
-    _report(prior, how, points, exact, summary)
+    # The files first, so that nothing which goes wrong with the report can lose them.
     if out is not None:
         saving.save_paths(out, drawn, settings)
-        typer.echo(f"Saved the paths to {out}")
     if plot is not None:
         saving.save_plot(plot, prior, key, paths, how)
-        typer.echo(f"Saved the plot to {plot}")
+    _report(prior, how, points, exact, summary)
+    for what, path in (("paths", out), ("plot", plot)):
+        if path is not None:
+            say(f"Saved the {what} to {path}")
 
 
 def cdf(path: RandomMeasure, x: np.ndarray) -> Array:
@@ -113,6 +115,13 @@ def _check_outputs(out: Path | None, plot: Path | None, force: bool) -> None:
         importlib.import_module("jaxbnp.plot")
 
 
+def _estimate(value: float, form: str, error: float, error_form: str) -> str:
+    """One path gives no variance, and no standard error."""
+    if np.isnan(error):
+        return "needs 2 paths" if np.isnan(value) else f"{value:{form}}"
+    return f"{value:{form}} ± {error:{error_form}}"
+
+
 def _report(
     prior: Process,
     method: Method | None,
@@ -122,25 +131,22 @@ def _report(
 ) -> None:
     rows = (
         [
-            f"{point:.4g}",
-            f"{summary.mean[i]:.5f} ± {summary.standard_error[i]:.5f}",
+            point,
+            _estimate(summary.mean[i], ".5f", summary.standard_error[i], ".5f"),
             f"{exact[0][i]:.5f}",
-            f"{summary.variance[i]:.3e} ± {summary.variance_standard_error[i]:.1e}",
+            _estimate(summary.variance[i], ".3e", summary.variance_standard_error[i], ".1e"),
             f"{exact[1][i]:.3e}",
         ]
-        for i, point in enumerate(points)
+        for i, point in enumerate(distinct_digits(points.tolist()))
     )
-    title = (
-        f"{summary.count:,} paths of {prior!r}, {'exactly' if method is None else f'by {method}'}"
-    )
+    paths = f"{summary.count:,} paths" if summary.count > 1 else "1 path"
+    title = f"{paths} of {prior!r}, {'exactly' if method is None else f'by {method}'}"
     show_table(title, ["x", "mean of the cdf", "true mean", "variance", "true variance"], rows)
     ratio = 1.0 if method is None else float(prior.variance_ratio(method))
-    typer.echo(f"Variance over the true variance, in theory: {ratio:.4f}")
+    say(f"Variance over the true variance, in theory: {ratio:.4f}")
     if abs(ratio - 1) > 0.01:
         remedy = f"--method exact, or --method ferguson-klass --n {prior.num_atoms(0.01)} or more"
-        typer.echo(
-            f"warning: this method's variance is {abs(ratio - 1):.1%} off; use {remedy}", err=True
-        )
+        say(f"warning: this method's variance is {abs(ratio - 1):.1%} off; use {remedy}", err=True)
     if summary.mean.size > points.size and summary.mean[-1] > 0:
         message = f"{summary.mean[-1]:.1%} of paths ran out of sticks before --epsilon; raise --n"
-        typer.echo(f"warning: {message}", err=True)
+        say(f"warning: {message}", err=True)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxbnp import simulate
 from jaxbnp._support.files import atomic_write
+from jaxbnp._support.memory import BY_BLOCKS
 from jaxbnp.cli.output import write_csv, write_figure
 from jaxbnp.measure import RandomMeasure
 from jaxbnp.methods import Method
@@ -32,7 +33,9 @@ def draw_paths(
             return {"x": x, "cdf": simulate.values(prior, key, paths, x=x)}
         packed, n = simulate.values(prior, key, paths, pack, method=method), method.size
     except MemoryError as error:
-        size = str(error).partition(";")[0]
+        size, _, remedy = str(error).partition("; ")
+        if remedy != BY_BLOCKS:
+            raise
         raise MemoryError(f"{size}; use --run-dir DIR --keep-values in place of --out") from None
     log_weights, atoms, log_residual, cdf = np.split(packed, [n, 2 * n, 2 * n + 1], axis=1)
     return {

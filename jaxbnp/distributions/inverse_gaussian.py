@@ -5,14 +5,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbnp import variates
-from jaxbnp._support.checks import POSITIVE, checked_floats
+from jaxbnp._support.checks import POSITIVE, checked_floats, float_dtype
 from jaxbnp._support.shapes import align
-from jaxbnp._support.tfp import tfb, tfd
+from jaxbnp._support.tfp import RebuiltUnchecked, tfb, tfd
 from jaxbnp.special import inverse_gaussian as kernels
 from jaxbnp.special.inversion import log_probability
 
 
-class InverseGaussian(tfd.InverseGaussian):
+class InverseGaussian(RebuiltUnchecked, tfd.InverseGaussian):
     """TFP's inverse-Gaussian law, plus a quantile function.
 
     Its draws and both tails stay accurate at extreme parameters, which broadcast to its batch.
@@ -37,15 +37,26 @@ class InverseGaussian(tfd.InverseGaussian):
         validate_args: bool = False,
         allow_nan_stats: bool = True,
         name: str = "InverseGaussian",
+        *,
+        _checked: bool = False,
     ) -> None:
-        loc, concentration = checked_floats(
-            loc=(loc, POSITIVE), concentration=(concentration, POSITIVE)
+        if not _checked:
+            given = checked_floats(loc=(loc, POSITIVE), concentration=(concentration, POSITIVE))
+            loc, concentration = map(jnp.asarray, given)
+        self._loc, self._concentration = loc, concentration
+        options = {"validate_args": validate_args, "allow_nan_stats": allow_nan_stats, "name": name}
+        parameters = {"loc": loc, "concentration": concentration, "_checked": True, **options}
+        # The parent's own `__init__` would convert and check whatever JAX has put in the leaves.
+        tfd.Distribution.__init__(
+            self, float_dtype(loc), tfd.FULLY_REPARAMETERIZED, parameters=parameters, **options
         )
-        super().__init__(loc, concentration, validate_args, allow_nan_stats, name)
 
     @classmethod
     def _parameter_properties(cls, dtype: object, num_classes: None = None) -> dict[str, object]:
         return tfd.InverseGaussian.parameter_properties(dtype, num_classes)
+
+    def _parameter_control_dependencies(self, is_init: bool) -> list[object]:
+        return []  # The parent's would refuse a gradient too.
 
     def _standardized(self, x: Array) -> tuple[Array, Array]:
         x, log_mean, log_phi = align(x, *kernels.standardize(self.loc, self.concentration))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxbnp._support.checks import POSITIVE, checked_floats
+from jaxbnp._support.checks import POSITIVE, checked_floats, float_dtype
 from jaxbnp._support.shapes import align, along_last
 from jaxbnp._support.tfp import ParameterProperties, tfb
 from jaxbnp.distributions.simplex import SimplexDistribution
@@ -51,13 +51,19 @@ class NormalizedInverseGaussian(SimplexDistribution):
         validate_args: bool = False,
         allow_nan_stats: bool = True,
         name: str = "NormalizedInverseGaussian",
+        *,
+        _checked: bool = False,
     ) -> None:
-        (gamma,) = checked_floats(concentration=(concentration, POSITIVE))
-        if gamma.ndim == 0 or gamma.shape[-1] < 2:
-            raise ValueError(f"concentration must have shape (..., k ≥ 2), got {gamma.shape}")
-        self._concentration = jnp.asarray(gamma)
+        if not _checked:
+            (gamma,) = checked_floats(concentration=(concentration, POSITIVE))
+            if gamma.ndim == 0 or gamma.shape[-1] < 2:
+                raise ValueError(f"concentration must have shape (..., k ≥ 2), got {gamma.shape}")
+            concentration = jnp.asarray(gamma)
+        self._concentration: Any = concentration
         options = {"validate_args": validate_args, "allow_nan_stats": allow_nan_stats, "name": name}
-        super().__init__(gamma.dtype, {"concentration": self._concentration, **options})
+        super().__init__(
+            float_dtype(concentration), {"concentration": self._concentration, **options}
+        )
 
     @classmethod
     def _parameter_properties(cls, dtype: Any, num_classes: None = None) -> dict[str, Any]:

@@ -4,15 +4,15 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import betaln
 from jax.typing import ArrayLike
 
-from jaxbnp._support.checks import as_count
+from jaxbnp._support.checks import as_count, float_dtype
 from jaxbnp._support.shapes import align, along_last
 from jaxbnp._support.tfp import ParameterProperties, tfb
 from jaxbnp.distributions.simplex import SimplexDistribution
 from jaxbnp.methods import StickBreaking
 from jaxbnp.processes.pitman_yor import PitmanYorProcess
+from jaxbnp.special.log_gamma import log_beta
 
 
 class PitmanYorWeights(SimplexDistribution):
@@ -42,9 +42,13 @@ class PitmanYorWeights(SimplexDistribution):
         validate_args: bool = False,
         allow_nan_stats: bool = True,
         name: str = "PitmanYorWeights",
+        *,
+        _checked: bool = False,
     ) -> None:
-        process = PitmanYorProcess(discount, concentration)
-        self._discount, self._concentration = process.discount, process.concentration
+        if not _checked:
+            discount, concentration = PitmanYorProcess(discount, concentration).parameters.values()
+        self._discount: Any = discount
+        self._concentration: Any = concentration
         self._n = as_count("n", n, minimum=2)
         parameters = {
             "discount": self._discount,
@@ -52,7 +56,7 @@ class PitmanYorWeights(SimplexDistribution):
             "n": self._n,
         }
         options = {"validate_args": validate_args, "allow_nan_stats": allow_nan_stats, "name": name}
-        super().__init__(process.dtype, parameters | options)
+        super().__init__(float_dtype(discount), parameters | options)
 
     @classmethod
     def _parameter_properties(cls, dtype: Any, num_classes: None = None) -> dict[str, Any]:
@@ -98,7 +102,7 @@ class PitmanYorWeights(SimplexDistribution):
         log_left = jnp.log(lax.cumsum(x, x.ndim - 1, reverse=True))
         before, after = log_left[..., :-1], log_left[..., 1:]
         kernel = (a - 1) * (jnp.log(x[..., :-1]) - before) + (b - 1) * (after - before)
-        return jnp.sum(kernel - betaln(a, b) - before, axis=-1)
+        return jnp.sum(kernel - log_beta(a, b) - before, axis=-1)
 
     @staticmethod
     def _expand(taken: Array, kept: Array) -> Array:

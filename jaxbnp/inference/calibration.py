@@ -2,10 +2,17 @@
 
 from typing import Any
 
-import numpy as np
-
 from jaxbnp._support.checks import DISCOUNT, FINITE, as_count, as_real
-from jaxbnp.inference.coordinates import LARGEST_DISCOUNT, coordinates_of, find_root
+from jaxbnp._support.precision import in_float64
+from jaxbnp.inference.coordinates import (
+    LARGEST_DISCOUNT,
+    Coordinates,
+    coordinates_of,
+    find_root,
+    in_default_dtype,
+)
+from jaxbnp.partitions import large
+from jaxbnp.processes.prior import host_law
 from jaxbnp.processes.process import Process
 
 
@@ -20,7 +27,7 @@ def calibrate(
 ) -> Process:
     """Choose a prior by the number of clusters that it expects.
 
-    A target out of reach raises ValueError with the range that can be reached.
+    The search runs in float64. A target out of reach raises ValueError with the range.
 
     Args:
         kind: One of the five process classes.
@@ -51,23 +58,30 @@ def calibrate(
         wanted = "exactly one" if space.has_discount else "neither"
         raise ValueError(f"{kind.__name__} takes {wanted} of std and discount, beside mean")
 
+    with in_float64():
+        found = _search(space, kind.__name__, n, mean, std, float(discount or 0))
+    return in_default_dtype(found, base)
+
+
+def _search(
+    space: Coordinates, name: str, n: int, mean: float, std: float | None, alpha: float
+) -> Process:
     def mean_at(alpha: float, scale: float) -> float:
         return float(space.build(alpha, scale).expected_num_clusters(n))
 
     def matching(alpha: float) -> Process:
         scale = find_root(lambda s: mean - mean_at(alpha, s), space.lowest, space.highest)
-        return space.build(alpha, scale, base)
+        return space.build(alpha, scale)
 
     def spread(alpha: float) -> float:
-        pmf, k = np.asarray(matching(alpha).num_clusters_pmf(n), float), np.arange(n + 1)
-        return float(np.sqrt(pmf @ (k - pmf @ k) ** 2))
+        law = large.new_clusters(host_law(matching(alpha)), 0, 0, n, large.NEGLIGIBLE)
+        return law.mean_and_deviation()[1]
 
-    alpha = float(discount or 0)
-    _require_reachable("mean", mean, mean_at(alpha, space.lowest), n, f"{kind.__name__} at n = {n}")
+    _require_reachable("mean", mean, mean_at(alpha, space.lowest), n, f"{name} at n = {n}")
     if std is not None:
         # The generalized gamma process cannot have fewer clusters than its stable limit.
         top = find_root(lambda a: mean - mean_at(a, space.lowest), 0, LARGEST_DISCOUNT)
-        setting = f"{kind.__name__} at n = {n} with mean {mean}"
+        setting = f"{name} at n = {n} with mean {mean}"
         _require_reachable("std", std, spread(0.0), spread(top), setting)
         alpha = find_root(lambda a: std - spread(a), 0, top)
     return matching(alpha)

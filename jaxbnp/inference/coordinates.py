@@ -1,6 +1,5 @@
 """Coordinates in which each process is searched: a discount, and a scale on the real line."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxbnp._support.checks import float_dtype
 from jaxbnp.processes.dirichlet import DirichletProcess
 from jaxbnp.processes.generalized_gamma import NormalizedGeneralizedGammaProcess
 from jaxbnp.processes.inverse_gaussian import NormalizedInverseGaussianProcess
@@ -24,7 +22,7 @@ class Coordinates:
     """More scale always means more clusters."""
 
     build: Callable[..., Process]
-    """From the discount, the scale and, optionally, a base."""
+    """From the discount and the scale."""
     has_discount: bool
     lowest: float = -12.0
     highest: float = 36.0
@@ -33,23 +31,19 @@ class Coordinates:
 
 
 _COORDINATES: dict[type[Process], Coordinates] = {
-    DirichletProcess: Coordinates(
-        lambda _, s, base=None: DirichletProcess(jnp.exp(s), base), False
-    ),
-    StableProcess: Coordinates(
-        lambda _, s, base=None: StableProcess(jax.nn.sigmoid(s), base), False, highest=15.0
-    ),
+    DirichletProcess: Coordinates(lambda _, s: DirichletProcess(jnp.exp(s)), False),
+    StableProcess: Coordinates(lambda _, s: StableProcess(jax.nn.sigmoid(s)), False, highest=15.0),
     NormalizedInverseGaussianProcess: Coordinates(
-        lambda _, s, base=None: NormalizedInverseGaussianProcess(jnp.exp(s), base),
+        lambda _, s: NormalizedInverseGaussianProcess(jnp.exp(s)),
         False,
         -8.0,
         ends_in_stable=True,
     ),
     PitmanYorProcess: Coordinates(
-        lambda alpha, s, base=None: PitmanYorProcess(alpha, jnp.exp(s) - alpha, base), True
+        lambda alpha, s: PitmanYorProcess(alpha, jnp.exp(s) - alpha), True
     ),
     NormalizedGeneralizedGammaProcess: Coordinates(
-        lambda alpha, s, base=None: NormalizedGeneralizedGammaProcess(alpha, jnp.exp(s), base),
+        lambda alpha, s: NormalizedGeneralizedGammaProcess(alpha, jnp.exp(s)),
         True,
         -8.0,
         ends_in_stable=True,
@@ -64,6 +58,12 @@ def coordinates_of(kind: Any) -> Coordinates:
     return _COORDINATES[kind]
 
 
+def in_default_dtype(process: Process, base: Any = None) -> Process:
+    """The result of a search in float64, as the caller would have built it."""
+    parameters: Any = {name: float(value) for name, value in process.parameters.items()}
+    return type(process)(**parameters, base=base)
+
+
 def find_root(decreasing: Callable[[float], float], low: float, high: float) -> float:
     """Where a decreasing function crosses 0, or the end of [low, high] that comes nearest."""
     from scipy.optimize import brentq  # Deferred: SciPy is slow to import.
@@ -75,7 +75,6 @@ def find_root(decreasing: Callable[[float], float], low: float, high: float) -> 
     while here != end:
         there = min(here + 2, high) if upward else max(here - 2, low)
         if (decreasing(there) > 0) != upward:
-            tolerance = math.sqrt(jnp.finfo(float_dtype()).eps) * 1e-3
-            return float(brentq(decreasing, here, there, xtol=tolerance))
+            return float(brentq(decreasing, here, there, xtol=1e-11))
         here = there
     return end

@@ -5,13 +5,23 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxbnp._support.checks import OPEN_UNIT, as_count, as_real, is_traced
-from jaxbnp.inference.coordinates import LARGEST_DISCOUNT, Coordinates, coordinates_of, find_root
-from jaxbnp.partitions.counts import as_counts
-from jaxbnp.processes.posterior import Posterior, new_clusters_pmf
+from jaxbnp._support.precision import in_float64
+from jaxbnp.inference.coordinates import (
+    LARGEST_DISCOUNT,
+    Coordinates,
+    coordinates_of,
+    find_root,
+    in_default_dtype,
+)
+from jaxbnp.partitions import large
+from jaxbnp.partitions.counts import as_counts, is_sparse
+from jaxbnp.partitions.law import PartitionLaw
+from jaxbnp.processes.prior import host_law
 from jaxbnp.processes.process import Process
 from jaxbnp.processes.stable import StableProcess
 
@@ -66,13 +76,14 @@ class Fit:
         """
         if self.process is None:
             return float(self.counts.size > 1)
-        return float(_given_counts(self.process, self.counts).predictive()[1])
+        with in_float64():
+            return float(_new_probability(host_law(self.process), self.counts))
 
     def new_species(self, m: int, level: float = 0.95) -> NewSpecies:
         """Forecast the number of new species in further draws.
 
         Args:
-            m: The number of further draws.
+            m: The number of further draws. The cost does not grow with it.
             level: The mass of the credible interval.
 
         Returns:
@@ -83,19 +94,15 @@ class Fit:
         if self.process is None:
             certain = m * int(self.new_probability())
             return NewSpecies(float(certain), certain, certain)
-        posterior, most = _given_counts(self.process, self.counts), 64
-        while True:
-            most = min(4 * most, m)
-            pmf = np.asarray(new_clusters_pmf(posterior, m, most), float)
-            if most == m or pmf[-1] < 1e-14:
-                break
-        pmf = pmf / pmf.sum()
-        lower, upper = np.searchsorted(np.cumsum(pmf), [(1 - level) / 2, (1 + level) / 2])
-        return NewSpecies(float(pmf @ np.arange(most + 1)), int(lower), min(int(upper), m))
+        seen = float(np.sum(self.counts)), float(np.size(self.counts))
+        law = large.new_clusters(host_law(self.process), *seen, m, large.NEGLIGIBLE)
+        ends = law.quantile((1 - level) / 2), law.quantile((1 + level) / 2)
+        return NewSpecies(law.mean_and_deviation()[0], *ends)
 
 
-def _given_counts(process: Process, counts: np.ndarray) -> Posterior:
-    return process.posterior(np.arange(counts.size), counts)
+@jax.jit
+def _new_probability(law: PartitionLaw, counts: Array) -> Array:
+    return law.predictive(counts.astype(float))[-1]
 
 
 @partial(jax.jit, static_argnums=0)
@@ -105,6 +112,8 @@ def _slopes(space: Coordinates, alpha: Array, scale: Array, counts: Array) -> tu
 
 def fit(kind: type[Process], counts: Any) -> Fit:
     """Find the parameters of one kind of process that maximise `log_eppf(counts)`.
+
+    The search runs in float64, and the result has JAX's default dtype.
 
     Args:
         kind: One of the five process classes.
@@ -120,11 +129,7 @@ def fit(kind: type[Process], counts: Any) -> Fit:
         >>> print(f"{found.process.concentration:.1f}")
         3.1
     """
-    space, counts = coordinates_of(kind), as_counts(counts)
-    if is_traced(counts):
-        raise TypeError("fit searches on the host, so call it outside jit and vmap")
-    if counts.ndim != 1:
-        raise ValueError(f"counts must be one column, got shape {counts.shape}")
+    space, counts = coordinates_of(kind), _as_vector(counts)
     counts = counts[counts > 0]
     if counts.sum() < 2:
         raise ValueError(f"counts must total at least 2 observations, got {counts.sum():g}")
@@ -134,21 +139,46 @@ def fit(kind: type[Process], counts: Any) -> Fit:
     if counts.size == 1 and (space.has_discount or not space.ends_in_stable):
         return Fit(None, 0.0, _ONE_SPECIES, counts)
 
-    # Roots of the gradient, not comparisons of values: float32 resolves them far better.
+    with in_float64():
+        process, boundary = _maximise(space, counts)
+        log_likelihood = float(process.log_eppf(counts))
+    return Fit(in_default_dtype(process), log_likelihood, boundary, counts)
+
+
+def _as_vector(counts: Any) -> np.ndarray:
+    if is_traced(counts):
+        raise TypeError("fit searches on the host, so call it outside jit and vmap")
+    if is_sparse(counts):
+        if counts.ndim > 1 and 1 not in counts.shape:
+            raise ValueError(f"counts must be one row or column, got shape {counts.shape}")
+        counts = counts.tocoo(copy=True)
+        counts.sum_duplicates()
+        counts = counts.data
+    counts = as_counts(counts)
+    if counts.ndim != 1 and (counts.ndim != 2 or 1 not in counts.shape):
+        raise ValueError(f"counts must be one row or column, got shape {counts.shape}")
+    return counts.ravel()
+
+
+def _maximise(space: Coordinates, counts: np.ndarray) -> tuple[Process, str | None]:
+    """By roots of the gradient, which rounding resolves far better than it does the values."""
+    on_device = jnp.asarray(counts)
+
     def best_scale(alpha: float) -> float:
         return find_root(
-            lambda s: float(_slopes(space, alpha, s, counts)[1]), space.lowest, space.highest
+            lambda s: float(_slopes(space, alpha, s, on_device)[1]), space.lowest, space.highest
         )
 
     def profile_slope(alpha: float) -> float:
-        return float(_slopes(space, alpha, best_scale(alpha), counts)[0])
+        return float(_slopes(space, alpha, best_scale(alpha), on_device)[0])
 
     alpha = find_root(profile_slope, 0.0, LARGEST_DISCOUNT) if space.has_discount else 0.0
     scale = best_scale(alpha)
-    process, boundary = space.build(alpha, scale), None
+    process = space.build(alpha, scale)
     if space.has_discount and alpha == 0:
-        boundary = _NO_DISCOUNT
-    elif scale == space.lowest and space.ends_in_stable:
-        limit = fit(StableProcess, counts).process if space.has_discount else None
-        process, boundary = limit or StableProcess(process.discount), _NO_MASS
-    return Fit(process, float(process.log_eppf(counts)), boundary, counts)
+        return process, _NO_DISCOUNT
+    if scale > space.lowest or not space.ends_in_stable:
+        return process, None
+    if space.has_discount:
+        return _maximise(coordinates_of(StableProcess), counts)[0], _NO_MASS
+    return StableProcess(process.discount), _NO_MASS

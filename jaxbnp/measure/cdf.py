@@ -40,7 +40,9 @@ def cdf_of_rows(paths: Paths, points: Array, base_levels: Array | None) -> Array
     else:
         mass = lax.map(below_vector, jnp.swapaxes(points, 0, 1)).T
     if base_levels is not None:
-        mass += residual * base_levels.astype(mass.dtype)
+        mass += residual * jnp.where(
+            (residual == 0) & jnp.isnan(base_levels), 0, base_levels
+        ).astype(mass.dtype)
     # Rounding may pass 1 by an ulp; a clip would also cut the gradient there.
     mass -= constant(jnp.maximum(mass - 1, 0))
     mass = nan_unless((points == points).all(-1) & (residual == residual), mass)
@@ -70,6 +72,7 @@ def quantile_of_rows(paths: Paths, q: Array) -> Array:
     below = jnp.cumulative_sum(weights.astype(q.dtype), axis=1, include_initial=True)
     targets = q * (below[:, -1:] + residual)
     levels = 0 if paths.closed else paths.as_rows(paths.base.cdf_by_path(paths.from_rows(atoms)))
+    levels = jnp.where(residual == 0, 0, levels)
     index = search_rows(below[:, 1:] + residual * levels, targets)
     last = used.sum(axis=1, keepdims=True, dtype=index.dtype) - 1
     value = jnp.take_along_axis(atoms, jnp.minimum(index, last), axis=1)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from textwrap import shorten
 from typing import Any, Self
 
 import jax
@@ -13,25 +14,27 @@ from jax.tree_util import register_dataclass
 from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import (
-    NUMBER,
-    PROBABILITY,
+    QUANTILE_LEVEL,
     ShapeLike,
+    as_device_array,
     as_shape,
     check_key,
     checked_float,
+    checked_points,
     float_dtype,
 )
-from jaxbnp._support.memory import check_fits
 from jaxbnp._support.shapes import broadcasts_to
+from jaxbnp._xla.room import with_room
 from jaxbnp.base import Base, selection
 from jaxbnp.base.members import member_numbers
 from jaxbnp.measure import cdf, choosing, expectation
+from jaxbnp.measure.missed_ties import warn_of_missed_ties
 from jaxbnp.measure.paths import Paths
 from jaxbnp.measure.weights import Weights, has_no_residual, share_error
 
 
 @register_dataclass
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class RandomMeasure(Weights):
     """Σ wᵢ δ(atomᵢ) + residual · H, for one or many paths.
 
@@ -66,7 +69,9 @@ class RandomMeasure(Weights):
             The measures.
         """
         base = Base.wrap(base)
-        named = {name: jnp.asarray(x) for name, x in base.atom.split("atoms", atoms).items()}
+        named = {
+            name: as_device_array(name, x) for name, x in base.atom.split("atoms", atoms).items()
+        }
         for (name, leaf), event in zip(named.items(), base.atom.shapes, strict=True):
             if leaf.shape != (expected := weights.log_weights.shape + event):
                 raise ValueError(f"{name} must have shape {expected}, got {leaf.shape}")
@@ -88,6 +93,10 @@ class RandomMeasure(Weights):
     def base_measure(self) -> Base:
         """H, behind the interface that every kind of base shares."""
         return self._base
+
+    def _summary(self) -> list[str]:
+        base = "" if self._base.is_default else " ".join(self._base.adapter.describe().split())
+        return super()._summary() + ([f"base={shorten(base, 60, placeholder='…')}"] if base else [])
 
     def __getitem__(self, index: Any) -> Self:
         selected = super().__getitem__(index)
@@ -130,12 +139,12 @@ class RandomMeasure(Weights):
         Returns:
             An array shaped (...) + the shape of the points.
         """
-        x = checked_float(self._dtype(), "x", x, NUMBER)
+        x = checked_points(self._dtype(), x)
         self._base.check_points(x)
         paths = as_paths(self)
         if base_cdf is None and not paths.closed and (reason := self._base.why_no_cdf()):
             raise share_error(f"it has no cdf ({reason}), so pass base_cdf")
-        check_fits(math.prod(self.shape) * x.size, x.dtype)
+        x = with_room(x, math.prod(self.shape) * x.size, x.dtype, self)
         return cdf.cdf(paths, x, None if base_cdf is None else jnp.asarray(base_cdf))
 
     def quantile(self, q: ArrayLike) -> Array:
@@ -149,10 +158,10 @@ class RandomMeasure(Weights):
         """
         if not self._base.atom.is_scalar:
             raise ValueError(f"quantile needs scalar atoms, got {self._base.atom}")
-        q, paths = checked_float(self._dtype(), "q", q, PROBABILITY), as_paths(self)
+        q, paths = checked_float(self._dtype(), "q", q, QUANTILE_LEVEL), as_paths(self)
         if not paths.closed and (reason := self._base.why_no_cdf()):
             raise share_error(f"it has no cdf to invert ({reason})")
-        check_fits(math.prod(self.shape) * q.size, q.dtype)
+        q = with_room(q, math.prod(self.shape) * q.size, q.dtype, self)
         return cdf.quantile(paths, q)
 
     def expect(self, f: Callable[[Any], Any], *, base_expectation: Any = None) -> Any:
@@ -174,7 +183,8 @@ class RandomMeasure(Weights):
     def sample(self, key: Array, shape: ShapeLike = ()) -> Any:
         """Draw independent observations from each path.
 
-        One that falls in the residual is a fresh draw from H.
+        One that falls in the residual is a fresh draw from H, and so never ties. If that would
+        add over 1% to the number of distinct values, a `TruncationWarning` says so.
 
         Args:
             key: A JAX random key.
@@ -185,7 +195,9 @@ class RandomMeasure(Weights):
         """
         check_key(key)
         shape = as_shape(shape)
-        check_fits(math.prod(shape + self.shape) * self._base.atom.size, self._dtype())
+        numbers = math.prod(shape + self.shape) * self._base.atom.size
+        key = with_room(key, numbers, self._dtype(), self)
+        warn_of_missed_ties(self, math.prod(shape))
         return choosing.sample(as_paths(self), key, shape)
 
     def _dtype(self) -> np.dtype:

@@ -15,11 +15,11 @@ from jaxbnp._support.shapes import align
 
 
 @register_dataclass
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Weights:
     """The weights of one or many paths. With the residual they sum to 1.
 
-    Indexing selects paths, as in `weights[0]` or `weights[:10]`.
+    Indexing selects paths, as in `weights[0]` or `weights[:10]`, and `len` counts their first axis.
 
     Args:
         log_weights: Shaped (..., n). Unused slots hold -inf.
@@ -62,6 +62,28 @@ class Weights:
     def shape(self) -> Shape:
         """The leading axes, which index paths."""
         return jnp.shape(self.log_residual)
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("one path has no len(); its number of atoms is `count`")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True  # Python would otherwise ask for the length, which one path does not have.
+
+    def _summary(self) -> list[str]:
+        logs = self.log_weights
+        parts = [f"shape={self.shape}", f"n={logs.shape[-1]}", f"dtype={logs.dtype}"]
+        at_hand = isinstance(logs, Array) and not is_traced(self) and logs.is_fully_addressable
+        if at_hand and 0 not in self.shape:
+            mean = np.exp(np.asarray(self.log_residual, float)).mean()
+            parts.append(f"{'mean ' if self.shape else ''}residual={mean:.2g}")
+        return parts
+
+    def __repr__(self) -> str:
+        if not getattr(self.log_weights, "shape", ()):  # `jax.tree.map` may put anything there.
+            return f"{type(self).__name__}({self.log_weights!r}, {self.log_residual!r}, …)"
+        return f"{type(self).__name__}({', '.join(self._summary())})"
 
     def __getitem__(self, index: Any) -> Self:
         if not is_traced(index):

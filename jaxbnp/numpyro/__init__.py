@@ -2,14 +2,14 @@
 
 try:
     import numpyro as _numpyro  # noqa: F401
-except ImportError as error:
-    if error.name == "numpyro" and isinstance(error, ModuleNotFoundError):
+except Exception as error:
+    if isinstance(error, ModuleNotFoundError) and error.name == "numpyro":
         raise ImportError(
             "jaxbnp.numpyro needs NumPyro; to get it, run: pip install numpyro"
         ) from error
     raise ImportError(
         f"jaxbnp.numpyro needs NumPyro, which is there but failed to import ({error!r}). Its "
-        "version may be too old for this JAX; to mend it, run: pip install --upgrade numpyro"
+        "version may be too old for this JAX, so upgrade it"
     ) from error
 
 from jaxbnp.numpyro.joint_base import joint

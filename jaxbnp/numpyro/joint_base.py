@@ -37,8 +37,8 @@ def joint(model: Callable[[], Any]) -> Joint:
 
     Args:
         model: A function of no arguments that samples one atom, and observes nothing. It may close
-            over other sites, or be a `jax.tree_util.Partial`, whose arguments may then change
-            with no compiling.
+            over other sites. If its paths are returned from `jit` or `vmap`, bind traced values
+            with `jax.tree_util.Partial` instead; they may then change with no compiling, too.
 
     Returns:
         A base for any process. Each entry of an atom has the shape of its site.

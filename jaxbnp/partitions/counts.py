@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxbnp._support.checks import COUNT, is_traced
+from jaxbnp._support.checks import COUNT, is_traced, require
+from jaxbnp._support.memory import check_fits_on_host
 
 
 def _as_number(entry: Any) -> float:
@@ -18,10 +19,17 @@ def _as_number(entry: Any) -> float:
     return float(entry) if isinstance(entry, Real) and not isinstance(entry, bool) else np.nan
 
 
+def is_sparse(counts: Any) -> bool:
+    """Whether it is one of SciPy's sparse arrays, without importing SciPy."""
+    return type(counts).__module__.startswith("scipy.sparse")
+
+
 def as_counts(counts: Any, name: str = "counts") -> Any:
     """An array of counts from a sequence, an array, a pandas column or a mapping's values."""
     if is_traced(counts):
         return jnp.asarray(list(counts.values()) if isinstance(counts, Mapping) else counts)
+    if is_sparse(counts):
+        counts = counts.toarray().ravel() if 1 in counts.shape else counts.toarray()
     if hasattr(counts, "columns"):
         if len(counts.columns) != 1:
             raise TypeError(f"{name} must be one column, got a table of {list(counts.columns)}")
@@ -79,4 +87,6 @@ def counts_from_frequencies(frequencies: Any, num_species: ArrayLike | None = No
             f"frequencies and num_species must be columns of one length, got shapes "
             f"{times.shape} and {species.shape}"
         )
+    require(times < 2**53, "frequencies", times, "below 2**53")
+    check_fits_on_host(int(species.sum()), np.dtype(np.int64), "the table has too many species")
     return np.repeat(times.astype(np.int64), species.astype(np.int64))

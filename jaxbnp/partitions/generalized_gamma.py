@@ -7,7 +7,7 @@ In v = log u the integrand is log-concave, which serves both quadrature and reje
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,9 @@ from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.logs import log
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.partitions.law import PartitionLaw
-from jaxbnp.special.elementary import scaled_expm1, scaled_log1p, softplus
+from jaxbnp.special.elementary import log1mexp, scaled_expm1, scaled_log1p, softplus
 from jaxbnp.special.levy import tilt_share
-from jaxbnp.special.log_gamma import log_rising
+from jaxbnp.special.log_gamma import log_gamma_1m, log_gamma_1p, log_rising
 from jaxbnp.variates.rejection import Proposal, rejection_sample
 from jaxbnp.variates.stream import as_exponential, as_uniform
 from jaxbnp.weights.noise import KeyNoise
@@ -115,7 +115,7 @@ class GeneralizedGammaPartitions(PartitionLaw):
     discount: Array
     mass: Array
 
-    def log_v(self, n: Array, k: Array, capacity: int) -> Array:
+    def log_v(self, n: Array, k: Array) -> Array:
         log_integral = jax.nn.logsumexp(_quadrature(Latent(self.discount, self.mass, n, k))[1])
         return k * log(self.mass) - log_rising(jnp.ones_like(n), n - 1) + log_integral
 
@@ -136,22 +136,80 @@ class GeneralizedGammaPartitions(PartitionLaw):
         share = tilt_share(self.discount, self.mass, jnp.asarray(exponential, dtype))
         return (1 - self.discount) * jnp.sum(weights * share)
 
-    def opens_cluster(self, noise: KeyNoise, n: int) -> Array:
+    def typical_mass(self, n: float, k: float) -> Any:
+        """m (1 + u)^α at the mode of log U."""
+        alpha, mass = np.broadcast_arrays(self.discount, self.mass)
+        if n == 0:
+            return mass + 2 * alpha
+        low, high = np.full_like(mass, -700), np.full_like(mass, 700)
+        for _ in range(24):
+            v = (low + high) / 2
+            with np.errstate(over="ignore"):
+                odds = mass * np.exp(alpha * np.logaddexp(0, v))
+                rises = n * np.exp(-v) > odds - k * alpha
+            low, high = np.where(rises, v, low), np.where(rises, high, v)
+        return odds
+
+    def expected_num_clusters(self, n: Array) -> Array:
+        """m n ∫ e^(-ψ(s)) E (1 + sX)^(-n-1) ds, for X ~ Beta(1 - α, 1 + α).
+
+        Here ψ is the Laplace exponent, and T the total mass. Clusters open at rate ψ′(u), and the
+        n-th item comes at Γₙ / T, so the mean is E ψ(Γₙ / T). That is a Laplace transform in T.
+        """
+        alpha, mass, log_n = self.discount, self.mass, log(n)
+        fixed = constant(self)
+        # z is logit X, less the place where the power cuts off. Its left tail is long near α = 1.
+        z, dz = _warped(-40 / (1 - fixed.discount), 40, 1.0, 320)
+        log_norm = log_gamma_1m(alpha) + log_gamma_1p(alpha)
+
+        @jax.checkpoint
+        def integrand(v: Array) -> Array:
+            """In v = log s. Powers of s and X cancel by hand, since v may be huge."""
+            log_x_odds = softplus(z - softplus(v + log_n))
+            log_scaled = z - softplus(-v - log_n)
+            power = (n + 1) * softplus(log_scaled - log_n - log_x_odds)
+            inner = (1 - alpha) * log_scaled - 2 * log_x_odds - power - log_norm
+            outer = log(mass) + alpha * (v + log_n) - mass * scaled_expm1(alpha, softplus(v))
+            return jnp.sum(jnp.exp(inner + outer) * dz)
+
+        end = scaled_log1p(fixed.discount, 45 / fixed.mass)
+        ends = -log(n + fixed.mass) - 35, end + log1mexp(-end)
+        middle = -log(n + fixed.mass) / 2
+        v, dv = _warped(ends[0] - middle, ends[1] - middle, 4 - middle, 1024)
+        return jnp.sum(lax.map(integrand, middle + v, batch_size=32) * dv)
+
+    def opens_cluster(self, noise: KeyNoise, more: int, n: Array, k: Array) -> Array:
         """Each step is a race between two clocks with closed forms.
 
         Let observations arrive at the rate of the total mass, and measure time as log(1 + u). Old
         clusters then gain items at rate n - kα, and new ones open at rate m e^(α time).
         """
-        discount, mass = self.discount, self.mass
+        alpha = self.discount
+        first_rate = jnp.exp(posterior_log_mass(noise, alpha, self.mass, n, k))
 
-        def race(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, Array]:
-            (k, rate), (seated, clocks) = state, step
-            new_wait = scaled_log1p(discount, clocks[0] / rate)
-            old_wait = clocks[1] / (seated - k * discount)
+        def race(state: tuple[Array, ...], step: tuple[Array, Array]) -> tuple[tuple, Array]:
+            (opened, time, dropped), (seated, clocks) = state, step
+            new_wait = scaled_log1p(alpha, clocks[0] / (first_rate * jnp.exp(alpha * time)))
+            clusters = k + opened.astype(n.dtype)
+            old_wait = clocks[1] / (n + seated.astype(n.dtype) - clusters * alpha)
             is_new = new_wait <= old_wait
-            rate = rate * jnp.exp(discount * jnp.minimum(new_wait, old_wait))
-            return (k + is_new.astype(k.dtype), rate), is_new
+            # Kahan's sum, since late waits are too short to move the time in float32.
+            wait = jnp.minimum(new_wait, old_wait) + dropped
+            later = time + wait
+            return (opened + is_new.astype(opened.dtype), later, wait - (later - time)), is_new
 
-        none = jnp.zeros((noise.paths, 1), mass.dtype)
-        steps = jnp.arange(n, dtype=mass.dtype), noise.stream.exponential((n, 2, noise.paths, 1))
-        return loops.scan(race, (none, none + mass), steps)[1][..., 0].T
+        none = jnp.zeros((noise.paths, 1), n.dtype)
+        steps = (
+            jnp.arange(more, dtype=jnp.int32),
+            noise.stream.exponential((more, 2, noise.paths, 1)),
+        )
+        return loops.scan(race, (none.astype(jnp.int32), none, none), steps)[1][..., 0].T
+
+
+def _warped(
+    low: Array, high: Array | float, scale: Array | float, count: int
+) -> tuple[Array, Array]:
+    """Trapezoid nodes and weights that are even within `scale` of 0, and spread out beyond."""
+    first, last = (jnp.arcsinh(jnp.asarray(end / scale, low.dtype)) for end in (low, high))
+    w, step = jnp.linspace(first, last, count, retstep=True, dtype=low.dtype)
+    return scale * jnp.sinh(w), scale * step * jnp.cosh(w)

@@ -16,12 +16,11 @@ def log_block_terms(discount: Array, counts: Array) -> Array:
 
 
 def new_cluster_pmf(discount: Array, n: Array, k: Array, more: int, log_odds: Array) -> Array:
-    """P(j new clusters in `more` draws, after k among n ≥ 1), for j = 0 … len(log_odds).
+    """P(j new clusters in `more` draws, after k among n ≥ 1), for j = 0 … more.
 
     `log_odds[j]` is log V(n + more, k + j + 1) / V(n + more, k + j). The other factor is a
     generalized Stirling number S(j). These overflow, and their logs lose digits, so the
     recursion runs on S(j - 1) / S(j), which needs only sums and ratios of positive terms.
-    If `log_odds` is shorter than `more`, the result is conditional on its range.
     """
     j = jnp.arange(log_odds.size + 1, dtype=discount.dtype)
 
@@ -43,21 +42,41 @@ def new_cluster_pmf(discount: Array, n: Array, k: Array, more: int, log_odds: Ar
     return jax.nn.softmax(after - before)
 
 
-def assign_labels(stream: Stream, discount: Array, is_new: Array) -> Array:
-    """Cluster labels in order of appearance, given which items of each row open a cluster.
+def _pick_seen(stream: Stream, discount: Array, counts: Array, shape: tuple[int, ...]) -> Array:
+    """Clusters with chances proportional to their counts less the discount."""
+    # The smallest first, where both a running sum and a uniform have their finest steps.
+    order = jnp.argsort(counts).astype(jnp.int32)
+    ascending = counts[order][None, :]
+    weights = jnp.where(ascending > 0, ascending - discount.reshape(-1, 1), 0)
+    sums = lax.cummax(jnp.cumsum(weights, axis=1), axis=1)
+    targets = stream.uniform(shape) * sums[:, -1:]
+    if len(sums) == 1:
+        return order[jnp.searchsorted(sums[0], targets)]
+    return order[jax.vmap(jnp.searchsorted)(sums, targets)]
 
-    Any other item joins cluster j with weight nⱼ - α. That is (1 - α) for each cluster, plus 1
-    for each earlier item that did not open one: it picks a cluster, or copies such an item.
+
+def assign_labels(stream: Stream, discount: Array, is_new: Array, counts: Array) -> Array:
+    """Cluster labels, given which items of each row open a cluster, and earlier clusters' counts.
+
+    Any other item joins cluster j with weight nⱼ - α. That is its weight before these items, or
+    1 - α if it is new, plus 1 for each of them that joined it. So an item picks a cluster, or
+    copies an item that did not open one.
     """
     n = is_new.shape[1]
     item = lax.broadcasted_iota(jnp.int32, is_new.shape, 1)
     opened = jnp.cumsum(is_new, axis=1, dtype=jnp.int32) - is_new.astype(jnp.int32)
     joiners = item - opened
     copy_weight = joiners.astype(discount.dtype)
-    total = copy_weight + opened.astype(discount.dtype) * (1 - discount)
-    copies = ~is_new & (stream.uniform(is_new.shape) * total < copy_weight)
+    own_weight = copy_weight + opened.astype(discount.dtype) * (1 - discount)
+    seen_weight = counts.sum() - (counts > 0).sum(dtype=counts.dtype) * discount
+    point = stream.uniform(is_new.shape) * (own_weight + seen_weight)
+    copies = ~is_new & (point < copy_weight)
     choices = jnp.where(copies, joiners, opened)
     choice = jax.random.randint(stream.key(), is_new.shape, 0, choices, jnp.int32)
+    label = jnp.where(is_new, opened, choice) + counts.size
+    if counts.size:
+        joins_seen = ~is_new & (point >= own_weight) & (seen_weight > 0)
+        label = jnp.where(joins_seen, _pick_seen(stream, discount, counts, is_new.shape), label)
     joiner_at = jax.vmap(lambda rank, row: row.at[rank].set(row, mode="drop"))(
         jnp.where(is_new, n, joiners), item
     )
@@ -66,4 +85,4 @@ def assign_labels(stream: Stream, discount: Array, is_new: Array) -> Array:
     source = lax.fori_loop(
         0, n.bit_length(), lambda _, links: jnp.take_along_axis(links, links, axis=1), source
     )
-    return jnp.take_along_axis(jnp.where(is_new, opened, choice), source, axis=1)
+    return jnp.take_along_axis(label, source, axis=1)

@@ -1,6 +1,7 @@
 """The interface of a partition law."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,8 +19,8 @@ class PartitionLaw(ABC):
     discount: Array
 
     @abstractmethod
-    def log_v(self, n: Array, k: Array, capacity: int) -> Array:
-        """log V(n, k), for 1 ≤ k ≤ capacity."""
+    def log_v(self, n: Array, k: Array) -> Array:
+        """log V(n, k), for 1 ≤ k ≤ n."""
 
     @abstractmethod
     def log_odds(self, n: Array, k: Array) -> Array:
@@ -30,17 +31,26 @@ class PartitionLaw(ABC):
         """The chance that two items share a block, which is E Σ wᵢ²."""
 
     @abstractmethod
-    def opens_cluster(self, noise: KeyNoise, n: int) -> Array:
-        """Draw which of n items open a block, a row for each path."""
+    def expected_num_clusters(self, n: Array) -> Array:
+        """E Kₙ for n ≥ 2, at a cost that does not grow with n."""
 
-    def draw_labels(self, noise: KeyNoise, n: int) -> Array:
-        """Draw the block of each of n items, numbered in order of appearance."""
-        return gibbs.assign_labels(noise.stream, self.discount, self.opens_cluster(noise, n))
+    @abstractmethod
+    def typical_mass(self, n: float, k: float) -> Any:
+        """Roughly the odds of a new block after k among n ≥ 0, for a law of NumPy arrays."""
+
+    @abstractmethod
+    def opens_cluster(self, noise: KeyNoise, more: int, n: Array, k: Array) -> Array:
+        """Draw which of `more` items open a block, after k among n ≥ 0; a row for each path."""
+
+    def draw_labels(self, noise: KeyNoise, more: int, counts: Array) -> Array:
+        """Draw the blocks of `more` items. Those of `counts` come first, then new ones in order."""
+        is_new = self.opens_cluster(noise, more, counts.sum(), (counts > 0).sum(dtype=counts.dtype))
+        return gibbs.assign_labels(noise.stream, self.discount, is_new, counts)
 
     def log_eppf(self, counts: Array) -> Array:
         """The log chance of one partition with these block sizes. Zeros are padding."""
         n, k = counts.sum(), (counts > 0).sum().astype(counts.dtype)
-        log_v = self.log_v(jnp.maximum(n, 1), jnp.maximum(k, 1), counts.size)
+        log_v = self.log_v(jnp.maximum(n, 1), jnp.maximum(k, 1))
         return jnp.where(n > 1, log_v + gibbs.log_block_terms(self.discount, counts), 0)
 
     def predictive(self, counts: Array) -> Array:
@@ -50,23 +60,19 @@ class PartitionLaw(ABC):
         weights = jnp.concatenate([jnp.where(counts > 0, counts - self.discount, 0), new])
         return weights / weights.sum()
 
-    def num_clusters_pmf(self, n: int, most: int) -> Array:
-        """P(Kₙ = k) for k = 0 … most, given that Kₙ ≤ most."""
-        one = jnp.ones_like(self.discount)
-        return jnp.pad(self._pmf_after(one, one, n - 1, most - 1), (1, 0)) if n else one[None]
+    def new_clusters_pmf(self, n: Array, k: Array, more: int) -> Array:
+        """The chance that `more` items open 0 … more blocks, after k among n ≥ 0."""
 
-    def new_clusters_pmf(self, n: Array, k: Array, more: int, most: int) -> Array:
-        """The same for the blocks that `more` items open, after k among n."""
+        def after(n: Array, k: Array, more: int) -> Array:
+            log_odds = self.log_odds(n + more, k + jnp.arange(more, dtype=n.dtype))
+            return gibbs.new_cluster_pmf(self.discount, n, k, more, log_odds)
+
+        one = jnp.ones_like(n)
+        if more == 0:
+            return one[None]
+        # With no items yet, the first opens a block.
         return lax.cond(
             n > 0,
-            lambda: self._pmf_after(jnp.maximum(n, 1), jnp.maximum(k, 1), more, most),
-            lambda: self.num_clusters_pmf(more, most),
+            lambda: after(jnp.maximum(n, 1), jnp.maximum(k, 1), more),
+            lambda: jnp.pad(after(one, one, more - 1), (1, 0)),
         )
-
-    def _pmf_after(self, n: Array, k: Array, more: int, most: int) -> Array:
-        log_odds = self.log_odds(n + more, k + jnp.arange(most, dtype=n.dtype))
-        return gibbs.new_cluster_pmf(self.discount, n, k, more, log_odds)
-
-    def expected_num_clusters(self, n: int) -> Array:
-        """E Kₙ, for n ≥ 1."""
-        return jnp.sum(self.num_clusters_pmf(n, n) * jnp.arange(n + 1, dtype=self.discount.dtype))

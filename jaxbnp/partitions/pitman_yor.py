@@ -1,17 +1,33 @@
 """Partitions under the Pitman-Yor process: V(n, k) = ∏ (θ + iα) / ((θ + 1)…(θ + n - 1))."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from jaxbnp._support.polynomial import polynomial
 from jaxbnp._xla import loops
-from jaxbnp._xla.logs import log
+from jaxbnp._xla.logs import log, log1p
 from jaxbnp.partitions.law import PartitionLaw
 from jaxbnp.special.elementary import scaled_expm1, scaled_log1p
-from jaxbnp.special.log_gamma import log_rising
+from jaxbnp.special.log_gamma import log_rising, log_stepped_rising
 from jaxbnp.weights.noise import KeyNoise
+
+_BERNOULLI = (1, -1 / 2, 1 / 6, 0, -1 / 30, 0, 1 / 42, 0, -1 / 30, 0, 5 / 66)
+_DIRECT_TERMS = 24
+
+
+def _beyond_the_log(alpha: Array, x: Array) -> Array:
+    """log(Γ(x + α) / Γ(x)) / α - log x for large x, by the series in Bernoulli polynomials."""
+
+    def term(k: int) -> Array:
+        powers = [math.comb(k, i) * _BERNOULLI[k - i] for i in range(1, k + 1)]
+        return (-1) ** k * polynomial(powers, alpha) / (k * (k - 1))
+
+    return polynomial([term(k) for k in range(2, len(_BERNOULLI) + 1)], 1 / x) / x
 
 
 @register_dataclass
@@ -20,9 +36,8 @@ class PitmanYorPartitions(PartitionLaw):
     discount: Array
     concentration: Array
 
-    def log_v(self, n: Array, k: Array, capacity: int) -> Array:
-        i = jnp.arange(1, max(capacity, 1), dtype=self.discount.dtype)
-        opened = jnp.sum(jnp.where(i < k, log(self.concentration + i * self.discount), 0))
+    def log_v(self, n: Array, k: Array) -> Array:
+        opened = log_stepped_rising(self.concentration + self.discount, self.discount, k - 1)
         return opened - log_rising(self.concentration + 1, n - 1)
 
     def log_odds(self, n: Array, k: Array) -> Array:
@@ -31,23 +46,26 @@ class PitmanYorPartitions(PartitionLaw):
     def tie_chance(self) -> Array:
         return (1 - self.discount) / (1 + self.concentration)
 
-    def expected_num_clusters(self, n: int) -> Array:
+    def typical_mass(self, n: float, k: float) -> Any:
+        return self.concentration + (k + 1) * self.discount
+
+    def expected_num_clusters(self, n: Array) -> Array:
         """1 + (θ + α) (∏ (1 + α / (θ + i)) - 1) / α over 0 < i < n, in a form good at α = 0."""
-        discount, concentration = self.discount, self.concentration
-        i = jnp.arange(1, n, dtype=discount.dtype)
-        exponent = jnp.sum(scaled_log1p(discount, 1 / (concentration + i)))
-        return 1 + (concentration + discount) * scaled_expm1(discount, exponent)
+        alpha, theta = self.discount, self.concentration
+        i = jnp.arange(1, _DIRECT_TERMS, dtype=alpha.dtype)
+        head = jnp.sum(jnp.where(i < n, scaled_log1p(alpha, 1 / (theta + i)), 0))
+        start, rest = theta + _DIRECT_TERMS, jnp.maximum(n - _DIRECT_TERMS, 0)
+        series = _beyond_the_log(alpha, start + rest) - _beyond_the_log(alpha, start)
+        return 1 + (theta + alpha) * scaled_expm1(alpha, head + (log1p(rest / start) + series))
 
-    def opens_cluster(self, noise: KeyNoise, n: int) -> Array:
-        """The Chinese restaurant."""
-        discount, concentration = self.discount, self.concentration
+    def opens_cluster(self, noise: KeyNoise, more: int, n: Array, k: Array) -> Array:
+        """The Chinese restaurant. It counts in integers, since float32 stops at 2**24."""
+        alpha, theta = self.discount, self.concentration
 
-        def seat(k: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-            seated, uniform = step
-            is_new = (seated == 0) | (
-                uniform * (concentration + seated) < concentration + k * discount
-            )
-            return k + is_new.astype(k.dtype), is_new
+        def seat(opened: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            seated, clusters = n + step[0].astype(n.dtype), k + opened.astype(n.dtype)
+            is_new = (seated == 0) | (step[1] * (theta + seated) < theta + clusters * alpha)
+            return opened + is_new.astype(opened.dtype), is_new
 
-        steps = jnp.arange(n, dtype=discount.dtype), noise.stream.uniform((n, noise.paths, 1))
-        return loops.scan(seat, jnp.zeros((noise.paths, 1), discount.dtype), steps)[1][..., 0].T
+        steps = jnp.arange(more, dtype=jnp.int32), noise.stream.uniform((more, noise.paths, 1))
+        return loops.scan(seat, jnp.zeros((noise.paths, 1), jnp.int32), steps)[1][..., 0].T

@@ -65,6 +65,9 @@ def over_paths(
     paths, rows = math.prod(leading), as_rows(law, leading, method)
     batch = law.base_measure.batch_shape
 
+    if paths >= 2**31 and (batch or any(p.ndim for p in rows)):
+        raise ValueError(f"a batch may have under 2**31 paths in one call, got {paths:,}")
+
     def run(rows: list[Array], stream: Stream, path: Array) -> Any:
         extra = []
         if by_member:

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxbnp._support.checks import Shape, nan_unless
@@ -19,6 +18,7 @@ from jaxbnp.measure.cdf import NO_STEP_GRADIENT
 from jaxbnp.methods import Method
 from jaxbnp.processes.batching import over_paths
 from jaxbnp.processes.law import Law
+from jaxbnp.processes.observed import atom_dtype
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
 
@@ -35,8 +35,7 @@ def with_fixed_atoms(law: Law, drawn: Any, shape: Shape) -> Any:
     """Put the law's fixed atoms before those drawn for each path."""
 
     def join(fixed: Array, drawn: Array) -> Array:
-        dtype = np.promote_types(fixed.dtype, drawn.dtype)
-        dtype = dtype if fixed.dtype.kind == drawn.dtype.kind else law.dtype
+        dtype = atom_dtype(fixed.dtype, drawn.dtype, law.dtype)
         seen = jnp.broadcast_to(fixed, shape + fixed.shape)
         return jnp.concatenate([seen.astype(dtype), drawn.astype(dtype)], len(shape))
 

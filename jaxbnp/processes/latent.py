@@ -45,7 +45,7 @@ class LatentCalls(Prior):
         Returns:
             Weights that have the law of `sample_weights` when z is standard normal.
         """
-        method = self.checked_method(method)
+        method = self.method_for_drawing(method)
         z, size = checked_float(self.dtype, "z", z, NUMBER), self.latent_size(method)
         if z.shape[-1:] != (size,):
             raise ValueError(f"z must have shape (..., {size}) for {method!r}, got {z.shape}")

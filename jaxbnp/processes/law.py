@@ -81,6 +81,18 @@ class Law(ABC):
         """
 
     @abstractmethod
+    def draw_labels(self, noise: KeyNoise, n: int) -> Array:
+        """Draw the ties among further observations.
+
+        Args:
+            noise: The source of randomness.
+            n: The number of observations.
+
+        Returns:
+            Each one's cluster, with a row for each path. Those of `fixed_atoms` come first.
+        """
+
+    @abstractmethod
     def masked_parameters(self, method: Method | None = None) -> tuple[Array, ...]:
         """Read the parameters so that a traced fault spreads to its own results.
 

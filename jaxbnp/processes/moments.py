@@ -9,7 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbnp._support.checks import NUMBER, OPEN_UNIT, POSITIVE, checked_float, is_traced
+from jaxbnp._support.checks import (
+    OPEN_UNIT,
+    POSITIVE,
+    checked_float,
+    checked_points,
+    is_traced,
+)
 from jaxbnp._support.shapes import align
 from jaxbnp.methods import FergusonKlass, Method
 from jaxbnp.processes.batching import for_each
@@ -62,7 +68,7 @@ class MomentCalls(Prior):
         return jnp.minimum(spread / radius**2, 1)
 
     def _levels_and_squares(self, x: ArrayLike) -> list[Array]:
-        x = checked_float(self.dtype, "x", x, NUMBER)
+        x = checked_points(self.dtype, x)
         base = self.base_measure
         base.check_points(x)
         base.require_cdf(NO_CDF_REMEDY)

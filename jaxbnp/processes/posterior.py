@@ -1,14 +1,13 @@
 """A process given data."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
+from jax.tree_util import GetAttrKey, register_pytree_with_keys_class
 from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import COUNT, Shape, ShapeLike, as_count, is_traced, nan_unless, require
@@ -18,17 +17,17 @@ from jaxbnp.base import Base
 from jaxbnp.measure import Weights
 from jaxbnp.methods import Method
 from jaxbnp.partitions.counts import as_counts
-from jaxbnp.processes import observed
+from jaxbnp.processes import counting, observed
 from jaxbnp.processes.batching import for_each
 from jaxbnp.processes.law import Table
-from jaxbnp.processes.prior import Prior
+from jaxbnp.processes.prior import Prior, host_law
 from jaxbnp.processes.sampler import Sampler
 from jaxbnp.weights.construction import Construction
 from jaxbnp.weights.noise import KeyNoise
 
 
-@register_dataclass
-@dataclass(frozen=True, eq=False)
+@register_pytree_with_keys_class
+@dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Sampler):
     """The exact law of a process given data. Build it with `condition` or `posterior`.
 
@@ -36,7 +35,7 @@ class Posterior(Sampler):
 
     Args:
         prior: The process before the data.
-        values: The k distinct values that were seen, along the first axis.
+        values: The k distinct values that were seen, along the first axis: atoms or labels.
         counts: How often each was seen, shaped (k,).
 
     Example:
@@ -50,6 +49,41 @@ class Posterior(Sampler):
     prior: Prior
     values: Any
     counts: Array
+    _why_not_atoms: str | None = None
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[GetAttrKey, Any]], Any]:
+        """Split it for JAX. Values that a device cannot hold are static.
+
+        Returns:
+            The named children, and the static part.
+        """
+        kept = self._why_not_atoms and _OnHost(self.values, self._why_not_atoms)
+        children = {
+            "prior": self.prior,
+            "values": None if kept else self.values,
+            "counts": self.counts,
+        }
+        return [(GetAttrKey(name), child) for name, child in children.items()], kept
+
+    @classmethod
+    def tree_unflatten(cls, kept: Any, children: Any) -> Self:
+        """Put it together for JAX.
+
+        Args:
+            kept: The static part.
+            children: The prior, the values and the counts.
+
+        Returns:
+            The posterior.
+        """
+        prior, values, counts = children
+        return cls(prior, kept.values, counts, kept.reason) if kept else cls(prior, values, counts)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.counts, Array) or is_traced(self.counts) or self.counts.ndim != 1:
+            return f"Posterior({self.prior!r}, counts={self.counts!r})"
+        n, k = _totals_on_host(self.counts)
+        return f"Posterior({self.prior!r}, given {k:,.0f} values among {n:,.0f} observations)"
 
     @classmethod
     def build(cls, prior: Prior, values: Any, counts: Any) -> Self:
@@ -63,7 +97,7 @@ class Posterior(Sampler):
         Returns:
             The posterior, once its arguments are checked.
         """
-        table = observed.read_table(values, counts, prior.base_measure.atom, prior.dtype)
+        table = observed.read_table(values, counts, prior.base_measure, prior.dtype)
         _check_diffuse(prior)
         return cls(prior, *table)
 
@@ -78,7 +112,7 @@ class Posterior(Sampler):
         Returns:
             The posterior, once the ties are counted.
         """
-        return cls.build(prior, *observed.count_ties(observations, prior.base_measure.atom))
+        return cls.build(prior, *observed.count_ties(observations, prior.base_measure))
 
     def sample_masses(
         self,
@@ -99,12 +133,12 @@ class Posterior(Sampler):
         Returns:
             An array shaped `shape + batch_shape + (k,)`.
         """
-        index, k = as_counts(cells, "cells").astype(np.int32), (1, *np.shape(base_masses))[-1]
+        index, k = as_counts(cells, "cells"), (1, *np.shape(base_masses))[-1]
         if index.shape != self.counts.shape:
             raise ValueError(f"cells must give the cell of each of the {self.counts.size} values")
         if not is_traced(index):
             require(index < k, "cells", index, f"below {k}")
-        masses = self._sample_masses(key, base_masses, shape, index)
+        masses = self._sample_masses(key, base_masses, shape, index.astype(np.int32))
         return nan_unless(jnp.all((index >= 0) & (index < k)), masses)
 
     def predictive(self) -> tuple[Array, Array]:
@@ -114,7 +148,7 @@ class Posterior(Sampler):
             The chance that it is each of `values`, shaped `batch_shape + (k,)`, and the chance
             that it is a fresh draw from H. If H has atoms, a fresh draw may equal a seen value.
         """
-        chances = _predictive(self)
+        chances = _predictive(self._without_atoms())
         return chances[..., :-1], chances[..., -1]
 
     def new_clusters_pmf(self, m: int) -> Array:
@@ -126,8 +160,13 @@ class Posterior(Sampler):
         Returns:
             The chance of 0 … m new values, shaped `batch_shape + (m + 1,)`.
         """
-        m = as_count("m", m, minimum=0)
-        return new_clusters_pmf(self, m, m)
+        m, counts = as_count("m", m, minimum=0), self.counts
+        prior = (
+            self.prior.with_parameters(*self.masked_parameters()) if is_traced(self) else self.prior
+        )
+        self._require_single()
+        n, k = _totals(counts) if is_traced(counts) else _totals_on_host(counts)
+        return counting.new_clusters_pmf(prior, n, k, m)
 
     @property
     def batch_shape(self) -> Shape:
@@ -143,7 +182,31 @@ class Posterior(Sampler):
 
     @property
     def fixed_atoms(self) -> Any:
+        if self._why_not_atoms:
+            raise ValueError(
+                f"this needs the data as atoms, but {self._why_not_atoms}. predictive, "
+                "new_clusters_pmf, sample_weights and sample_masses work as they are"
+            )
         return self.values
+
+    def _require_single(self) -> None:
+        if self.counts.ndim > 1:
+            raise ValueError("this is a stack of posteriors, so call it under jax.vmap")
+
+    def _without_atoms(self) -> Self:
+        return type(self)(self.prior, self.counts, self.counts)
+
+    def _crowding(self) -> tuple[Any, Any, Any] | None:
+        if is_traced(self.prior.parameters, self.counts) or self.counts.ndim > 1:
+            return None
+        law, (n, k) = host_law(self.prior), _totals_on_host(self.counts)
+        mass = law.typical_mass(n, k)
+        # A jump's variance is its mean, and that of the small jumps is 1 - α times their mass.
+        unseen = (1 - law.discount) * mass
+        return law.discount, mass, unseen / (unseen + n - k * law.discount)
+
+    def draw_labels(self, noise: KeyNoise, n: int) -> Array:
+        return self.prior.partition_law.draw_labels(noise, n, self.counts)
 
     @property
     def constructions(self) -> Table:
@@ -153,8 +216,7 @@ class Posterior(Sampler):
         return _Conditioned(method, self.prior, self.counts)
 
     def masked_parameters(self, method: Method | None = None) -> tuple[Array, ...]:
-        if self.counts.ndim > 1:
-            raise ValueError("this is a stack of posteriors, so call it under jax.vmap")
+        self._require_single()
         valid = COUNT.contains(self.counts).all()
         if self.base_measure.has_atoms:
             valid &= self.prior.discount == 0
@@ -170,6 +232,18 @@ class Posterior(Sampler):
         k = base_masses.shape[1]
         masses = shares[:, :k].at[:, cells].add(shares[:, k:])
         return jnp.where(masses > 0, log(jnp.where(masses > 0, masses, 1)), -jnp.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class _OnHost:
+    values: Any
+    reason: str
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _OnHost) and self.values is other.values
+
+    def __hash__(self) -> int:
+        return id(self.values)
 
 
 @dataclass(frozen=True)
@@ -193,6 +267,10 @@ def _totals(counts: Array) -> tuple[Array, Array]:
     return counts.sum(), (counts > 0).sum().astype(counts.dtype)
 
 
+def _totals_on_host(counts: Array) -> tuple[Any, Any]:
+    return np.sum(np.asarray(counts), dtype=float), np.float64(np.count_nonzero(np.asarray(counts)))
+
+
 def _draw_log_seen_jumps(noise: KeyNoise, discount: Array, counts: Array) -> Array:
     seen = (counts > 0)[None, :]
     shapes = jnp.where(seen, counts[None, :] - discount, 1)
@@ -212,13 +290,3 @@ def _check_diffuse(prior: Prior) -> None:
 @jax.jit
 def _predictive(posterior: Posterior) -> Array:
     return for_each(posterior, lambda given: given.prior.partition_law.predictive(given.counts))
-
-
-@partial(jax.jit, static_argnums=(1, 2))
-def new_clusters_pmf(posterior: Posterior, m: int, most: int) -> Array:
-    """The law of the number of new values in m draws, given that it is at most `most`."""
-
-    def pmf(given: Posterior) -> Array:
-        return given.prior.partition_law.new_clusters_pmf(*_totals(given.counts), m, most)
-
-    return for_each(posterior, pmf)

@@ -10,7 +10,8 @@ from jax import Array
 from jax.tree_util import GetAttrKey, register_pytree_with_keys
 from jax.typing import ArrayLike
 
-from jaxbnp._support.checks import Domain, Shape, checked_floats, common_shape
+from jaxbnp._support.checks import Domain, Shape, checked_floats, common_shape, is_traced
+from jaxbnp._support.precision import as_float64
 from jaxbnp.base import Base
 from jaxbnp.measure import Weights
 from jaxbnp.methods import Method
@@ -132,6 +133,15 @@ class Prior(Sampler):
     def construction(self, method: Method) -> Construction:
         return look_up(self.constructions, method).of(method, self)
 
+    def draw_labels(self, noise: KeyNoise, n: int) -> Array:
+        return self.partition_law.draw_labels(noise, n, jnp.zeros(0, self.dtype))
+
+    def _crowding(self) -> tuple[Any, Any, Any] | None:
+        if is_traced(self.parameters):
+            return None
+        law = host_law(self)
+        return law.discount, law.typical_mass(0, 0), 1.0
+
     def checked_method(self, method: Method | None) -> Method:
         method = super().checked_method(method)
         for name, domain in look_up(self.constructions, method).domains.items():
@@ -147,3 +157,9 @@ class Prior(Sampler):
 
     def with_parameters(self, *parameters: Array) -> Self:
         return self._unchecked(*parameters, self._base)
+
+
+def host_law(prior: Prior) -> PartitionLaw:
+    """The partition law of concrete parameters, in NumPy."""
+    parameters: list[Any] = list(map(np.asarray, prior.parameters.values()))
+    return as_float64(prior.with_parameters(*parameters).partition_law)

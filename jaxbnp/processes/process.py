@@ -58,7 +58,8 @@ class Process(MomentCalls, TieCalls, LatentCalls):
         """Condition on raw observations, whose ties are counted here.
 
         Args:
-            observations: The data, along the first axis.
+            observations: The data, along the first axis: atoms, or labels such as strings,
+                booleans and pandas categoricals. Masked items are left out.
 
         Returns:
             The exact posterior, with its values in sorted order.

@@ -1,18 +1,25 @@
 """A process's partition law, checked and applied to a whole batch."""
 
-from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxbnp._support.checks import COUNT, Shape, ShapeLike, as_count, common_shape, nan_unless
+from jaxbnp._support.checks import (
+    COUNT,
+    ShapeLike,
+    as_count,
+    checked_float,
+    common_shape,
+    nan_unless,
+)
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.partitions.counts import as_counts
-from jaxbnp.processes.batching import for_each, over_paths
+from jaxbnp.processes import sequences
+from jaxbnp.processes.batching import for_each
+from jaxbnp.processes.counting import new_clusters_pmf
 from jaxbnp.processes.prior import Prior
-from jaxbnp.variates.stream import Stream
-from jaxbnp.weights.noise import KeyNoise
 
 
 class TieCalls(Prior):
@@ -32,7 +39,10 @@ class TieCalls(Prior):
         return _log_eppf(self, counts)
 
     def num_clusters_pmf(self, n: int) -> Array:
-        """The law of Kₙ, the number of clusters. Time is quadratic in n, and memory linear.
+        """The law of Kₙ, the number of clusters.
+
+        With concrete parameters, time and memory are those of writing the result. Under `jit`
+        or `grad` the time is quadratic in n.
 
         Args:
             n: The number of observations.
@@ -40,10 +50,10 @@ class TieCalls(Prior):
         Returns:
             P(Kₙ = k) for k = 0 … n, shaped `batch_shape + (n + 1,)`.
         """
-        return _num_clusters_pmf(self, as_count("n", n, minimum=0))
+        return new_clusters_pmf(self, 0.0, 0.0, as_count("n", n, minimum=0))
 
     def expected_num_clusters(self, n: int) -> Array:
-        """The mean number of clusters.
+        """The mean number of clusters, at a cost that does not grow with n.
 
         Args:
             n: The number of observations.
@@ -51,7 +61,9 @@ class TieCalls(Prior):
         Returns:
             E Kₙ, shaped `batch_shape`.
         """
-        return _expected_num_clusters(self, as_count("n", n, minimum=0))
+        return _expected_num_clusters(
+            self, checked_float(self.dtype, "n", as_count("n", n, 0), COUNT)
+        )
 
     def sample_partition(self, key: Array, n: int, shape: ShapeLike = ()) -> Array:
         """Draw the ties among observations, exactly.
@@ -66,7 +78,7 @@ class TieCalls(Prior):
             `shape + batch_shape + (n,)`. Invalid traced parameters give -1 throughout.
         """
         n = as_count("n", n)
-        return _sample_partition(self, key, self._check_request(key, shape, n), n)
+        return sequences.partitions(self, *self._check_request(key, shape, n, n), n)
 
 
 @jax.jit
@@ -78,21 +90,9 @@ def _log_eppf(prior: Prior, counts: Array) -> Array:
     return refuse_gradient(for_each(prior, one, counts), counts, reason)
 
 
-@partial(jax.jit, static_argnums=1)
-def _num_clusters_pmf(prior: Prior, n: int) -> Array:
-    return for_each(prior, lambda p: p.partition_law.num_clusters_pmf(n, n))
+@jax.jit
+def _expected_num_clusters(prior: Prior, n: Array) -> Array:
+    def mean(p: Prior) -> Array:
+        return jnp.where(n > 1, p.partition_law.expected_num_clusters(jnp.maximum(n, 2)), n)
 
-
-@partial(jax.jit, static_argnums=1)
-def _expected_num_clusters(prior: Prior, n: int) -> Array:
-    return for_each(
-        prior, lambda p: p.partition_law.expected_num_clusters(n) if n else 0 * p.discount
-    )
-
-
-@partial(jax.jit, static_argnums=(2, 3))
-def _sample_partition(prior: Prior, key: Array, leading: Shape, n: int) -> Array:
-    def draw(rows: Prior, noise: KeyNoise) -> Array:
-        return rows.partition_law.draw_labels(noise, n)
-
-    return over_paths(prior, draw, Stream.from_key(key, prior.dtype), leading, n)
+    return for_each(prior, mean)

@@ -1,6 +1,7 @@
 """Running blocks on every device of every host."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -49,6 +50,21 @@ def block_runner(
         ]
 
     return run
+
+
+@contextmanager
+def on_all_hosts_or_none() -> Iterator[None]:
+    """Wait for every host to finish a step. If one fails, the others stop rather than hang."""
+    failed = True
+    try:
+        yield
+        failed = False
+    finally:
+        if jax.process_count() > 1:
+            from jax.experimental import multihost_utils
+
+            if multihost_utils.process_allgather(np.bool_(failed)).any() and not failed:
+                raise RuntimeError("the first host could not open the run; see its error")
 
 
 def agree_across_hosts(saved_blocks: int) -> None:

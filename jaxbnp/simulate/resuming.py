@@ -1,7 +1,7 @@
 """Settings cannot describe a function, so a resumed run redraws a block and compares."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
 
 import numpy as np
@@ -24,13 +24,15 @@ def _same_values(before: Moments, now: Moments, tolerance: float) -> bool:
 
 
 def _same_mean(before: Moments, now: Moments, tolerance: float) -> bool:
-    error = np.sqrt(before.m2 + now.m2) / now.paths
+    error = np.hypot(np.sqrt(before.m2) / before.paths, np.sqrt(now.m2) / now.paths)
     with np.errstate(invalid="ignore"):
         gap = np.abs(before.mean - now.mean) - tolerance * (1 + np.abs(now.mean))
-    return now.paths < _FEWEST_FOR_A_TEST or not np.any(gap > _STANDARD_ERRORS * error)
+    return min(before.paths, now.paths) < _FEWEST_FOR_A_TEST or not np.any(
+        gap > _STANDARD_ERRORS * error
+    )
 
 
-def check_same_statistic(saved: RunFiles, blocks: int, redraw: Callable[[int], Block]) -> None:
+def _check_same_statistic(saved: RunFiles, blocks: int, redraw: Callable[[int], Block]) -> Moments:
     """Another release draws other bits, so its blocks can agree with ours in law only."""
     ours = [number for number in (0, blocks - 1) if saved.release(number) == __version__]
     enough = range(min(blocks, math.ceil(_FEWEST_FOR_A_TEST / saved.settings["block_size"])))
@@ -43,3 +45,22 @@ def check_same_statistic(saved: RunFiles, blocks: int, redraw: Callable[[int], B
             f"{saved.directory} holds a run whose block {numbers[0]} differs from this one's: the "
             "statistic, the base or the device type has changed"
         )
+    return now
+
+
+def checked_blocks(
+    saved: RunFiles, blocks: int, with_values: bool, redraw: Callable[[int], Block]
+) -> Iterator[Block]:
+    """The saved blocks. Release 0.2.0 took no lock, so two runs may have mixed theirs."""
+    if not blocks:
+        return
+    now = _check_same_statistic(saved, blocks, redraw)
+    for number in range(blocks):
+        block = saved.read(number, with_values)
+        before = block.moments
+        if before.mean.shape != now.mean.shape or not _same_mean(before, now, 1e-4):
+            raise ValueError(
+                f"{saved.directory} mixes two runs: its block {number} holds another statistic "
+                "than this one; name another directory"
+            )
+        yield block

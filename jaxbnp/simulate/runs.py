@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial, reduce
 from pathlib import Path
@@ -14,8 +15,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbnp._support.checks import NUMBER, as_count, check_key, checked_floats
-from jaxbnp._support.memory import check_fits, host_memory
+from jaxbnp._support.checks import as_count, check_key, checked_points
+from jaxbnp._support.memory import check_fits_on_host
 from jaxbnp._support.progress import track
 from jaxbnp._xla.blocks import BLOCK_ATOMS
 from jaxbnp.methods import Method
@@ -46,15 +47,18 @@ class _Plan:
         check_key(self.key)
         if self.key.dtype == np.uint32:
             self.key = jax.random.wrap_key_data(self.key)
+        jax.random.split(
+            self.key
+        )  # Unused, but it shows `jax_debug_key_reuse` that the key is spent.
         self.paths = as_count("paths", self.paths)
         if self.x is None and self.statistic is None:
             raise TypeError("give a statistic of the measure, points x for its cdf, or both")
         numbers = 1
         if self.x is not None:
-            (self.x,) = checked_floats(self.law.dtype, x=(self.x, NUMBER))
+            self.x = checked_points(self.law.dtype, self.x)
             numbers = 4 * (self.x.size + 1)
         if self.x is None or self.method is not None:
-            self.method = self.law.checked_method(self.method)
+            self.method = self.law.method_for_drawing(self.method)
             numbers += slots(self.law, self.method) * self.law.base_measure.atom.size
         # One path's result, whose size bounds the block too. Faults show here, before any writing.
         self.result = jax.eval_shape(partial(self._draw, 1), self.law, self.key)
@@ -78,31 +82,31 @@ class _Plan:
 
     def blocks(
         self, directory: Directory | None, keep_values: bool, progress: bool
-    ) -> Iterator[Block]:
+    ) -> Generator[Block, None, None]:
         """Every block in order: read if it was saved, else drawn and saved."""
         draw = partial(self._draw, self.block_size)
         runner = devices.block_runner(draw, self.law, self.key, keep_values)
 
-        def run(numbers: range) -> list[Block]:
+        def run(numbers: Sequence[int]) -> list[Block]:
             counts = [min(self.block_size, self.paths - n * self.block_size) for n in numbers]
             return runner(list(numbers), counts)
 
         saved, done, leader = None, 0, jax.process_index() == 0
-        if directory is not None:
-            saved = storage.open_run(Path(directory), self._settings(keep_values))
-            done = saved.saved_blocks()
-            devices.agree_across_hosts(done)
-            if done:
-                resuming.check_same_statistic(saved, done, lambda n: run(range(n, n + 1))[0])
-            if leader:
-                saved.prepare()
-            yield from (saved.read(number, keep_values) for number in range(done))
-        total, width = math.ceil(self.paths / self.block_size), jax.device_count()
-        for first in track(range(done, total, width), "Sampling", progress and leader):
-            for number, block in enumerate(run(range(first, min(first + width, total))), first):
-                if saved and leader:
-                    saved.write(number, block)
-                yield block
+        with ExitStack() as claim:
+            if directory is not None:
+                saved = storage.RunFiles(Path(directory), self._settings(keep_values))
+                with devices.on_all_hosts_or_none():
+                    if leader:
+                        claim.enter_context(saved.claimed())
+                done = saved.saved_blocks()
+                devices.agree_across_hosts(done)
+                yield from resuming.checked_blocks(saved, done, keep_values, lambda n: run([n])[0])
+            total, width = math.ceil(self.paths / self.block_size), jax.device_count()
+            for first in track(range(done, total, width), "Sampling", progress and leader):
+                for number, block in enumerate(run(range(first, min(first + width, total))), first):
+                    if saved and leader:
+                        saved.write(number, block)
+                    yield block
 
     def _settings(self, keep_values: bool) -> dict[str, Any]:
         x = None if self.x is None else self.x.tolist()
@@ -147,10 +151,11 @@ def values(
         (1000, 2)
     """
     plan = _Plan(process, key, paths, statistic, x, method, block_size)
-    check_fits(plan.paths * plan.result.size, plan.result.dtype, host_memory())
+    check_fits_on_host(plan.paths * plan.result.size, plan.result.dtype)
     result = np.empty((plan.paths, *plan.result.shape[1:]), plan.result.dtype)
-    for number, drawn in enumerate(plan.blocks(directory, True, progress)):
-        result[number * plan.block_size : (number + 1) * plan.block_size] = drawn.values
+    with closing(plan.blocks(directory, True, progress)) as blocks:
+        for number, drawn in enumerate(blocks):
+            result[number * plan.block_size : (number + 1) * plan.block_size] = drawn.values
     return result
 
 
@@ -196,5 +201,5 @@ def summarize(
     if keep_values and directory is None:
         raise ValueError("keep_values needs a directory to keep them in")
     plan = _Plan(process, key, paths, statistic, x, method, block_size)
-    blocks = plan.blocks(directory, keep_values, progress)
-    return reduce(Moments.merge, (block.moments for block in blocks)).summary()
+    with closing(plan.blocks(directory, keep_values, progress)) as blocks:
+        return reduce(Moments.merge, (block.moments for block in blocks)).summary()

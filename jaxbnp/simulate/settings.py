@@ -67,6 +67,13 @@ def describe(
 
 
 def differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    def canonical(settings: dict[str, Any], name: str) -> Any:
+        # NumPyro lists a distribution's parameters in an order that differs between processes.
+        value = settings.get(name)
+        return (
+            sorted(map(json.dumps, value or [])) if name == "base_parameters" else json.dumps(value)
+        )
+
     def brief(value: Any) -> str:
         text = json.dumps(value)
         return text if len(text) <= 60 else text[:57] + "..."
@@ -74,5 +81,5 @@ def differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
     return [
         f"{name} was {brief(saved.get(name))}, now {brief(wanted.get(name))}"
         for name in saved | wanted
-        if json.dumps(saved.get(name)) != json.dumps(wanted.get(name))
+        if canonical(saved, name) != canonical(wanted, name)
     ]

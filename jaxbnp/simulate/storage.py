@@ -14,16 +14,19 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxbnp._support.files import PARTIAL_SUFFIX, atomic_write
-from jaxbnp._support.memory import check_fits, host_memory
+from jaxbnp._support.locks import locked
+from jaxbnp._support.memory import check_fits_on_host
 from jaxbnp._version import __version__
 from jaxbnp.simulate.moments import Block, Moments, Summary
 from jaxbnp.simulate.settings import differences
 
 FORMAT_VERSION = 1
 _MANIFEST = "run.json"
+_OF_THE_SYSTEM = {"lost+found", ".DS_Store", ".ipynb_checkpoints", ".snapshot", "Thumbs.db"}
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class RunFiles:
     def read(self, number: int, with_values: bool) -> Block:
         with self._open(number) as arrays:
             moments = Moments(*(arrays[name] for name in Moments._fields))
-            return Block(moments, arrays["values"] if with_values else None)
+            return Block(moments, _unpack(arrays) if with_values else None)
 
     def release(self, number: int) -> str:
         """The version of jaxbnp that drew a block. The first did not record itself."""
@@ -68,19 +71,57 @@ class RunFiles:
             return str(arrays.get("release", "0.1.0"))
 
     def write(self, number: int, block: Block) -> None:
-        values: dict[str, Any] = {} if block.values is None else {"values": block.values}
+        values = {} if block.values is None else _pack(block.values)
         with atomic_write(self._path(number)) as file:
             np.savez(file, release=__version__, **block.moments._asdict(), **values)
 
-    def prepare(self) -> None:
-        """Make the directory ready for blocks, and clear what a killed run left half-written."""
+    def check(self) -> None:
+        """Raise unless this run can begin or resume in the directory. This writes nothing."""
+        directory = self.directory
+        names = {path.name for path in directory.iterdir()} if directory.exists() else set()
+        if _MANIFEST in names:
+            if changed := differences(load(directory).settings, self.settings):
+                raise ValueError(
+                    f"{directory} holds a run with other settings: {'; '.join(changed)}. Repeat "
+                    "those settings to resume it, or name another directory"
+                )
+        elif names - _OF_THE_SYSTEM - {path.name for path in _leftovers(directory)}:
+            raise ValueError(
+                f"directory must be new, empty or hold a run, but {directory} has other files"
+            )
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Be the directory's only writer, and clear what a killed run left half-written."""
         self.directory.mkdir(parents=True, exist_ok=True)
-        for leftover in _leftovers(self.directory):
-            leftover.unlink()
-        if not (self.directory / _MANIFEST).exists():
-            manifest = {"format_version": FORMAT_VERSION, "settings": self.settings}
-            with atomic_write(self.directory / _MANIFEST) as file:
-                file.write(json.dumps(manifest, indent=1).encode())
+        busy = f"another run is using {self.directory}; wait for it, or name another directory"
+        manifest = self.directory / _MANIFEST
+        # The directory's lock guards the making of the manifest, whose lock other hosts see too.
+        with locked(self.directory, busy):
+            self.check()
+            if not manifest.exists():
+                record = {"format_version": FORMAT_VERSION, "settings": self.settings}
+                with atomic_write(manifest) as file:
+                    file.write(json.dumps(record, indent=1).encode())
+            with locked(manifest, busy):
+                for leftover in _leftovers(self.directory):
+                    leftover.unlink()
+                yield
+
+
+def _pack(values: np.ndarray) -> dict[str, Any]:
+    """NumPy cannot save JAX's narrow types, such as bfloat16, but float32 holds them exactly."""
+    if np.issubdtype(values.dtype, np.number) or values.dtype == np.bool_:
+        return {"values": values}
+    return {"values": values.astype(np.float32), "values_dtype": values.dtype.name}
+
+
+def _unpack(arrays: Any) -> np.ndarray:
+    values = arrays["values"]
+    if "values_dtype" in arrays:
+        return values.astype(jnp.dtype(str(arrays["values_dtype"])))
+    # Release 0.2.0 saved bfloat16 as bare bytes.
+    return values.view(jnp.bfloat16) if values.dtype == np.dtype("V2") else values
 
 
 @dataclass(frozen=True)
@@ -130,7 +171,7 @@ class SavedRun:
             raise ValueError(f"the run in {self.directory} kept summaries only; see keep_values")
         first = np.asarray(next(self._files.blocks(True)).values)
         # Twice, since the blocks and their concatenation exist together.
-        check_fits(2 * first.size * self._files.saved_blocks(), first.dtype, host_memory())
+        check_fits_on_host(2 * first.size * self._files.saved_blocks(), first.dtype)
         return np.concatenate([np.asarray(block.values) for block in self._files.blocks(True)])
 
     @property
@@ -175,18 +216,3 @@ def load(directory: str | os.PathLike[str]) -> SavedRun:
     if version > FORMAT_VERSION:
         raise ValueError(f"{path} has format version {version}; upgrade jaxbnp to read it")
     return SavedRun(Path(directory), settings)
-
-
-def open_run(directory: Path, settings: dict[str, Any]) -> RunFiles:
-    """The run to resume or begin there. This writes nothing."""
-    if (directory / _MANIFEST).exists():
-        if changed := differences(load(directory).settings, settings):
-            raise ValueError(
-                f"{directory} holds a run with other settings: {'; '.join(changed)}. Repeat "
-                "those settings to resume it, or name another directory"
-            )
-    elif directory.exists() and set(directory.iterdir()) - set(_leftovers(directory)):
-        raise ValueError(
-            f"directory must be new, empty or hold a run, but {directory} has other files"
-        )
-    return RunFiles(directory, settings)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxbnp._support.checks import POSITIVE, PROBABILITY, checked_floats
+from jaxbnp._support.checks import POSITIVE, checked_tails
 from jaxbnp._support.floats import is_double, tiny
 from jaxbnp._support.shapes import align, along_last
 from jaxbnp._xla.blocks import in_chunks
@@ -204,5 +204,4 @@ def gamma_log_quantile(p: ArrayLike, shape: ArrayLike, *, upper: ArrayLike = Fal
         >>> print(f"{bnp.special.gamma_log_quantile(0.5, 0.001):.1f}")
         -693.7
     """
-    arguments = checked_floats(p=(p, PROBABILITY), shape=(shape, POSITIVE))
-    return _log_quantile(*arguments, jnp.asarray(upper, bool))
+    return _log_quantile(*checked_tails(p, upper, shape=(shape, POSITIVE)))

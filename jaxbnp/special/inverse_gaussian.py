@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbnp._support.checks import POSITIVE, PROBABILITY, checked_floats
+from jaxbnp._support.checks import POSITIVE, checked_tails
 from jaxbnp._support.floats import is_double
 from jaxbnp._support.polynomial import polynomial
 from jaxbnp._support.shapes import align
@@ -160,5 +160,4 @@ def inverse_gaussian_log_quantile(
         >>> print(f"{bnp.special.inverse_gaussian_log_quantile(0.5, 1.0, 1.0):.3f}")
         -0.392
     """
-    arguments = checked_floats(p=(p, PROBABILITY), mean=(mean, POSITIVE), shape=(shape, POSITIVE))
-    return _log_quantile(*arguments, jnp.asarray(upper, bool))
+    return _log_quantile(*checked_tails(p, upper, mean=(mean, POSITIVE), shape=(shape, POSITIVE)))

@@ -159,6 +159,11 @@ def log_inverse(y: Array, alpha: Array) -> Array:
     return with_derivative(log_x, _inverse_rule, y, alpha)
 
 
+def log_upper_gamma_on_host(alpha: float, log_x: np.ndarray) -> np.ndarray:
+    """log Γ(-α, x) for 0 ≤ α < 1, in NumPy."""
+    return _log_tail(np, lambda r, x: np.expm1(r * x) / r, max(alpha, 1e-30), log_x, 44)
+
+
 @jax.jit
 def log_upper_gamma(alpha: Array, log_x: Array) -> Array:
     """log Γ(-α, x) for 0 ≤ α < 1."""

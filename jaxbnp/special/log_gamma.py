@@ -11,6 +11,7 @@ from jax import Array
 from jaxbnp._support.floats import is_double
 from jaxbnp._support.polynomial import polynomial
 from jaxbnp._xla.logs import log, log1p
+from jaxbnp.special.elementary import scaled_log1p
 
 # Stirling's series reaches float64 accuracy from here on.
 STIRLING_FROM = 5
@@ -33,10 +34,13 @@ def _stirling_terms(count: int) -> list[float]:
     ]
 
 
+def _remainder_at_inverse(inverse: Array) -> Array:
+    return inverse * polynomial(_stirling_terms(13 if is_double(inverse) else 4), inverse * inverse)
+
+
 def stirling_remainder(a: Array) -> Array:
     """log Γ(a) - (a - ½) log a + a - ½ log 2π, for a ≥ 5."""
-    inverse = 1 / a
-    return inverse * polynomial(_stirling_terms(13 if is_double(a) else 4), inverse * inverse)
+    return _remainder_at_inverse(1 / a)
 
 
 @jax.jit
@@ -63,3 +67,23 @@ def log_rising(a: Array, n: Array) -> Array:
     a, n = a + STIRLING_FROM, jnp.maximum(n - STIRLING_FROM, 0)
     stirling = stirling_remainder(a + n) - stirling_remainder(a)
     return head + (a - 0.5) * log1p(n / a) + n * (log(a + n) - 1) + stirling
+
+
+@jax.jit
+def log_stepped_rising(a: Array, step: Array, n: Array) -> Array:
+    """log a (a + step) … (a + (n - 1) step) for a > 0, step ≥ 0 and whole n ≥ 0."""
+    head = sum(jnp.where(n > j, log(a + j * step), 0) for j in range(STIRLING_FROM))
+    a, n = a + STIRLING_FROM * step, jnp.maximum(n - STIRLING_FROM, 0)
+    x = step / a
+    stirling = _remainder_at_inverse(x / (1 + n * x)) - _remainder_at_inverse(x)
+    return head + n * log(a) + (scaled_log1p(x, n) - n) + (n - 0.5) * log1p(n * x) + stirling
+
+
+@jax.jit
+def log_beta(a: Array, b: Array) -> Array:
+    """log B(a, b) for 0 < a ≤ 5 and b > 0. JAX's own is good to only 1e-6 near b = 8."""
+    head = sum(log1p(a / (b + j)) for j in range(STIRLING_FROM))
+    b = b + STIRLING_FROM
+    stirling = stirling_remainder(b + a) - stirling_remainder(b)
+    log_ratio = (b - 0.5) * log1p(a / b) + a * (log(a + b) - 1) + stirling - head
+    return log_gamma_1p(a) - log(a) - log_ratio

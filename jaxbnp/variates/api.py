@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
@@ -16,13 +17,17 @@ from jaxbnp._support.checks import (
     Domain,
     Shape,
     ShapeLike,
+    as_real,
     as_shape,
     check_key,
     checked_floats,
     common_shape,
+    float_dtype,
+    is_traced,
 )
-from jaxbnp._support.memory import check_fits
+from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.logs import log
+from jaxbnp._xla.room import with_room
 from jaxbnp.special.inverse_gaussian import standardize
 from jaxbnp.variates.gamma import draw_log_gamma
 from jaxbnp.variates.stable import draw_log_stable, draw_log_tilted_stable
@@ -54,12 +59,31 @@ def _draw(
     shape = needed if shape is None else as_shape(shape)
     if common_shape(parameters=needed, shape=shape) != shape:
         raise ValueError(f"shape must be one that the parameters' {needed} expands to, got {shape}")
-    check_fits(math.prod(shape), parameters[0].dtype)
+    key = with_room(key, math.prod(shape), parameters[0].dtype, parameters, "draw it in parts")
     return _run(kernel, tuple(domain for _, domain in arguments.values()), shape, key, *parameters)
 
 
 def _logit_beta(stream: Stream, a: Array, b: Array, shape: Shape) -> Array:
-    return draw_log_gamma(stream, a, shape) - draw_log_gamma(stream, b, shape)
+    log_a, log_b = draw_log_gamma(stream, a, shape), draw_log_gamma(stream, b, shape)
+    # Both logs can overflow. They are then exponential, so have no memory of how far they came.
+    neither = (log_a == -jnp.inf) & (log_b == -jnp.inf)
+    winner = jnp.where(stream.uniform(shape) * (1 + constant(b / a)) < 1, jnp.inf, -jnp.inf)
+    return jnp.where(neither, winner.astype(a.dtype), log_a - log_b)
+
+
+def _off_subnormal(a: Any, b: Any, dtype: DTypeLike | None) -> tuple[Any, Any]:
+    """XLA reads a subnormal shape as 0. With shapes so small, only their ratio shows in a draw."""
+    if is_traced(a, b):
+        return a, b
+    kind = float_dtype(a, b) if dtype is None else float_dtype(np.zeros((), dtype))
+    wide = [np.asarray(as_real(name, x), np.longdouble) for name, x in (("a", a), ("b", b))]
+    least = 2 * np.longdouble(np.finfo(kind).tiny)
+    if not all(np.all(x > 0) for x in wide) or all(np.all(x >= least) for x in wide):
+        return a, b
+    smaller, larger = np.minimum(*wide), np.maximum(*wide)
+    factor = np.maximum(np.minimum(least / smaller, np.sqrt(least) / larger), 1)
+    first, second = (np.maximum(x * factor, least).astype(kind) for x in wide)
+    return first, second
 
 
 def _inverse_gaussian(stream: Stream, mean: Array, concentration: Array, shape: Shape) -> Array:
@@ -119,6 +143,7 @@ def logit_beta(
         >>> print(draws.shape, jax.numpy.isfinite(draws).all())
         (1000,) True
     """
+    a, b = _off_subnormal(a, b, dtype)
     return _draw(_logit_beta, key, shape, dtype, a=(a, POSITIVE), b=(b, POSITIVE))
 
 

@@ -34,8 +34,9 @@ class Stream:
 
     @classmethod
     def from_key(cls, key: Array, dtype: np.dtype) -> "Stream":
-        words = jax.random.key_data(key)
-        return cls(words if words.shape == (2,) else jax.random.bits(key, (2,), "uint32"), dtype)
+        # Drawn even where it is dead code, so that `jax_debug_key_reuse` sees the key used.
+        words, drawn = jax.random.key_data(key), jax.random.bits(key, (2,), "uint32")
+        return cls(words if words.shape == (2,) else drawn, dtype)
 
     def _next_tag(self) -> Array:
         in_loop = jnp.asarray(self.round).astype(jnp.uint32) << _DRAW_BITS

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxbnp._xla.logs import log, log1p
 from jaxbnp._xla.refusal import refuse_gradient
+from jaxbnp._xla.room import with_room_for_a_path
 from jaxbnp._xla.sums import cumsum
 from jaxbnp.measure import Weights
 from jaxbnp.methods import StickBreaking
@@ -127,6 +128,7 @@ class PitmanYorSticks(BrokenSticks):
 
     def leftover(self, n: int) -> tuple[Array, Array]:
         discount, concentration = self.discount, self.concentration
+        discount = with_room_for_a_path(discount, n, discount.dtype)
         b = concentration + discount * jnp.arange(1, n + 1, dtype=discount.dtype)
         square = jnp.exp(-jnp.sum(log1p((1 - discount) / b) + log1p((1 - discount) / (b + 1))))
         return square, square * (1 - discount) / (1 + concentration + n * discount)

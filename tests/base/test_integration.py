@@ -30,6 +30,7 @@ def mostly_residual(base, residual=1.0):
             [(jnp.square, np.exp(8)), (lambda x: x > 2, special.ndtr(-np.log(2) / 2))],
         ),
         ("dist.Uniform(0., 1.)", [(lambda x: x**-0.9, 10), (jnp.log, -1)]),
+        ("dist.Poisson(1e6)", [(identity, 1e6)]),
         ("tfd.Zipf(f(2.5))", [(identity, special.zeta(1.5) / special.zeta(2.5))]),
         (
             "dist.MixtureSameFamily(PAIR, dist.Normal(v(0., 50.), v(1., .001)))",

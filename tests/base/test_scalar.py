@@ -3,6 +3,7 @@ from pathlib import Path
 
 import catalogue
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -13,6 +14,7 @@ from scipy import stats
 
 import jaxbnp as bnp
 from jaxbnp._support.tfp import tfb, tfd
+from jaxbnp.base import Base
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -110,3 +112,58 @@ def test_what_the_second_release_pickled_opens(key):
     np.testing.assert_allclose(stacked.cdf(1.0), [1, 1, 0], atol=1e-9)
     assert posterior.predictive()[1] == pytest.approx(3 / 5)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(stacked)).cdf(5.0), stacked.cdf(5.0))
+
+
+@pytest.mark.parametrize(
+    ("text", "law"),
+    [
+        ("dist.Binomial(10**6, v(1e-6, .3, .99))", stats.binom(10**6, [1e-6, 0.3, 0.99])),
+        ("tfd.Binomial(f(1e5), probs=v(1e-5, .5))", stats.binom(10**5, [1e-5, 0.5])),
+        ("dist.Poisson(v(2., 300., 1e6))", stats.poisson([2, 300, 1e6])),
+        (
+            "dist.GammaPoisson(v(.1, 3., 1e5), v(1e-4, 1e-5, 1.))",
+            stats.nbinom([0.1, 3, 1e5], [1 / 10_001, 1 / 100_001, 0.5]),
+        ),
+        ("tfd.NegativeBinomial(f(1e4), probs=v(.75))", stats.nbinom(1e4, [0.25])),
+        ("tfd.Gamma(v(.5, 1e5), f(2))", stats.gamma([0.5, 1e5], scale=0.5)),
+        ("dist.InverseGamma(v(1e5), 2.)", stats.invgamma([1e5], scale=2)),
+        ("dist.Beta(v(.3, 1e5), 2e5)", stats.beta([0.3, 1e5], 2e5)),
+        ("tfd.InverseGaussian(f(1), v(100.))", stats.invgauss([0.01], scale=100)),
+        ("dist.TruncatedNormal(low=v(-1., 9.))", stats.truncnorm([-1, 9], np.inf)),
+        ("dist.TruncatedNormal(low=v(5.), high=6.)", stats.truncnorm([5], 6)),
+    ],
+)
+def test_float32_cdfs_at_large_parameters_and_in_far_tails(text, law):
+    points = law.ppf(np.array([[0.001], [0.2], [0.5], [0.9]])).astype(np.float32)
+    with jax.enable_x64(False):
+        found = jax.jit(Base.cdf_by_path)(Base.wrap(catalogue.build(text)), points.T)
+    np.testing.assert_allclose(found.T, law.cdf(points.astype(float)), atol=1e-4)
+
+
+def test_an_inverse_on_another_branch_is_not_trusted():
+    def level(low):
+        return bnp.DirichletProcess(1.0, tfb.Square()(tfd.Uniform(low, low + 1))).cdf_mean(2.25)
+
+    np.testing.assert_allclose(jax.value_and_grad(level)(np.array(-2.0)), [0.5, 1])
+    cubed = catalogue.build(
+        "dist.TransformedDistribution(dist.Uniform(-1., 1.), t.PowerTransform(3.))"
+    )
+    np.testing.assert_allclose(
+        bnp.DirichletProcess(1, cubed).cdf_mean([-1 / 8, 1 / 8]), [0.25, 0.75]
+    )
+
+
+def test_a_users_own_distribution_keeps_its_attributes(key):
+    class Point(dist.Distribution):
+        support = dist.constraints.real
+
+        def __init__(self, place):
+            self.place = place
+            super().__init__()
+
+        def sample(self, key, sample_shape=()):
+            return jnp.full(sample_shape, self.place[0])
+
+    for place in (1.0, 2.0):
+        process = bnp.DirichletProcess(1.0, Point(np.array([place, 0])))
+        assert process.sample_observations(key, 2).tolist() == [place] * 2

@@ -2,11 +2,13 @@ import csv
 import errno
 import json
 import os
+import subprocess
 import sys
 
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxbnp as bnp
 from jaxbnp import cli
@@ -98,6 +100,8 @@ def test_nothing_is_overwritten_unasked_or_left_half_written(command, tmp_path, 
         ("stable --mass 2", "--mass does not apply to stable"),
         ("stable --method ranked-product", "stick-breaking, stable-series"),
         ("stable --close", "--close does not apply"),
+        ("stable --n 1e11", "under 2**31 atoms"),
+        ("stable --n 2.5", "not a whole number"),
         ("stable --paths 0", "--paths"),
         ("stable --base normal:0,-1", "sd of --base normal must be positive"),
         ("stable --x 0.1;0.2", "--x takes numbers"),
@@ -148,3 +152,41 @@ def test_a_figure_has_a_panel_for_each_setting_and_sampler(key, monkeypatch):
         {"open": bnp.StickBreaking(3), "closed": bnp.StickBreaking(3, True), "exact": None},
     )
     assert [len(ax.lines) for ax in figure(4, key, quick=True).axes] == [6] * 4
+
+
+def test_one_path_narrow_points_and_other_spellings(command):
+    status, out, _ = command(
+        "sample Dirichlet --method StickBreaking --n 4e0 --paths 1 --base Normal:1000,0.001"
+    )
+    assert status == 0
+    assert "nan" not in out
+    rows = [line.split() for line in out.splitlines() if "needs 2 paths" in line]
+    deciles = stats.norm.ppf(np.arange(1, 10) / 10, 1000, 0.001)
+    np.testing.assert_allclose([float(row[0]) for row in rows], deciles, rtol=0, atol=2e-6)
+
+
+def test_the_help_keeps_its_words_whole_at_80_columns(command, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    out = command("sample --help")[1]
+    assert max(map(len, out.splitlines())) <= 80
+    assert {"ordered-quantiles", "generalized-gamma", "exponential[:RATE]"} <= set(out.split())
+    assert not [line for line in out.splitlines() if line.endswith("-")]
+
+
+def test_the_file_is_written_though_nobody_reads_the_report(tmp_path):
+    line = [sys.executable, "-m", "jaxbnp", *STICKS.split(), "--out", "h.csv"]
+    with subprocess.Popen(
+        line, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as job:
+        job.stdout.close()
+        assert b"Error" not in job.stderr.read()
+    assert (job.returncode, len(read_csv(tmp_path / "h.csv"))) == (0, 200)
+
+
+def test_overwriting_keeps_the_permissions_and_the_link(command, tmp_path):
+    (tmp_path / "private.csv").touch(0o600)
+    (tmp_path / "link.csv").symlink_to("private.csv")
+    command(f"{STICKS} --x 0.5 --out link.csv --force")
+    assert (tmp_path / "link.csv").is_symlink()
+    assert (tmp_path / "private.csv").stat().st_mode & 0o777 == 0o600
+    assert len(read_csv(tmp_path / "private.csv")) == 200

@@ -182,3 +182,52 @@ def test_another_releases_run_is_checked_in_law_then_exactly(tmp_path):
     assert shifted(0).count == 1030
     with pytest.raises(ValueError, match="block 10 differs"):
         shifted(0.01)
+
+
+def test_a_second_run_in_one_directory_is_refused_and_touches_nothing(
+    tmp_path, expected, monkeypatch
+):
+    fsync, refusals = os.fsync, []
+
+    def start_another_in_mid_write(descriptor):
+        if len(list(tmp_path.glob("*.npz"))) == 2:
+            with pytest.raises(BlockingIOError, match="another run is using") as refusal:
+                run(simulate.values, directory=tmp_path)
+            refusals.append(refusal)
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", start_another_in_mid_write)
+    np.testing.assert_array_equal(run(simulate.values, directory=tmp_path), expected)
+    assert len(refusals) == 1
+
+
+def test_blocks_that_two_runs_mixed_are_refused(tmp_path):
+    for name, shift in (("a", 0), ("b", 100)):
+        run(directory=tmp_path / name, statistic=lambda cdf, shift=shift: cdf + shift)
+    shutil.copy(tmp_path / "b" / "block-00000004.npz", tmp_path / "a")
+    with pytest.raises(ValueError, match="mixes two runs: its block 4"):
+        run(directory=tmp_path / "a", statistic=lambda cdf: cdf)
+
+
+def test_a_bfloat16_statistic_reads_back_beside_lost_and_found(tmp_path, expected):
+    (tmp_path / "lost+found").mkdir()
+    values = run(simulate.values, directory=tmp_path, statistic=lambda cdf: cdf.astype("bfloat16"))
+    np.testing.assert_allclose(values.astype(float), expected, rtol=2**-8)
+    first = tmp_path / "block-00000000.npz"
+    assert np.load(first)["values"].dtype == np.float32
+    # As release 0.2.0 wrote it.
+    arrays = {name: x for name, x in np.load(first).items() if name != "values_dtype"}
+    np.savez(first, **arrays | {"values": values[:100]})
+    loaded = simulate.load(tmp_path).values()
+    assert (loaded.dtype, loaded.tobytes()) == (values.dtype, values.tobytes())
+
+
+def test_a_numpyro_bases_parameters_may_be_listed_in_either_order(tmp_path):
+    prior = bnp.StableProcess(0.5, dist.Normal(1.0, 2.0))
+    first = run(prior=prior, directory=tmp_path)
+    manifest = json.loads((tmp_path / "run.json").read_text())
+    manifest["settings"]["base_parameters"].reverse()
+    (tmp_path / "run.json").write_text(json.dumps(manifest))
+    np.testing.assert_array_equal(run(prior=prior, directory=tmp_path).mean, first.mean)
+    with pytest.raises(ValueError, match="block 0 differs"):
+        run(prior=bnp.StableProcess(0.5, dist.Normal(2.0, 1.0)), directory=tmp_path)

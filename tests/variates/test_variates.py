@@ -158,3 +158,14 @@ def test_bad_arguments(key):
         key, jnp.array([0.5, 1.0, 0.5]), jnp.array([2.0, 2, -1])
     )
     assert np.isnan(found).tolist() == [False, True, True]
+
+
+def test_beta_at_and_below_the_least_normal_float(key, dtype):
+    for scale in (1, 2.0**-10):
+        least = dtype(np.finfo(dtype).tiny) * dtype(scale)
+        draws = variates.beta(key, least, 3 * least, 100_000)
+        assert set(np.unique(draws)) == {0, 1}
+        assert_mean(draws, 0.25, 0.06)
+    assert not variates.beta(key, least, 1.0, 100).any()
+    with pytest.raises(ValueError, match="further from 0"):
+        variates.log_gamma(key, least)

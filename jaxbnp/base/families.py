@@ -1,0 +1,97 @@
+"""Cdfs of common families, for the parameters at which TFP's and NumPyro's own go wrong."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbnp._support.checks import float_dtype
+from jaxbnp._support.floats import is_double
+from jaxbnp.base.marginals import Function, cast
+from jaxbnp.special import inverse_gaussian as wald
+from jaxbnp.special.beta import beta_cdf, gamma_cdf
+from jaxbnp.special.inversion import log_probability
+
+# From here on, the libraries' incomplete gamma and beta functions are 1e-5 off in float32.
+_LARGE = 100
+
+
+def _mend(
+    size: Callable[[Array], Any], ours: Function, own: Function, *parameters: Any
+) -> Function:
+    """`ours` where a size is large in float32, and elsewhere the library's quicker cdf."""
+
+    def cdf(x: Array) -> Array:
+        if is_double(x) and float_dtype(*parameters).itemsize == 8:
+            return own(x)
+        large, usual = cast(size(x), x) > _LARGE, cast(own(x), x)
+        return lax.cond(large.any(), lambda: jnp.where(large, ours(x), usual), lambda: usual)
+
+    return cdf
+
+
+def gamma(own: Function, shape: Any, rate: Any) -> Function:
+    def cdf(x: Array) -> Array:
+        return gamma_cdf(cast(shape, x), x * cast(rate, x))
+
+    return _mend(lambda _: shape, cdf, own, shape, rate)
+
+
+def inverse_gamma(own: Function, shape: Any, scale: Any) -> Function:
+    def cdf(x: Array) -> Array:
+        return 1 - gamma_cdf(cast(shape, x), cast(scale, x) / x)
+
+    return _mend(lambda _: shape, cdf, own, shape, scale)
+
+
+def beta(own: Function, a: Any, b: Any) -> Function:
+    def cdf(x: Array) -> Array:
+        return beta_cdf(cast(a, x), cast(b, x), x / (1 - x))
+
+    return _mend(lambda x: cast(a, x) + cast(b, x), cdf, own, a, b)
+
+
+def poisson(own: Function, rate: Any) -> Function:
+    return _mend(lambda _: rate, lambda k: 1 - gamma_cdf(k + 1, cast(rate, k)), own, rate)
+
+
+def binomial(own: Function, trials: Any, chance: Any) -> Function:
+    def cdf(k: Array) -> Array:
+        odds = cast(chance, k) / (1 - cast(chance, k))
+        return 1 - beta_cdf(k + 1, jnp.maximum(cast(trials, k) - k, 1), odds)
+
+    return _mend(lambda _: trials, cdf, own, chance)
+
+
+def negative_binomial(own: Function, shape: Any, rate: Any) -> Function:
+    """A Poisson law whose mean is Gamma(shape, rate)."""
+
+    def cdf(k: Array) -> Array:
+        return beta_cdf(cast(shape, k), k + 1, cast(rate, k))
+
+    return _mend(lambda k: cast(shape, k) * (1 + 1 / cast(rate, k)), cdf, own, shape, rate)
+
+
+def inverse_gaussian(mean: Any, shape: Any) -> Function:
+    def cdf(x: Array) -> Array:
+        log_mean, log_phi = wald.standardize(cast(mean, x), cast(shape, x))
+        return jnp.exp(
+            log_probability(wald.INVERSE_GAUSSIAN, jnp.log(x) - log_mean, log_phi, False)
+        )
+
+    return cdf
+
+
+def truncated(symmetric: Function, centre: Any, low: Any, high: Any) -> Function:
+    """Of a symmetric law. An upper tail is reflected, since a cdf near 1 has no digits left."""
+
+    def cdf(x: Array) -> Array:
+        middle, start = cast(centre, x), cast(low, x)
+
+        def level(point: Array) -> Array:
+            return cast(symmetric(jnp.where(start > middle, 2 * middle - point, point)), x)
+
+        return (level(x) - level(start)) / (level(cast(high, x)) - level(start))
+
+    return cdf
