@@ -19,7 +19,7 @@ MOST_ITEMS = 10**12
 """Beyond this the log probabilities, which are as large, lose too many digits."""
 UNDERFLOW, NEGLIGIBLE = 750.0, 40.0
 _CHUNK = 256
-_MOST_CELLS = 2**20
+_MOST_CELLS = 2**18
 
 
 @jax.jit
@@ -92,22 +92,22 @@ def new_clusters(law: PartitionLaw, n: float, k: float, more: int, depth: float)
     law = as_float64(law)
     alpha = float(law.discount)
 
-    def log_weights(j: np.ndarray) -> np.ndarray:
+    def log_weights(j: np.ndarray, rough: bool = False) -> np.ndarray:
         chunks = np.resize(k + j, (-(-j.size // _CHUNK), _CHUNK))
         with in_float64():
             log_v = np.ravel([_log_v(law, np.float64(n + more), chunk) for chunk in chunks])
         old_weight = (n - k) + k * (1 - alpha)
-        logs = log_v[: j.size] + log_stirling_over_factorial(alpha, old_weight, more, j)
+        logs = log_v[: j.size] + log_stirling_over_factorial(alpha, old_weight, more, j, rough)
         if not np.isfinite(logs).all():
             raise FloatingPointError(f"the law of {more:,} more draws under {law} is out of reach")
         return logs - logs.max()
 
     low, high = 0.0, float(more)
-    while high - low > 1000:
+    while high - low > 500:
         j = _places(low, high, _CHUNK)
-        matter = np.flatnonzero(log_weights(j) > -depth)
+        matter = np.flatnonzero(log_weights(j, rough=True) > -depth - 10)
         width, low, high = high - low, j[max(matter[0] - 1, 0)], j[min(matter[-1] + 1, j.size - 1)]
         if high - low > width / 2:
             break
-    j = _places(low, high, 2048 if depth > NEGLIGIBLE else 1024)
+    j = _places(low, high, 2048 if depth > NEGLIGIBLE else 512)
     return CountLaw(int(low), int(high), CubicSpline(j, log_weights(j)))

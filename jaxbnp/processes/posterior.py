@@ -1,6 +1,7 @@
 """A process given data."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import jax
@@ -22,6 +23,7 @@ from jaxbnp.processes.batching import for_each
 from jaxbnp.processes.law import Table
 from jaxbnp.processes.prior import Prior, host_law
 from jaxbnp.processes.sampler import Sampler
+from jaxbnp.processes.truncation import is_plainly_safe
 from jaxbnp.weights.construction import Construction
 from jaxbnp.weights.noise import KeyNoise
 
@@ -196,10 +198,14 @@ class Posterior(Sampler):
     def _without_atoms(self) -> Self:
         return type(self)(self.prior, self.counts, self.counts)
 
+    @cached_property
     def _crowding(self) -> tuple[Any, Any, Any] | None:
         if is_traced(self.prior.parameters, self.counts) or self.counts.ndim > 1:
             return None
-        law, (n, k) = host_law(self.prior), _totals_on_host(self.counts)
+        n, k = _totals_on_host(self.counts)
+        if is_plainly_safe(self.prior.parameters.values(), n):
+            return None
+        law = host_law(self.prior)
         mass = law.typical_mass(n, k)
         # A jump's variance is its mean, and that of the small jumps is 1 - α times their mass.
         unseen = (1 - law.discount) * mass

@@ -1,6 +1,7 @@
 """What defines a process: its parameters, its partition law and its constructions."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import jax
@@ -18,6 +19,7 @@ from jaxbnp.methods import Method
 from jaxbnp.partitions.law import PartitionLaw
 from jaxbnp.processes.law import Table, look_up
 from jaxbnp.processes.sampler import Sampler
+from jaxbnp.processes.truncation import is_plainly_safe
 from jaxbnp.weights.construction import Construction
 from jaxbnp.weights.noise import KeyNoise
 
@@ -136,8 +138,9 @@ class Prior(Sampler):
     def draw_labels(self, noise: KeyNoise, n: int) -> Array:
         return self.partition_law.draw_labels(noise, n, jnp.zeros(0, self.dtype))
 
+    @cached_property
     def _crowding(self) -> tuple[Any, Any, Any] | None:
-        if is_traced(self.parameters):
+        if is_traced(self.parameters) or is_plainly_safe(self.parameters.values(), 0):
             return None
         law = host_law(self)
         return law.discount, law.typical_mass(0, 0), 1.0

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from functools import cached_property
 from typing import Any, Self
 
 import jax
@@ -134,13 +135,14 @@ class Sampler(Law):
         Returns:
             The method to use.
         """
-        if method is None and (crowding := self._crowding()) is not None:
-            warn_if_truncated(*crowding)
+        if method is None and self._crowding is not None:
+            warn_if_truncated(*self._crowding)
         return self.checked_method(method)
 
+    @cached_property
     @abstractmethod
     def _crowding(self) -> tuple[Any, Any, Any] | None:
-        """The arguments of `warn_if_truncated`, if they are concrete."""
+        """The arguments of `warn_if_truncated`, unless they are traced or plainly safe."""
 
     def _without_atoms(self) -> Self:
         """The same law of weights, for kernels that place no atoms."""

@@ -5,7 +5,9 @@ at all likely, both the n-th arrival and the mass of those jumps are nearly logn
 """
 
 import math
+from collections.abc import Iterable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +50,11 @@ def _loss_and_cure(discount: float, mass: float, weight: float) -> tuple[float, 
         while weight * lost_share(discount, mass, n) > 0.995 * TOLERANCE:
             n += 10 ** (len(str(n)) - 2)
     return loss, n
+
+
+def is_plainly_safe(parameters: Iterable[Any], observations: float) -> bool:
+    """No mass is much above the largest parameter plus the number of observations."""
+    return all(np.asarray(p).max(initial=0) + observations < SAFE_MASS for p in parameters)
 
 
 def warn_if_truncated(discounts: np.ndarray, masses: np.ndarray, weights: np.ndarray) -> None:

@@ -25,7 +25,7 @@ def _log_one_less_exp(w: np.ndarray) -> np.ndarray:
     return np.where(w.real > 0.7, far, np.log(-np.expm1(-w)))
 
 
-def _log_coefficients(alpha: float, r: float, m: float, j: np.ndarray) -> np.ndarray:
+def _log_coefficients(alpha: float, r: float, m: float, j: np.ndarray, rough: bool) -> np.ndarray:
     """For 0 ≤ j < m."""
 
     def f(w: np.ndarray) -> np.ndarray:
@@ -42,6 +42,8 @@ def _log_coefficients(alpha: float, r: float, m: float, j: np.ndarray) -> np.nda
     saddle = np.exp(high)
     bend = m / (2 * np.sinh(saddle / 2)) ** 2 - j * (alpha / (2 * np.sinh(alpha * saddle / 2))) ** 2
     top = f(saddle + 0j).real
+    if rough:
+        return top - j * math.log(alpha) - np.log(np.expm1(saddle) * np.sqrt(2 * np.pi * bend))
 
     # A small r puts other saddles near this one, so the steps start small.
     scale = np.minimum(np.sqrt(bend) * np.minimum(saddle, 1), 2.0)
@@ -58,9 +60,14 @@ def _log_coefficients(alpha: float, r: float, m: float, j: np.ndarray) -> np.nda
     return top - j * math.log(alpha) + np.log(total * step / np.pi)
 
 
-def log_stirling_over_factorial(alpha: float, r: float, m: int, j: np.ndarray) -> np.ndarray:
-    """log S(m, j) / m!, for whole 0 ≤ j ≤ m, 0 ≤ α < 1 and r > 0."""
+def log_stirling_over_factorial(
+    alpha: float, r: float, m: int, j: np.ndarray, rough: bool = False
+) -> np.ndarray:
+    """log S(m, j) / m!, for whole 0 ≤ j ≤ m, 0 ≤ α < 1 and r > 0.
+
+    `rough` takes the saddle alone, which is right to a few units.
+    """
     j = np.asarray(j, float)
     with np.errstate(all="ignore"):
-        found = _log_coefficients(max(alpha, 1e-30), r, float(m), np.minimum(j, m - 1))
+        found = _log_coefficients(max(alpha, 1e-30), r, float(m), np.minimum(j, m - 1), rough)
     return np.where(j < m, found, 0) - np.vectorize(math.lgamma)(j + 1)
