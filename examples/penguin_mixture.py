@@ -1,4 +1,4 @@
-"""The model of density_numpyro.py as a plain log density, for any gradient-based sampler."""
+"""A truncated Pitman-Yor mixture of flipper lengths, for any gradient-based sampler."""
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,17 @@ def constrain(hyper):
     return jax.nn.sigmoid(hyper[0]), jnp.exp(hyper[1]), jnp.exp(hyper[2])
 
 
+def log_hyperprior(hyper):
+    """Beta(2, 6), Gamma(2, 2) and LogNormal(-1.5, 0.5), each with its Jacobian."""
+    discount, concentration, _ = constrain(hyper)
+    return (
+        2 * jnp.log(discount)
+        + 6 * jnp.log1p(-discount)
+        + 2 * (hyper[1] - concentration)
+        + stats.norm.logpdf(hyper[2], -1.5, 0.5)
+    )
+
+
 def log_density(hyper, z, atoms):
     discount, concentration, bandwidth = constrain(hyper)
     weights = bnp.PitmanYorProcess(discount, concentration).weights_from_normal(z, method=METHOD)
@@ -35,11 +46,7 @@ def log_density(hyper, z, atoms):
         weights.mixture_log_prob(components, predictive).sum()
         + stats.norm.logpdf(z).sum()
         + stats.norm.logpdf(atoms, 0, BASE_SD).sum()
-        # Beta(2, 6), Gamma(2, 2) and LogNormal(-1.5, 0.5), each with its Jacobian.
-        + 2 * jnp.log(discount)
-        + 6 * jnp.log1p(-discount)
-        + 2 * (hyper[1] - concentration)
-        + stats.norm.logpdf(hyper[2], -1.5, 0.5)
+        + log_hyperprior(hyper)
     )
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -31,6 +32,9 @@ class _Quantile(RebuiltUnchecked, tfb.AutoCompositeTensorBijector):
     def __init__(self, parameters: dict[str, Any]) -> None:
         for name in () if parameters["_checked"] else self._positive_parameters:
             POSITIVE.check(name, as_real(name, parameters[name]))
+            if not hasattr(parameters[name], "dtype"):  # Only an array is a leaf to TFP.
+                with jax.ensure_compile_time_eval():
+                    parameters[name] = jnp.asarray(parameters[name]) * 1.0
         super().__init__(
             forward_min_event_ndims=0,
             validate_args=parameters["validate_args"],

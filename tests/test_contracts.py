@@ -35,8 +35,8 @@ TFP_CLASSES = {
 @pytest.mark.parametrize("kind", TFP_CLASSES, ids=lambda kind: kind.__name__)
 def test_a_tfp_class_can_hold_a_gradient_or_anything_else(kind):
     given, static, value = TFP_CLASSES[kind]
-    given = {name: jnp.asarray(x) for name, x in given.items()}
     instance = kind(**given, **static, validate_args=True)
+    given = {name: jnp.asarray(x) for name, x in given.items()}
     gradient = jax.jit(jax.grad(value))(instance)
     expected = jax.jit(jax.grad(lambda given: value(kind(**given, **static))))(given)
     for name in given:
@@ -94,6 +94,7 @@ def test_only_work_that_will_run_must_fit(key):
         return bnp.StableProcess(0.5).sample_cdf(key, [0.2, 0.5], 10**12)
 
     assert jax.eval_shape(draw, key).shape == jax.eval_shape(lambda: draw(key)).shape == (10**12, 2)
+    assert jax.eval_shape(lambda: bnp.StableProcess(0.5).sample(key, 10**7)).shape == (10**7,)
     with pytest.raises(MemoryError, match=r"16,000\.0 GB"):
         jax.jit(draw).lower(key)
 

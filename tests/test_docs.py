@@ -17,7 +17,12 @@ def examples(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "mcmc.md"))
+        for page in PAGES
+        if examples(page)
+    ],
 )
 def test_examples_run_and_print_what_they_claim(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -42,6 +47,7 @@ def test_the_api_page_names_every_export():
         bnp.simulate,
         bnp.bijectors,
         bnp.distributions,
+        bnp.mixture,
         bnp.numpyro,
         bnp.plot,
     )

@@ -9,7 +9,16 @@ import jaxbnp as bnp
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
-MODULES = ("special", "variates", "simulate", "bijectors", "distributions", "numpyro", "plot")
+MODULES = (
+    "special",
+    "variates",
+    "simulate",
+    "bijectors",
+    "distributions",
+    "mixture",
+    "numpyro",
+    "plot",
+)
 EXPORTS = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (bnp, *(getattr(bnp, name) for name in MODULES))
@@ -36,7 +45,9 @@ def own_members(kind):
     }
 
 
-@pytest.mark.parametrize("name", EXPORTS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("Gibbs" in name)) for name in EXPORTS]
+)
 def test_an_export_explains_itself_and_its_example_runs(name, tmp_path, monkeypatch):
     export, text = EXPORTS[name], inspect.getdoc(EXPORTS[name])
     if inspect.isfunction(export):

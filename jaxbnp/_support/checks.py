@@ -91,6 +91,15 @@ def as_device_array(name: str, value: Any) -> Array:
     return jnp.asarray(real)
 
 
+def _check_as_cast(name: str, given: Any, cast: np.ndarray, domain: Domain) -> None:
+    try:
+        domain.check(name, cast)
+    except ValueError as error:
+        if not np.all(domain.contains(np.asarray(given))):
+            raise
+        raise ValueError(f"{error} once rounded to {cast.dtype}; {USE_64_BITS}") from None
+
+
 def _check_edges(name: str, given: Any, cast: np.ndarray, domain: Domain) -> None:
     # XLA reads a subnormal number as 0.
     seen = np.where(abs(cast) < np.finfo(cast.dtype).tiny, 0, cast)
@@ -124,8 +133,8 @@ def checked_floats(dtype: DTypeLike | None = None, /, **arguments: tuple[Any, Do
         real = as_real(name, value)
         with np.errstate(over="ignore"):
             arrays[name] = real.astype(dtype) if is_traced(real) else np.asarray(real, dtype)
-        domain.check(name, arrays[name])
         if not is_traced(real):
+            _check_as_cast(name, real, arrays[name], domain)
             _check_edges(name, real, arrays[name], domain)
     common_shape(**{name: array.shape for name, array in arrays.items()})
     return list(arrays.values())

@@ -37,6 +37,8 @@ def merged_pair(values: np.ndarray, dtype: np.dtype) -> tuple[Any, Any] | None:
     distinct = np.unique(values[np.isfinite(values)])
     rounded = _cast(distinct, dtype)
     same = np.flatnonzero(rounded[1:] == rounded[:-1])
+    if distinct.dtype.kind == "f":  # 0.1 + 0.2 and 0.3 were never meant to differ.
+        same = same[distinct[same + 1] - distinct[same] > 1e-14 * abs(distinct[same])]
     return (distinct[same[0]], distinct[same[0] + 1]) if same.size else None
 
 

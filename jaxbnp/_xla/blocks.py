@@ -3,11 +3,17 @@
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 # Paths are drawn in blocks of about this many atoms, which bounds the scratch memory.
 BLOCK_ATOMS = 2**20
+
+
+def items_in_a_block(slots: int) -> int:
+    """For a table with a row for each slot: one that fits a CPU's cache, or that fills a GPU."""
+    return max((BLOCK_ATOMS if jax.default_backend() == "cpu" else 2**26) // slots, 256)
 
 
 def even_blocks(total: int, limit: int) -> tuple[int, int]:

@@ -15,7 +15,9 @@ from jax import Array, lax
 
 from jaxbnp._support.checks import Shape
 from jaxbnp._support.floats import epsilon
+from jaxbnp._support.memory import BY_BLOCKS
 from jaxbnp._xla.fusion import materialize
+from jaxbnp._xla.room import never_run
 
 # A signed uniform lies at most this many octaves below ½.
 SIGNED_OCTAVES = 64
@@ -73,7 +75,9 @@ def _double(words: Array, tag: Array, shape: Shape) -> tuple[Array, Array]:
 def uniform(words: Array, tag: Array, shape: Shape, dtype: np.dtype, signed: bool) -> Array:
     """On (0, 1), or on [-½, ½] without 0; from over 60 bits, so finely spaced near 0."""
     if math.prod(shape) > 2**32:
-        raise ValueError(f"one draw holds at most 2**32 numbers, got shape {shape}")
+        words = never_run(
+            words, f"one draw holds at most 2**32 numbers, got shape {shape}", BY_BLOCKS
+        )
     size, positive = (_double if dtype == np.float64 else _single)(words, tag, shape)
     if signed:
         return size / jnp.where(positive, 2.0, -2.0).astype(dtype)

@@ -18,7 +18,9 @@ Input = TypeVar("Input")
 _SCRATCH_FOR_AN_ATOM = 10
 
 
-def _check(devices: int, *, needed: int, what: str, remedy: str, shared: bool) -> None:
+def _check(devices: int, *, needed: int | None, what: str, remedy: str, shared: bool) -> None:
+    if needed is None:
+        raise ValueError(f"{what}; {remedy}")
     require_bytes(needed, device_memory(devices if shared else 1), what, remedy)
 
 
@@ -63,3 +65,8 @@ def with_room(
 def with_room_for_a_path(carrier: Input, n: int, dtype: Any) -> Input:
     request = {"what": f"one path of size {n:,}", "remedy": "ask for fewer", "shared": False}
     return _require(carrier, (), needed=_SCRATCH_FOR_AN_ATOM * n * dtype.itemsize, **request)
+
+
+def never_run(carrier: Input, what: str, remedy: str) -> Input:
+    """For work that has a shape, but is beyond any memory's help."""
+    return _room.bind(carrier, devices=1, needed=None, what=what, remedy=remedy, shared=False)

@@ -81,14 +81,17 @@ def _tail(
 @rules_for.register
 def _continuous(law: Continuous, like: Array) -> list[Rule]:
     bulk = 1 - _TAIL_MASS - _UPPER_TAIL_MASS
-    places, further = rules.bulk_places(), [_TAIL_MASS / 2, 1 - _UPPER_TAIL_MASS / 2]
-    x = law.quantile(_column(np.concatenate([_TAIL_MASS + bulk * places, further]), like))
-    found: list[Rule] = [Bulk(x[None, :-2], _share(bulk, like))]
-    tails = (x[0], x[-2], law.lower, _TAIL_MASS), (x[-3], x[-1], law.upper, _UPPER_TAIL_MASS)
-    for start, beyond, bound, mass in tails:
+    places = _TAIL_MASS + bulk * rules.bulk_places()
+    further = [_TAIL_MASS / 2, 1 - _UPPER_TAIL_MASS / 2, 2 * _TAIL_MASS, 1 - 2 * _UPPER_TAIL_MASS]
+    x = law.quantile(_column(np.concatenate([places, further]), like))
+    x, beyonds, insides = jnp.split(x, [len(places), len(places) + 2])
+    found: list[Rule] = [Bulk(x[None], _share(bulk, like))]
+    ends = (x[0], x[-1]), beyonds, insides, law.bounds(), (_TAIL_MASS, _UPPER_TAIL_MASS)
+    for start, beyond, inside, bound, mass in zip(*ends, strict=True):
         step = jnp.where(beyond == start, 1e-9, beyond - start)
         points, log_weights = _tail(law.log_density, start, step, bound, like)
         log_weights = jnp.where((beyond == start)[None, None], -jnp.inf, log_weights)
+        points, log_weights = points.at[0, -1].set(inside), log_weights.at[0, -1].set(-jnp.inf)
         found.append(Tail(points, _share(mass, like), log_weights - math.log(mass), True))
     return found
 

@@ -64,7 +64,12 @@ def _panel_sums(panels: Array, height: Array) -> Integral:
     size = width * jnp.sum(abs(panels) * _along(_GAUSS, panels, 2), axis=(1, 2))
     gaps = width * jnp.sum(panels * _along(_GAUSS - _SIMPSON, panels, 2), axis=2)
     gap = jnp.maximum(abs(gaps.sum(axis=1)), abs(gaps).max(axis=1))
-    return Integral(value, size, gap * jnp.where(height > size, size / height, 1))
+    # A pole stands above the panels on both sides of it, as a step does not.
+    tops = abs(panels).max(axis=2)
+    spikes = jnp.maximum(tops[:, 2:-2] - jnp.maximum(tops[:, :-4], tops[:, 4:]), 0).max(axis=1)
+    return Integral(
+        value, size, gap * jnp.where(height > size, size / height, 1) + width * spikes / 8
+    )
 
 
 @dataclass(frozen=True)
@@ -119,10 +124,11 @@ class Tail(Rule):
         found, (mass, *_) = self._unscaled(values), self._unscaled(jnp.ones_like(values[..., :1]))
         if not self.normalized:
             return found
-        # The whole tail may lie within rounding of its first point.
+        # The whole tail may lie within rounding of its first point. Its last is then a little
+        # further in, and shows whether the function still moves there.
         spread, first = mass > 0.5, values[:, 0]
         scaled = (x / jnp.where(spread, mass, 1) for x in found)
-        lumped = first, abs(first), jnp.zeros_like(first)
+        lumped = first, abs(first), 4 * constant(abs(first - values[:, -1]))
         return Integral(*(jnp.where(spread, x, y) for x, y in zip(scaled, lumped, strict=True)))
 
     def _unscaled(self, values: Array) -> Integral:

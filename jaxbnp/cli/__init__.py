@@ -8,6 +8,7 @@ from typing import Annotated
 import jax
 import typer
 
+from jaxbnp._support.precision import USE_64_BITS
 from jaxbnp._version import __version__
 from jaxbnp.cli.options import CHOICES
 from jaxbnp.cli.paper import paper
@@ -60,5 +61,6 @@ def main() -> None:
             message, status = f"{str(error).splitlines()[0]}; lower --n or --paths", 2
         else:
             raise
+        message = message.replace(USE_64_BITS, "leave out --float32")
         typer.echo(f"error: {' '.join(message.split())}", err=True)
         sys.exit(status)

@@ -95,9 +95,17 @@ class Fit:
             certain = m * int(self.new_probability())
             return NewSpecies(float(certain), certain, certain)
         seen = float(np.sum(self.counts)), float(np.size(self.counts))
-        law = large.new_clusters(host_law(self.process), *seen, m, large.NEGLIGIBLE)
+        partitions = host_law(self.process)
+        law = large.new_clusters(partitions, *seen, m, large.NEGLIGIBLE)
+        with in_float64():
+            mean = _expected_new(partitions, *seen, float(m))
         ends = law.quantile((1 - level) / 2), law.quantile((1 + level) / 2)
-        return NewSpecies(law.mean_and_deviation()[0], *ends)
+        return NewSpecies(law.mean_and_deviation()[0] if mean is None else float(mean), *ends)
+
+
+@jax.jit
+def _expected_new(law: PartitionLaw, n: Array, k: Array, more: Array) -> Array | None:
+    return law.expected_new_clusters(n, k, more)
 
 
 @jax.jit
@@ -151,9 +159,9 @@ def _as_vector(counts: Any) -> np.ndarray:
     if is_sparse(counts):
         if counts.ndim > 1 and 1 not in counts.shape:
             raise ValueError(f"counts must be one row or column, got shape {counts.shape}")
-        counts = counts.tocoo(copy=True)
-        counts.sum_duplicates()
-        counts = counts.data
+        entries = counts.tocoo()  # Added up here, since SciPy would wrap a narrow type.
+        place = np.unique(sum(entries.coords), return_inverse=True)[1]
+        counts = np.bincount(place, entries.data.astype(float))
     counts = as_counts(counts)
     if counts.ndim != 1 and (counts.ndim != 2 or 1 not in counts.shape):
         raise ValueError(f"counts must be one row or column, got shape {counts.shape}")

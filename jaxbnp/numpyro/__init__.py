@@ -1,4 +1,4 @@
-"""NumPyro primitives: a prior on weights, or on a whole measure, in one line."""
+"""NumPyro primitives: clustered effects, weights or a whole measure, each in one line."""
 
 try:
     import numpyro as _numpyro  # noqa: F401
@@ -12,7 +12,9 @@ except Exception as error:
         "version may be too old for this JAX, so upgrade it"
     ) from error
 
+from jaxbnp.numpyro.cluster_gibbs import ClusterGibbs
+from jaxbnp.numpyro.clustered_site import clustered
 from jaxbnp.numpyro.joint_base import joint
 from jaxbnp.numpyro.truncated import measure, weights
 
-__all__ = ["joint", "measure", "weights"]
+__all__ = ["ClusterGibbs", "clustered", "joint", "measure", "weights"]

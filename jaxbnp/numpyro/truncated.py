@@ -5,28 +5,50 @@ import numpyro
 import numpyro.distributions as dist
 
 from jaxbnp.measure import RandomMeasure, Weights
-from jaxbnp.methods import Method
+from jaxbnp.methods import Method, StickBreaking
 from jaxbnp.numpyro.atom_sites import sample_atoms
+from jaxbnp.numpyro.handler_stack import plate_shapes
+from jaxbnp.numpyro.site_noise import SiteNoise
+from jaxbnp.processes.batching import as_rows, finish_rows
 from jaxbnp.processes.process import Process
 
 
-def _latent_weights(name: str, process: Process, method: Method | None) -> Weights:
+def _direct_weights(name: str, process: Process, method: Method | None) -> Weights:
+    if not isinstance(method, StickBreaking):
+        raise ValueError(f"direct=True needs method=StickBreaking(n), got {method!r}")
+    process.construction(process.checked_method(method)).require_smooth()
+    leading = jnp.broadcast_shapes(process.batch_shape, *plate_shapes())
+    rows = as_rows(process, leading, method)
+    noise = SiteNoise(f"{name}_sticks", leading, process.dtype)
+    return finish_rows(
+        process.with_parameters(*rows).construction(method).draw(noise), rows, leading
+    )
+
+
+def _latent_weights(name: str, process: Process, method: Method | None, direct: bool) -> Weights:
     if not isinstance(process, Process):
         raise TypeError(f"process must be a prior such as DirichletProcess(1.0), got {process!r}")
-    shape = (*process.batch_shape, process.latent_size(method))
-    normal = dist.Normal(jnp.zeros((), process.dtype)).expand(shape).to_event(1)
-    drawn = process.weights_from_normal(numpyro.sample(f"{name}_latent", normal), method=method)
+    if direct:
+        drawn = _direct_weights(name, process, method)
+    else:
+        shape = (*process.batch_shape, process.latent_size(method))
+        normal = dist.Normal(jnp.zeros((), process.dtype)).expand(shape).to_event(1)
+        drawn = process.weights_from_normal(numpyro.sample(f"{name}_latent", normal), method=method)
     numpyro.deterministic(f"{name}_residual", drawn.residual)
     return drawn
 
 
-def weights(name: str, process: Process, *, method: Method | None = None) -> Weights:
+def weights(
+    name: str, process: Process, *, method: Method | None = None, direct: bool = False
+) -> Weights:
     """Sample a process's weights, as a smooth function of the standard normal site `name_latent`.
 
     Args:
         name: The weights are recorded under it, and the residual as `name_residual`.
         process: The prior, whose parameters may be other sites.
         method: How to make the weights. Always give one, since the default has 1000 atoms.
+        direct: For `StickBreaking`, whether the sticks' own variables are the sites, in place of
+            `name_latent`. They are `name_sticks_0` and so on, and need no quantile inverted.
 
     Returns:
         Weights whose leading axes are the process's batch, broadcast with any plates.
@@ -40,12 +62,14 @@ def weights(name: str, process: Process, *, method: Method | None = None) -> Wei
         >>> drawn.weights.shape
         (10,)
     """
-    drawn = _latent_weights(name, process, method)
+    drawn = _latent_weights(name, process, method, direct)
     numpyro.deterministic(name, drawn.weights)
     return drawn
 
 
-def measure(name: str, process: Process, *, method: Method | None = None) -> RandomMeasure:
+def measure(
+    name: str, process: Process, *, method: Method | None = None, direct: bool = False
+) -> RandomMeasure:
     """Sample a random measure, from the sites `name_latent` and `name_atoms`.
 
     If atoms are pytrees, each leaf has a site of its own, such as `name_atoms_mean`.
@@ -54,6 +78,8 @@ def measure(name: str, process: Process, *, method: Method | None = None) -> Ran
         name: The prefix of the sites, and of the records `name_weights` and `name_residual`.
         process: The prior, whose parameters may be other sites. Its base must have a density.
         method: How to make the weights. Always give one, since the default has 1000 atoms.
+        direct: For `StickBreaking`, whether the sticks' own variables are the sites, in place of
+            `name_latent`. They are `name_sticks_0` and so on, and need no quantile inverted.
 
     Returns:
         Paths whose leading axes are the process's batch, broadcast with any plates.
@@ -66,7 +92,7 @@ def measure(name: str, process: Process, *, method: Method | None = None) -> Ran
         >>> paths.atoms.shape
         (3, 10)
     """
-    drawn = _latent_weights(name, process, method)
+    drawn = _latent_weights(name, process, method, direct)
     numpyro.deterministic(f"{name}_weights", drawn.weights)
     atoms = sample_atoms(f"{name}_atoms", process, drawn.shape, drawn.log_weights.shape[-1])
     return RandomMeasure.from_weights(drawn, atoms, process.base_measure)

@@ -129,6 +129,11 @@ class GeneralizedGammaPartitions(PartitionLaw):
 
         return in_chunks(jax.vmap(one), k, size=1024)
 
+    def draw_log_odds(self, noise: KeyNoise, n: Array, k: Array, others: Array) -> Array:
+        """Given U, the odds are m (1 + U)^α whatever the number of clusters."""
+        log_mass = posterior_log_mass(noise, self.discount, self.mass, n, k)
+        return jnp.broadcast_to(log_mass.reshape(()), others.shape)
+
     def tie_chance(self) -> Array:
         """(1 - α) E[U / (1 + U)]."""
         exponential, dtype = np.exp(np.arange(-40, 4.1, 0.25)), self.mass.dtype

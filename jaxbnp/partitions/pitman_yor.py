@@ -50,13 +50,17 @@ class PitmanYorPartitions(PartitionLaw):
         return self.concentration + (k + 1) * self.discount
 
     def expected_num_clusters(self, n: Array) -> Array:
-        """1 + (θ + α) (∏ (1 + α / (θ + i)) - 1) / α over 0 < i < n, in a form good at α = 0."""
-        alpha, theta = self.discount, self.concentration
-        i = jnp.arange(1, _DIRECT_TERMS, dtype=alpha.dtype)
-        head = jnp.sum(jnp.where(i < n, scaled_log1p(alpha, 1 / (theta + i)), 0))
-        start, rest = theta + _DIRECT_TERMS, jnp.maximum(n - _DIRECT_TERMS, 0)
+        return 1 + self.expected_new_clusters(jnp.ones_like(n), jnp.ones_like(n), n - 1)
+
+    def expected_new_clusters(self, n: Array, k: Array, more: Array) -> Array:
+        """(θ + kα) (∏ (1 + α / (θ + n + i)) - 1) / α over i < more, in a form good at α = 0."""
+        alpha, first = self.discount, self.concentration + n
+        i = jnp.arange(_DIRECT_TERMS, dtype=alpha.dtype)
+        head = jnp.sum(jnp.where(i < more, scaled_log1p(alpha, 1 / (first + i)), 0))
+        start, rest = first + _DIRECT_TERMS, jnp.maximum(more - _DIRECT_TERMS, 0)
         series = _beyond_the_log(alpha, start + rest) - _beyond_the_log(alpha, start)
-        return 1 + (theta + alpha) * scaled_expm1(alpha, head + (log1p(rest / start) + series))
+        growth = scaled_expm1(alpha, head + (log1p(rest / start) + series))
+        return (self.concentration + k * alpha) * growth
 
     def opens_cluster(self, noise: KeyNoise, more: int, n: Array, k: Array) -> Array:
         """The Chinese restaurant. It counts in integers, since float32 stops at 2**24."""

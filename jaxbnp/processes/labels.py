@@ -34,8 +34,11 @@ def are_labels(values: Any, booleans: bool = True) -> bool:
         return booleans
     if kinds == {tuple}:
         return are_labels(list(array.flat[0]), booleans=False)
+    # Integers that no array of numbers would hold exactly.
     if kinds == {int}:
-        return max(map(abs, array.flat)) >= 2**63  # Too long for any array of numbers.
+        return max(map(abs, array.flat)) >= 2**63
+    if kinds == {int, float}:
+        return any(type(x) is int and abs(x) > 2**53 for x in array.flat)
     numeric = (Number, list, tuple, type(None))
     return any(
         not issubclass(kind, numeric) and not hasattr(kind, "dtype") for kind in kinds
@@ -55,6 +58,8 @@ def as_labels(name: str, values: Any) -> np.ndarray:
     array = _as_array(values)
     if array.ndim != 1:
         raise ValueError(f"{name} must be one column of labels, got shape {array.shape}")
+    if array.dtype == object:
+        array = _as_array(None if label is np.ma.masked else label for label in array)
     if array.dtype.kind in "OMm" and any(map(_is_missing, set(array))):
         index = next(i for i, label in enumerate(array) if _is_missing(label))
         raise ValueError(f"{name}[{index}] is missing; drop it, or give it a label of its own")

@@ -80,10 +80,14 @@ def log_stepped_rising(a: Array, step: Array, n: Array) -> Array:
 
 
 @jax.jit
-def log_beta(a: Array, b: Array) -> Array:
-    """log B(a, b) for 0 < a ≤ 5 and b > 0. JAX's own is good to only 1e-6 near b = 8."""
+def log_gamma_ratio(a: Array, b: Array) -> Array:
+    """log Γ(b + a) / Γ(b) for a ≥ 0 and b > 0."""
     head = sum(log1p(a / (b + j)) for j in range(STIRLING_FROM))
     b = b + STIRLING_FROM
     stirling = stirling_remainder(b + a) - stirling_remainder(b)
-    log_ratio = (b - 0.5) * log1p(a / b) + a * (log(a + b) - 1) + stirling - head
-    return log_gamma_1p(a) - log(a) - log_ratio
+    return (b - 0.5) * log1p(a / b) + a * (log(a + b) - 1) + stirling - head
+
+
+def log_beta(a: Array, b: Array) -> Array:
+    """log B(a, b) for 0 < a ≤ 5 and b > 0. JAX's own is good to only 1e-6 near b = 8."""
+    return log_gamma_1p(a) - log(a) - log_gamma_ratio(a, b)

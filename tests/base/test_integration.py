@@ -18,7 +18,7 @@ def identity(x):
 
 def mostly_residual(base, residual=1.0):
     weights = bnp.Weights(jnp.log(jnp.array([1 - residual])), jnp.log(residual))
-    return bnp.RandomMeasure.from_weights(weights, jnp.ones(1), base)
+    return bnp.RandomMeasure.from_weights(weights, jnp.full(1, 0.5), base)
 
 
 @pytest.mark.parametrize(
@@ -51,9 +51,11 @@ def test_heavy_tails_poles_and_steps_are_right_to_a_ten_thousandth(text, cases, 
         ("dist.Cauchy(0., 1.)", identity),
         ("dist.Cauchy(0., 1.)", lambda x: 1 / (x * x + 1) / x),
         ("dist.Uniform(0., 1.)", lambda x: 1 / x),
+        ("dist.Uniform(0., 1.)", lambda x: abs(x - 0.3) ** -0.5),
+        ("dist.Beta(1., .5)", lambda x: (1 - x) ** -0.5),
     ],
 )
-def test_an_integral_that_does_not_exist_is_an_error_or_nan(text, f, dtype):
+def test_an_integral_that_does_not_exist_or_is_unresolved_is_an_error(text, f, dtype):
     path = mostly_residual(catalogue.build(text), 0.3)
     with pytest.raises(ValueError, match="does not exist or is not resolved"):
         path.expect(f)

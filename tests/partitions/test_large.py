@@ -3,6 +3,7 @@
 import jax
 import mpmath as mp
 import numpy as np
+import oracles  # noqa: F401  (It sets mpmath's precision.)
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -110,6 +111,13 @@ def test_a_pitman_yor_forecast_against_its_moments(m):
     )
     assert forecast.mean == pytest.approx(float(mean - start), rel=1e-7)
     np.testing.assert_allclose(forecast[1:], ends, rtol=1e-5)
+
+
+def test_a_rare_new_species_after_a_billion_draws():
+    fit = bnp.fit(bnp.DirichletProcess, [10**9, 1])
+    theta = mp.mpf(float(fit.process.concentration))
+    expected = theta * (mp.digamma(theta + 11 * 10**9 + 1) - mp.digamma(theta + 10**9 + 1))
+    assert fit.new_species(10**10).mean == pytest.approx(float(expected), rel=1e-9)
 
 
 def test_a_forecast_from_few_species_against_its_limit():

@@ -71,6 +71,7 @@ def test_other_arguments_neither_wrap_nor_merge(key):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+    np.testing.assert_allclose(prior.cdf_mean([0.3, 0.1 + 0.2]), 0.3)
     found = bnp.special.gamma_log_quantile(1 - 2.0**-40, 2.0)
     assert found == pytest.approx(np.log(stats.gamma.isf(2.0**-40, 2)), rel=1e-5)
 
@@ -91,6 +92,7 @@ def test_masked_items_are_no_data():
         (pd.Categorical(["high", "low", "high", "high"], ["none", "low", "high"]), ["low", "high"]),
         ([True, False, True, True], [False, True]),
         (pd.array([True, False, True, True]), [False, True]),
+        ([0.5, 2**53 + 1, 2**53 + 1, 2**53 + 1], [0.5, 2**53 + 1]),
         ([1, "1", "1", "1"], [1, "1"]),
         ([("a", "b"), ("a", "a"), ("a", "b"), ("a", "b")], [("a", "a"), ("a", "b")]),
     ],
@@ -125,5 +127,7 @@ def test_fit_takes_a_sparse_row():
     table = sparse.csr_matrix([counts, counts])
     for row in (table[0], table[0].T, sparse.csr_array(table)[1], table[:1].sum(axis=0), wide):
         assert bnp.fit(bnp.DirichletProcess, row).log_likelihood == pytest.approx(expected)
+    narrow = sparse.coo_array((np.uint8([200, 200, 1]), ([0] * 3, [0, 0, 1])))
+    assert bnp.fit(bnp.DirichletProcess, narrow).counts.tolist() == [400, 1]
     with pytest.raises(ValueError, match="one row or column"):
         bnp.fit(bnp.DirichletProcess, table)

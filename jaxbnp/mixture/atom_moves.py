@@ -1,0 +1,101 @@
+"""Moving every cluster's atom at once, given its items. Nothing here is tuned or adapted."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbnp._xla import loops
+from jaxbnp.mixture import laplace
+from jaxbnp.mixture.laplace import Scattered
+from jaxbnp.mixture.state import State, choose
+from jaxbnp.mixture.target import Groups, Target, difference, totals
+from jaxbnp.variates.stream import Stream
+
+_MOST_SHRINKS = 60
+_SLICES_BESIDE_NEWTON = 2
+
+
+def _newton(stream: Stream, target: Target, points: Array, groups: Groups, spread: Array) -> Array:
+    """Propose from the normal approximation, or a random part of the way to it.
+
+    Large clusters are nearly normal, so in any dimension they get nearly independent draws.
+    """
+    way, octave, accept = stream.uniform((3, len(points)))
+    fresh = jnp.minimum(jnp.exp(5 * way - 2.5), 1)
+
+    def proposal(points: Array) -> Scattered:
+        normal = laplace.approximate(target, points, groups, spread)
+        centre = normal.centre + jnp.sqrt(1 - fresh**2)[:, None] * (points - normal.centre)
+        return Scattered.mostly(normal._replace(centre=centre).scaled(fresh), 0.9)
+
+    forward = proposal(points)
+    new = forward.draw(octave, stream.normal(points.shape))
+    gain = target.gain(new, target.terms(points, groups.of_item), groups)
+    correction = proposal(new).log_density(points) - forward.log_density(new)
+    return choose(jnp.log(accept) < gain + correction, new, points)
+
+
+def _slice(stream: Stream, target: Target, points: Array, state: State, direction: Array) -> Array:
+    """Neal's slice sampler along a line, by shrinking alone. It needs no gradient."""
+    groups, before = Groups(state.labels), target.terms(points, state.labels)
+    level, place, reach = stream.uniform((3, len(points)))
+    # Mostly as narrow as a cluster of that size usually is, and now and then wider than the base.
+    sizes = jnp.maximum(state.counts, 1).astype(points.dtype)
+    width = jnp.where(reach[0] < 0.75, 4 * lax.rsqrt(sizes), 1 / (1 - reach[0]))
+
+    def shrink(loop: Any) -> Any:
+        round, low, high, found, waiting = loop
+        offset = low + (high - low) * stream.in_round(round).uniform(low.shape)
+        gain = target.gain(points + offset[:, None] * direction[None], before, groups)
+        inside = waiting & (gain > jnp.log(level))
+        low, high = jnp.where(offset < 0, offset, low), jnp.where(offset < 0, high, offset)
+        return round + 1, low, high, jnp.where(inside, offset, found), waiting & ~inside
+
+    start = jnp.int32(1), -place * width, (1 - place) * width, 0 * width, state.counts > 0
+    found = loops.while_loop(lambda loop: (loop[0] < _MOST_SHRINKS) & loop[4].any(), shrink, start)[
+        3
+    ]
+    return points + found[:, None] * direction[None]
+
+
+def _within_support(stream: Stream, target: Target, state: State, draws: Any) -> Any:
+    space, groups = target.space, Groups(state.labels)
+    given, others = (jax.vmap(space.to_point)(atoms) for atoms in (state.atoms, draws))
+    points, spread, slices = given, space.spread(others), jnp.int32(space.size)
+    if space.size > 1 and target.is_smooth:
+        points = _newton(stream, target, points, groups, spread)
+        # At draws of the base, so that the choice does not depend on the atoms.
+        anyone = jnp.arange(len(state.labels), dtype=jnp.int32) % len(others)
+        slope = jax.grad(lambda x: target.terms(x, anyone)[1].sum())(others)
+        guided = jnp.any((slope != 0) & jnp.isfinite(slope), axis=0).all()
+        slices = jnp.where(guided, _SLICES_BESIDE_NEWTON, slices)
+    first = jnp.floor(stream.uniform(()) * space.size).astype(jnp.int32)
+
+    def along_a_coordinate(turn: Array, points: Array) -> Array:
+        direction = spread * (jnp.arange(space.size) == (first + turn) % space.size).astype(
+            spread.dtype
+        )
+        return _slice(stream.child(turn), target, points, state, direction)
+
+    points = lax.fori_loop(jnp.int32(0), slices, along_a_coordinate, points)
+    moved = jnp.isfinite(points).all(axis=1) & (points != given).any(axis=1)
+    return choose(moved, jax.vmap(space.to_atom)(points)[0], state.atoms)
+
+
+def move_atoms(stream: Stream, target: Target, state: State) -> State:
+    """First offer each cluster a fresh draw of the base, which can jump between modes."""
+    capacity = len(state.counts)
+    draws = target.space.draw(stream, capacity + 16)
+    fresh, others = (
+        jax.tree.map(lambda x, s=s: x[s], draws) for s in (slice(capacity), slice(capacity, None))
+    )
+    gains = difference(
+        target.of_items(fresh, state.labels), target.of_items(state.atoms, state.labels)
+    )
+    accepted = jnp.log(stream.uniform((capacity,))) < totals(gains, Groups(state.labels), capacity)
+    state = state._replace(atoms=choose(accepted, fresh, state.atoms))
+    if not target.space.size:
+        return state
+    return state._replace(atoms=_within_support(stream, target, state, others))

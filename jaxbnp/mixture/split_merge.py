@@ -1,0 +1,253 @@
+"""Splitting and merging several clusters at once.
+
+A pair of anchor items names a cluster to split, or two to merge. Give two clusters of N items a
+share w ~ Beta(n₁ - α, n₂ - α). Their other labels then sum out, and with atoms a and b they weigh
+
+    odds · Γ(N - 2α) / (Γ(1 - α) Γ(N - α)) · (w (1 - w))^(-α) · H(a) H(b) f(y₁ | a) f(y₂ | b)
+         · ∏ (w f(y | a) + (1 - w) f(y | b)),
+
+against H(c) ∏ f(y | c) for one cluster with atom c. So a move proposes only (w, a, b) or c, and
+never has to guess the labels, which for large clusters it could not.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.nn import log_sigmoid, sigmoid
+from jax.scipy.stats import logistic, norm
+
+from jaxbnp.mixture import laplace
+from jaxbnp.mixture.laplace import Normal, Scattered
+from jaxbnp.mixture.state import State, choose, packed, put, take
+from jaxbnp.mixture.target import Groups, Target, difference, totals
+from jaxbnp.special.log_gamma import log_gamma_1m, log_gamma_ratio
+from jaxbnp.variates.gamma import draw_log_gamma
+from jaxbnp.variates.stream import Stream
+
+_PAIRS = 24
+_LANDMARKS = 16
+_MERGE_STEPS, _ANCHOR_STEPS, _SPLIT_STEPS = 2, 1, 5
+# How often a split comes from fitting two atoms, from parting the one, and from the base.
+_FITTED, _PARTED, _FRESH = 0.4, 0.45, 0.15
+
+
+class _Pairs(NamedTuple):
+    """There is one more than `_PAIRS`, never active, for the items that take no part."""
+
+    anchors: Array
+    """Shaped (2, pairs), like `slots`."""
+    slots: Array
+    active: Array
+    of_item: Array
+    side: Array
+    """Whether each item is the first or the second anchor of its pair, shaped (2, n)."""
+    sizes: Array
+
+
+class _Split(NamedTuple):
+    logit: Array
+    points: Array
+    """Shaped (2, pairs, coordinates)."""
+
+
+def _draw_anchors(stream: Stream, target: Target) -> Array:
+    """Most pairs like the same one of some draws of the base best. The state has no say."""
+    n = target.likelihood.n
+    landmarks = target.space.draw(stream, _LANDMARKS)
+
+    def nearer(best: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:
+        fit = target.of_one(take(landmarks, number))
+        return (jnp.fmax(best[0], fit), jnp.where(fit > best[0], number, best[1])), None
+
+    start = jnp.full(n, -jnp.inf, stream.dtype), jnp.zeros(n, jnp.int32)
+    cell = lax.scan(nearer, start, jnp.arange(_LANDMARKS, dtype=jnp.int32))[0][1]
+    tried = jax.random.randint(stream.key(), (33, _PAIRS + 1), 0, n, jnp.int32)
+    alike = (cell[tried[1:]] == cell[tried[:1]]) | (stream.uniform((1, _PAIRS + 1)) < 0.2)
+    partner = jnp.argmax(alike & (tried[1:] != tried[:1]), axis=0, keepdims=True)
+    return jnp.concatenate([tried[:1], jnp.take_along_axis(tried[1:], partner, axis=0)])
+
+
+def _draw_pairs(stream: Stream, target: Target, state: State) -> _Pairs:
+    """A pair is active unless an earlier active one holds its clusters, which no move changes."""
+    anchors = _draw_anchors(stream, target)
+    slots, numbers = state.labels[anchors], jnp.arange(_PAIRS + 1, dtype=jnp.int32)
+
+    def claim(owner: Array, pair: Array) -> tuple[Array, Array]:
+        own = slots[:, pair]
+        free = (
+            (owner[own] == _PAIRS).all() & (anchors[0, pair] != anchors[1, pair]) & (pair < _PAIRS)
+        )
+        return owner.at[own].set(jnp.where(free, pair, owner[own])), free
+
+    owner, active = lax.scan(claim, jnp.full(len(state.counts), _PAIRS, jnp.int32), numbers)
+    of_item = owner[state.labels]
+    side = anchors[:, of_item] == jnp.arange(len(of_item), dtype=jnp.int32)[None]
+    sizes = jax.ops.segment_sum(state.counts, owner, _PAIRS + 1)
+    return _Pairs(anchors, slots, active, of_item, side, jnp.maximum(sizes, 2).astype(stream.dtype))
+
+
+def _log_parts(target: Target, pairs: _Pairs, split: _Split) -> tuple[Array, Array]:
+    """The base's log density at both atoms, and each item's log weight on either side."""
+    of_base, of_items = jax.vmap(target.terms, (0, None))(split.points, pairs.of_item)
+    shares = log_sigmoid(jnp.stack([split.logit, -split.logit]))[:, pairs.of_item]
+    return of_base.sum(axis=0), jnp.where(pairs.side[::-1], -jnp.inf, shares + of_items)
+
+
+def _fit_one(target: Target, pairs: _Pairs, split: _Split, spread: Array) -> Scattered:
+    def step(_: Array, normal: Normal) -> Normal:
+        return laplace.climb(target, normal.centre, Groups(pairs.of_item), spread)
+
+    return Scattered.mostly(lax.fori_loop(0, _MERGE_STEPS, step, laplace.blank(_mean(split))), 0.7)
+
+
+def _mean(split: _Split) -> Array:
+    share = sigmoid(split.logit)[:, None]
+    return share * split.points[0] + (1 - share) * split.points[1]
+
+
+class _SplitProposal(NamedTuple):
+    logit: Array
+    logit_spread: Array
+    fitted: Scattered
+    mean: Scattered
+    gap: Scattered
+
+    def draw(self, stream: Stream, target: Target) -> _Split:
+        count, size = self.mean.normal.centre.shape
+        uniforms, z = stream.uniform((4, count)), stream.normal((2, count, size + 1))
+        fitted = _Split(
+            self.logit + self.logit_spread * z[0, :, 0], self.fitted.draw(uniforms[:2], z[..., 1:])
+        )
+        logit = 1.5 * (jnp.log(uniforms[2]) - jnp.log1p(-uniforms[2]))
+        mean, gap = (
+            self.mean.draw(uniforms[0], z[0, :, 1:]),
+            self.gap.draw(uniforms[1], z[1, :, 1:]),
+        )
+        parted = mean[None] + jnp.stack([sigmoid(-logit), -sigmoid(logit)])[..., None] * gap[None]
+        fresh = target.draw_points(stream, 2 * count).reshape(2, count, size)
+        is_fitted, is_fresh = uniforms[3] < _FITTED, uniforms[3] > 1 - _FRESH
+        points = jnp.where(is_fresh[None, :, None], fresh, parted)
+        points = jnp.where(is_fitted[None, :, None], fitted.points, points)
+        return _Split(jnp.where(is_fitted, fitted.logit, logit), points)
+
+    def log_density(self, split: _Split, of_base: Array) -> Array:
+        fitted = norm.logpdf(split.logit, self.logit, self.logit_spread)
+        fitted += self.fitted.log_density(split.points).sum(axis=0)
+        vague = logistic.logpdf(split.logit, scale=1.5)
+        parted = self.mean.log_density(_mean(split)) + self.gap.log_density(
+            split.points[0] - split.points[1]
+        )
+        return _log_mixture((_FITTED, fitted), (_PARTED, vague + parted), (_FRESH, vague + of_base))
+
+
+def _log_mixture(*parts: tuple[float, Array]) -> Array:
+    return jax.nn.logsumexp(jnp.stack([math.log(chance) + logs for chance, logs in parts]), axis=0)
+
+
+def _fit_two(target: Target, pairs: _Pairs, point: Array, spread: Array) -> _SplitProposal:
+    """EM from the one atom, whose first step fits each side to its anchor alone."""
+    index, count = pairs.of_item, len(point)
+
+    def step(turn: Array, fit: tuple[Array, Normal]) -> tuple[Array, Normal]:
+        parts = _log_parts(target, pairs, _Split(fit[0], fit[1].centre))[1]
+        first = jnp.nan_to_num(sigmoid(parts[0] - parts[1]), nan=0.5)
+        weights = jnp.where(
+            turn < _ANCHOR_STEPS, pairs.side.astype(first.dtype), jnp.stack([first, 1 - first])
+        )
+        sizes = jnp.maximum(jax.vmap(lambda w: totals(w, Groups(index), count))(weights), 1)
+        climb = jax.vmap(lambda x, w: laplace.climb(target, x, Groups(index, w), spread))
+        return jnp.log(sizes[0] / sizes[1]), climb(fit[1].centre, weights)
+
+    start = jnp.zeros_like(pairs.sizes), laplace.blank(jnp.stack([point, point]))
+    logit, both = lax.fori_loop(0, _SPLIT_STEPS, step, start)
+    whole = laplace.approximate(target, point, Groups(index), spread)._replace(centre=point)
+    return _SplitProposal(
+        logit,
+        1.5 * lax.rsqrt(pairs.sizes * sigmoid(logit) * sigmoid(-logit)),
+        Scattered.mostly(both, 0.8),
+        Scattered.mostly(whole, 0.7, up_to=jnp.full_like(logit, 2)),
+        Scattered.mostly(whole._replace(centre=0 * point), 0.7, up_to=4 * jnp.sqrt(pairs.sizes)),
+    )
+
+
+def _log_partition_ratio(discount: Array, sizes: Array, logit: Array) -> Array:
+    """Of two clusters to one, but for the odds. The anchors' shares are the logit's Jacobian."""
+    shares = log_sigmoid(logit) + log_sigmoid(-logit)
+    return (
+        -log_gamma_ratio(discount, sizes - 2 * discount)
+        - log_gamma_1m(discount)
+        - discount * shares
+    )
+
+
+def _decide(
+    stream: Stream, pairs: _Pairs, log_ratios: Array, log_odds: Array, used: Array
+) -> tuple[Array, ...]:
+    """In turn, as the odds depend on the number of clusters. Each split gets a free slot."""
+
+    def decide(used: Array, move: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+        (own, other), active, log_ratio, uniform = move
+        splits = own == other
+        log_ratio += log_odds[used.sum() - jnp.where(splits, 0, 1)]
+        accepted = active & (jnp.log(uniform) < jnp.where(splits, log_ratio, -log_ratio))
+        slot = jnp.where(splits, jnp.argmin(used).astype(other.dtype), other)
+        used = used.at[slot].set(jnp.where(accepted, splits, used[slot]))
+        return used, (accepted, slot, used.all())
+
+    moves = pairs.slots.T, pairs.active, log_ratios, stream.uniform(log_ratios.shape)
+    return lax.scan(decide, used, moves)[1]
+
+
+def split_and_merge(
+    stream: Stream, target: Target, log_odds: Array, discount: Array, state: State
+) -> tuple[State, Array, Array]:
+    """The new state, the number of moves accepted, and whether the capacity was reached."""
+    space, pairs = target.space, _draw_pairs(stream, target, state)
+    index, count, capacity = pairs.of_item, _PAIRS + 1, len(state.counts)
+    splits, spread = pairs.slots[0] == pairs.slots[1], space.spread(target.draw_points(stream, 16))
+    points = jax.vmap(space.to_point)(state.atoms)[pairs.slots]
+    shapes = state.counts[pairs.slots].astype(stream.dtype) - discount
+    log_jumps = draw_log_gamma(stream, shapes, shapes.shape)
+    now = _Split(log_jumps[0] - log_jumps[1], points)
+
+    # A merge draws the one atom, and a split then the two. Each needs the other's density.
+    octave, kind = stream.uniform((2, count))
+    merged = _fit_one(target, pairs, now, spread).draw(octave, stream.normal(points.shape[1:]))
+    merged = choose(
+        splits, points[0], choose(kind < _FRESH, target.draw_points(stream, count), merged)
+    )
+    proposal = _fit_two(target, pairs, merged, spread)
+    drawn = proposal.draw(stream, target)
+    split = _Split(
+        jnp.where(splits, drawn.logit, now.logit),
+        jnp.where(splits[None, :, None], drawn.points, points),
+    )
+
+    (base_of_two, parts), (base_of_one, whole) = (
+        _log_parts(target, pairs, split),
+        target.terms(merged, index),
+    )
+    of_items = totals(difference(jnp.logaddexp(*parts), whole), Groups(index), count)
+    to_one = _fit_one(target, pairs, split, spread).log_density(merged)
+    log_ratios = (
+        _log_partition_ratio(discount, pairs.sizes, split.logit)
+        + of_items
+        + (base_of_two - proposal.log_density(split, base_of_two))
+        - (base_of_one - _log_mixture((1 - _FRESH, to_one), (_FRESH, base_of_one)))
+    )
+    accepted, slots, full = _decide(stream, pairs, log_ratios, log_odds, state.counts > 0)
+
+    second = stream.uniform(index.shape) < sigmoid(parts[1] - parts[0])
+    second = splits[index] & ~pairs.side[0] & (second | pairs.side[1])
+    moved = jnp.where(second, slots[index], pairs.slots[0, index])
+    atoms = state.atoms
+    for slot, point, writes in (
+        (pairs.slots[0], choose(splits, split.points[0], merged), accepted),
+        (slots, split.points[1], accepted & splits),
+    ):
+        atoms = put(atoms, jnp.where(writes, slot, capacity), jax.vmap(space.to_atom)(point)[0])
+    labels = jnp.where(accepted[index], moved, state.labels)
+    return packed(labels, atoms, state.steps), accepted.sum(dtype=jnp.int32), full.any()

@@ -1,0 +1,159 @@
+"""A site that gives each item of a plate an atom, with ties."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from jax import Array
+from numpyro import handlers
+from numpyro.primitives import Messenger
+
+from jaxbnp._support.checks import as_count, nan_unless
+from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.refusal import refuse_gradient
+from jaxbnp.mixture.gibbs import check_prior
+from jaxbnp.mixture.state import take
+from jaxbnp.numpyro.handler_stack import given, outside, visible_handlers
+from jaxbnp.processes.process import Process
+from jaxbnp.variates.stream import Stream
+from jaxbnp.weights.noise import KeyNoise
+
+_NEEDS_ITS_KERNEL = (
+    "a clustered site has no density for NUTS to follow; use MCMC(ClusterGibbs(NUTS(model))), "
+    "with ClusterGibbs from jaxbnp.numpyro"
+)
+
+
+class Site(NamedTuple):
+    name: str
+    """With the prefixes of any `scope`."""
+    prior: Process
+    capacity: int
+    plate: Any
+
+
+class SiteHandler(Messenger):
+    """A handler that decides the value of every clustered site inside it."""
+
+    def effects(self, site: Site, name: str) -> Any:
+        """An atom for each item, along the first axis."""
+        raise NotImplementedError
+
+
+def leaf_names(name: str, prior: Process) -> list[str]:
+    """The site of each leaf of an atom."""
+    keys = (
+        jax.tree_util.keystr(p, simple=True, separator="_") for p in prior.base_measure.atom.paths
+    )
+    return [f"{name}_{key}" if key else name for key in keys]
+
+
+def record(name: str, prior: Process, atoms: Any) -> None:
+    for site, leaf in zip(leaf_names(name, prior), jax.tree.leaves(atoms), strict=True):
+        numpyro.deterministic(site, leaf)
+
+
+def _site(name: str, prior: Process, capacity: int) -> Site:
+    check_prior(prior)
+    plates = [handler for handler in visible_handlers() if isinstance(handler, numpyro.plate)]
+    if len(plates) != 1:
+        raise ValueError(
+            f"clustered({name!r}) must stand in one plate, that of the items, got {len(plates)}"
+        )
+    if plates[0].subsample_size != plates[0].size:
+        raise ValueError(f"clustered({name!r}) needs every item, so its plate cannot subsample")
+    for handler in visible_handlers():
+        if isinstance(handler, handlers.scope):
+            name = f"{handler.prefix}{handler.divider}{name}"
+    return Site(name, prior, as_count("capacity", capacity), plates[0])
+
+
+def _given_atoms(name: str, prior: Process) -> Any:
+    leaves = list(map(given, leaf_names(name, prior)))
+    return None if any(leaf is None for leaf in leaves) else prior.base_measure.atom.build(leaves)
+
+
+def _known_clusters(site: Site, effects: Any) -> tuple[Any, Array]:
+    """The atoms and counts that a posterior sample holds, or none."""
+    atoms, counts = _given_atoms(f"{site.name}_atoms", site.prior), given(f"{site.name}_counts")
+    if atoms is not None and counts is not None:
+        return atoms, counts
+    labels = given(f"{site.name}_labels")
+    if effects is not None and labels is not None:
+        counts = jnp.bincount(labels, length=len(labels))
+        return jax.tree.map(lambda x: x.at[labels].set(x), effects), counts
+    if any(x is not None for x in (atoms, counts, labels, effects)):
+        raise ValueError(
+            f"to draw {site.name} for new items, keep {site.name}_atoms and {site.name}_counts "
+            "in the samples"
+        )
+    return None, jnp.zeros(0)
+
+
+@partial(jax.jit, static_argnums=4)
+def _draw(key: Array, prior: Process, atoms: Any, counts: Array, n: int) -> tuple[Any, Array]:
+    stream = Stream.from_key(key, prior.dtype)
+    law = prior.with_parameters(*constant(prior.masked_parameters())).partition_law
+    labels = law.draw_labels(KeyNoise(stream, 1), n, counts.astype(prior.dtype))[0]
+    fresh = prior.base_measure.sample(stream, (), n)
+    if atoms is not None:
+        fresh = jax.tree.map(lambda x, y: jnp.concatenate([x.astype(y.dtype), y]), atoms, fresh)
+    valid = ~jnp.isnan(sum(jax.tree.leaves(law)))
+
+    def finish(leaf: Array) -> Array:
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf
+        return refuse_gradient(nan_unless(valid, leaf), prior.parameters, _NEEDS_ITS_KERNEL)
+
+    return jax.tree.map(finish, take(fresh, labels)), jnp.where(valid, labels, -1)
+
+
+def _without_a_kernel(site: Site, name: str) -> Any:
+    """The effects that a sample holds for these items, or else a draw for new ones."""
+    n, effects = site.plate.size, _given_atoms(site.name, site.prior)
+    if effects is not None and len(jax.tree.leaves(effects)[0]) == n:
+        return effects
+    atoms, counts = _known_clusters(site, effects)
+    if not any(isinstance(handler, handlers.seed) for handler in visible_handlers()):
+        raise ValueError(f"{site.name} has no value and no seed to draw one: {_NEEDS_ITS_KERNEL}")
+    effects, labels = _draw(numpyro.prng_key(), site.prior, atoms, counts, n)
+    used = jnp.bincount(labels, length=len(counts) + n) > 0
+    with outside(site.plate):
+        numpyro.deterministic(f"{name}_labels", labels)
+        numpyro.deterministic(f"{name}_num_clusters", used.sum())
+    return effects
+
+
+def clustered(name: str, prior: Process, capacity: int = 64) -> Any:
+    """Give each item of the enclosing plate an atom from a random measure, with ties.
+
+    The plate is the promise that items are independent given their atoms. Sample the model with
+    `ClusterGibbs`. Under `Predictive`, the effects come from the prior, or from a sample that has
+    them for as many items, or else are drawn for new items given the sample's clusters.
+
+    Args:
+        name: The samples hold it, and `name_labels`, `name_num_clusters`, `name_atoms`,
+            `name_counts` and `name_capacity_reached`. Leaves of pytrees add their keys.
+        prior: One process, whose parameters and base may depend on sites outside the plate.
+        capacity: The most clusters that the posterior may have.
+
+    Returns:
+        An atom for each item, with the items on the plate's axis.
+
+    Example:
+        >>> import jaxbnp as bnp, numpyro, numpyro.distributions as dist
+        >>> prior = bnp.DirichletProcess(1.0, dist.Normal(0.0, 3.0))
+        >>> with numpyro.handlers.seed(rng_seed=0), numpyro.plate("items", 20):
+        ...     effects = bnp.numpyro.clustered("effects", prior)
+        >>> effects.shape
+        (20,)
+    """
+    site = _site(name, prior, capacity)
+    owner = next((h for h in visible_handlers() if isinstance(h, SiteHandler)), None)
+    effects = _without_a_kernel(site, name) if owner is None else owner.effects(site, name)
+    with outside(site.plate):
+        record(name, prior, effects)
+    later_axes = (1,) * (-site.plate.dim - 1)
+    return jax.tree.map(lambda x: x.reshape(len(x), *later_axes, *x.shape[1:]), effects)

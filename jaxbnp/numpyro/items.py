@@ -1,0 +1,128 @@
+"""Each item's log likelihood, read from a run of a NumPyro model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.infer import init_to_median
+
+from jaxbnp.mixture.space import Space
+from jaxbnp.mixture.state import choose
+from jaxbnp.mixture.target import Likelihood, Target
+from jaxbnp.numpyro.clustered_site import Site, SiteHandler
+from jaxbnp.variates.stream import Stream
+
+Run = Callable[[], Any]
+"""The model with its arguments, and values for all its other latent sites."""
+
+
+class WithEffects(SiteHandler):
+    """Gives the sites these effects, or draws of their bases, and keeps the sites that it meets."""
+
+    def __init__(self, given: dict[str, Any]) -> None:
+        self.given = dict(given)
+        self.sites: dict[str, Site] = {}
+        super().__init__()
+
+    def effects(self, site: Site, name: str) -> Any:
+        self.sites[site.name] = site
+        if site.name not in self.given:
+            stream = Stream.from_key(jax.random.key(len(self.sites)), site.prior.dtype)
+            self.given[site.name] = site.prior.base_measure.sample(stream, (), site.plate.size)
+        return self.given[site.name]
+
+
+def run_with(run: Run, effects: dict[str, Any]) -> tuple[WithEffects, dict[str, Any]]:
+    owner = WithEffects(effects)
+    with handlers.block(), handlers.trace() as trace, owner:
+        run()
+    return owner, trace
+
+
+def _log_probs(run: Run, effects: dict[str, Any], site: Site) -> tuple[dict, dict]:
+    """Of the sample sites in the plate, by item; and of the others, in total."""
+    inside, others = {}, {}
+    for name, found in run_with(run, effects)[1].items():
+        if found["type"] != "sample":
+            continue
+        terms = found["fn"].log_prob(found["value"]) * (
+            1 if found["scale"] is None else found["scale"]
+        )
+        if any(frame.name == site.plate.name for frame in found["cond_indep_stack"]):
+            inside[name] = (
+                jnp.moveaxis(terms, site.plate.dim, 0).reshape(site.plate.size, -1).sum(1)
+            )
+        else:
+            others[name] = jnp.sum(terms)
+    return inside, others
+
+
+def target_of(run: Run, effects: dict[str, Any], site: Site) -> Target:
+    n, space = site.plate.size, Space.of(site.prior)
+
+    def of_own(atoms: Any) -> Array:
+        inside = _log_probs(run, effects | {site.name: atoms}, site)[0]
+        return sum(inside.values(), jnp.zeros(n, space.dtype))
+
+    def of_all(atom: Any, _: Array) -> Array:
+        return of_own(jax.tree.map(lambda x: jnp.broadcast_to(x, (n, *x.shape)), atom))
+
+    return Target(Likelihood(n, of_own, n, of_all), space)
+
+
+def _terms_as_effects_change(run: Run, name: str) -> tuple[Any, ...]:
+    """Which items' effects change in each trial, and `_log_probs` then. The first changes none."""
+    owner = run_with(run, {})[0]
+    site, first = owner.sites[name], owner.given[name]
+    n, stream = site.plate.size, Stream.from_key(jax.random.key(0), site.prior.dtype)
+    second = site.prior.base_measure.sample(stream, (), n)
+    # Any two items differ in some bit of their numbers.
+    bits = (jnp.arange(n)[None] >> jnp.arange(max((n - 1).bit_length(), 1))[:, None]) & 1 == 1
+    changes = jnp.concatenate([jnp.zeros((1, n), bool), bits, ~bits])
+
+    def terms(changed: Array) -> tuple[dict, dict]:
+        effects = owner.given | {name: choose(changed, second, first)}
+        inside, others = _log_probs(run, effects, site)
+        for other in run_with(run, effects)[0].sites.values():
+            others[f"the prior of {other.name}"] = sum(map(jnp.sum, jax.tree.leaves(other.prior)))
+        return inside, others
+
+    return changes, *jax.lax.map(terms, changes)
+
+
+def typical_values(model: Run, key: Array) -> tuple[WithEffects, dict[str, Array]]:
+    """The clustered sites, and a value for every other latent site."""
+    typical = handlers.substitute(handlers.seed(model, key), substitute_fn=init_to_median)
+    owner, trace = run_with(typical, {})
+    if not owner.sites:
+        raise ValueError("the model has no clustered site; use the inner kernel alone")
+    sampled = {name: site for name, site in trace.items() if site["type"] == "sample"}
+    return owner, {name: site["value"] for name, site in sampled.items() if not site["is_observed"]}
+
+
+def check_the_plates_promise(model: Run) -> None:
+    """Change the effects of some items, and raise if anything but their own terms moves."""
+
+    @jax.jit
+    def trials() -> dict[str, Any]:
+        owner, values = typical_values(model, jax.random.key(0))
+        run = handlers.substitute(model, values)
+        return {name: _terms_as_effects_change(run, name) for name in owner.sites}
+
+    for name, (changes, inside, others) in trials().items():
+        for label, terms in others.items():
+            if not np.allclose(terms, terms[0], rtol=1e-6, equal_nan=True):
+                raise ValueError(
+                    f"{label} depends on {name} but stands outside its plate; ClusterGibbs needs "
+                    "every use of the effects to be inside the plate of the items"
+                )
+        for label, terms in inside.items():
+            if not np.all(np.isclose(terms, terms[:1], rtol=1e-6, equal_nan=True) | changes):
+                raise ValueError(
+                    f"an item's {label} depends on the {name} of other items, which breaks the "
+                    "plate's promise that items are independent given their atoms"
+                )
