@@ -31,9 +31,9 @@ def draw_density(key, sample, grid):
     prior = bnp.PitmanYorProcess(sample["discount"], sample["concentration"], BASE)
     posterior = bnp.Posterior(prior, sample["means_atoms"], sample["means_counts"])
     mixing = posterior.sample(key, method=bnp.StickBreaking(50))
-    return mixing.expect(
-        lambda mean: jnp.exp(dist.Normal(mean, sample["bandwidth"]).log_prob(grid))
-    )
+    components = dist.Normal(mixing.atoms, sample["bandwidth"]).log_prob(grid[:, None])
+    of_residual = dist.Normal(0.0, jnp.hypot(BASE.scale, sample["bandwidth"])).log_prob(grid)
+    return jnp.exp(mixing.mixture_log_prob(components, of_residual))
 
 
 def main(draws=2000, picture="density.png"):

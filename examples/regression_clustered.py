@@ -16,12 +16,17 @@ import jaxbnp as bnp
 COLUMNS = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm"]
 
 
+def cluster():
+    for name in ("intercept", "length", "flipper"):
+        numpyro.sample(name, dist.Normal(0.0, 1.5))
+
+
 def model(length, depth, flipper):
     slope = numpyro.sample("slope", dist.Normal())
     noise = numpyro.sample("noise", dist.LogNormal(-1.0, 0.5).expand([3]).to_event(1))
-    base = {name: dist.Normal(0.0, 1.5) for name in ("intercept", "length", "flipper")}
+    prior = bnp.DirichletProcess(0.5, bnp.numpyro.joint(cluster))
     with numpyro.plate("penguins", len(depth)):
-        own = bnp.numpyro.clustered("own", bnp.DirichletProcess(0.5, base), capacity=32)
+        own = bnp.numpyro.clustered("own", prior, capacity=32)
         numpyro.sample("length", dist.Normal(own["length"], noise[0]), obs=length)
         numpyro.sample("flipper", dist.Normal(own["flipper"], noise[1]), obs=flipper)
         mean = own["intercept"] + slope * (length - own["length"])

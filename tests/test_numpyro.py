@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import oracles
 import pytest
-from checks import SIGMAS
+from checks import SIGMAS, assert_mean
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
 from scipy import integrate, stats
@@ -83,3 +84,32 @@ def test_svi_finds_a_conjugate_posterior(key):
     )
     draws = Predictive(model, guide=guide, params=fitted.params, num_samples=2000)(key)["w"]
     assert draws.mean() == pytest.approx(31 / 43, abs=0.015)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [bnp.PitmanYorProcess(0.4, 1.5), bnp.NormalizedInverseGaussianProcess(2.0)],
+    ids=lambda prior: type(prior).__name__,
+)
+def test_direct_sites_have_the_sticks_law_and_densities_to_match(key, prior):
+    def model():
+        bnp.numpyro.weights("w", prior, method=STICKS, direct=True)
+
+    def log_density(sites):
+        return numpyro.infer.util.log_density(model, (), {}, sites)[0]
+
+    found = Predictive(model, num_samples=20_000, parallel=True)(key)
+    # The first stick is a size-biased pick, so its mean is that of Σ w².
+    assert_mean(found["w"][:, 0], oracles.expected_power_sum(prior, 2), 0.06)
+    # Stein's identity holds only if each density is that of its draws.
+    sites = {name: x for name, x in found.items() if name.startswith("w_sticks")}
+    for name, slope in jax.jit(jax.vmap(jax.grad(log_density)))(sites).items():
+        assert_mean(slope, 0)
+        assert_mean(slope * (sites[name] - sites[name].mean(axis=0)), -1, 0.2)
+
+
+def test_direct_sites_are_for_sticks():
+    with pytest.raises(ValueError, match="StickBreaking"):
+        bnp.numpyro.weights(
+            "w", bnp.DirichletProcess(1.0), method=bnp.FergusonKlass(3), direct=True
+        )

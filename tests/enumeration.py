@@ -1,0 +1,87 @@
+"""A mixture small enough to sum over every partition, and faults for its tests to catch."""
+
+from contextlib import contextmanager
+
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from checks import SIGMAS
+from scipy import stats
+
+from jaxbnp.mixture import gibbs
+
+Y = np.array([-1.3, -1.0, -0.2, 0.1, 0.9, 1.4])
+PARTITIONS = np.array(oracles.set_partitions(len(Y)))
+SIZES = np.array([np.bincount(labels, minlength=len(Y)) for labels in PARTITIONS])
+GRID = np.linspace(-8, 8, 4001)
+
+# The share of the discount that a cluster's weight keeps, and an error in a split's log ratio.
+RIGHT, NO_DISCOUNT, WRONG_RATIO = (1.0, 0.0), (0.0, 0.0), (1.0, 1.0)
+
+
+def log_likelihood(atom, y):
+    """Student's t, which is not conjugate to the standard normal base."""
+    return -2 * jnp.log1p(((y - atom) / 0.4) ** 2 / 3)
+
+
+def atom_density(points):
+    """On `GRID`, times the cluster's evidence."""
+    return stats.norm.pdf(GRID) * stats.t.pdf(points[:, None], 3, GRID, 0.4).prod(axis=0)
+
+
+def evidence(y=Y):
+    def of(labels):
+        return np.prod([np.trapezoid(atom_density(y[labels == c]), GRID) for c in set(labels)])
+
+    return np.array([of(labels) for labels in PARTITIONS])
+
+
+def eppf(discount, v):
+    """Of each partition, from the function V(k) of its number of clusters."""
+    rising = np.cumprod([1, *(np.arange(1, len(Y)) - discount)])
+    by_clusters = np.array([v(k) for k in range(1, len(Y) + 1)])
+    of_sizes = np.where(SIZES > 0, rising[SIZES - 1], 1).prod(axis=1)
+    return by_clusters[(SIZES > 0).sum(axis=1) - 1] * of_sizes
+
+
+def pitman_yor_eppf(discount, concentration):
+    total = np.prod(concentration + np.arange(1, len(Y)))
+    return eppf(discount, lambda k: np.prod(concentration + discount * np.arange(1, k)) / total)
+
+
+def features(labels):
+    """Whether each neighbouring pair shares a cluster, and the number of clusters."""
+    clusters = 1 + (np.diff(np.sort(labels)) > 0).sum(axis=-1, keepdims=True)
+    return np.concatenate([np.diff(labels) == 0, clusters], axis=-1)
+
+
+def expected_features(weights):
+    return weights @ features(PARTITIONS) / weights.sum()
+
+
+def agrees(chain, expected, batches=100):
+    """By the standard error of batch means. The first batch is the warm-up."""
+    means = np.asarray(chain, float).reshape(batches + 1, -1, len(expected))[1:].mean(axis=1)
+    errors = np.abs(means.mean(axis=0) - expected) / means.std(axis=0, ddof=1) * batches**0.5
+    print("standard errors from the truth:", errors.round(1))
+    return bool(np.all(errors < SIGMAS))
+
+
+@contextmanager
+def with_fault(fault):
+    """The fault is traced, so that one compilation serves the right kernel and the wrong ones."""
+    sweep, split_and_merge = gibbs.sweep, gibbs.split_and_merge
+
+    def faulty_sweep(stream, target, log_odds, discount, state):
+        return sweep(stream, target, log_odds, discount * fault[0], state)
+
+    def faulty_split(stream, target, log_odds, discount, state):
+        return split_and_merge(stream, target, log_odds + fault[1], discount, state)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(gibbs, "sweep", faulty_sweep)
+        patch.setattr(gibbs, "split_and_merge", faulty_split)
+        # Otherwise the sweeps would hide most of a wrong split.
+        patch.setattr(gibbs, "_STEPS_PER_SPLIT", {False: 2})
+        yield

@@ -1,0 +1,146 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxbnp as bnp
+from jaxbnp.mixture import gibbs as moves
+from jaxbnp.variates.stream import Stream
+
+pytestmark = pytest.mark.usefixtures("older_emitters")
+
+TRACES = []
+
+
+def within_reach(atom, y, reach):
+    """Uniform noise: -inf in places, and flat elsewhere. A NaN datum gives NaN."""
+    TRACES.append(None)
+    return jnp.where(jnp.abs(y - atom) >= reach, -jnp.inf, 0 * y - jnp.log(2 * reach))
+
+
+GIBBS = bnp.mixture.Gibbs(within_reach, capacity=4)
+Y = np.array([-2.0, -1.9, -1.8, 1.0, 1.1, 1.2, 1.3])
+
+
+def prior_with(concentration=1.0):
+    return bnp.DirichletProcess(concentration, dist.Normal(0.0, 2.0))
+
+
+def run(key, prior, y, reach, steps):
+    state, found = GIBBS.init(key, prior, y, reach), []
+    for own in jax.random.split(key, steps):
+        state, info = GIBBS.step(own, state, prior, y, reach)
+        found.append((state, info))
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+
+
+@given(st.integers(0, 2**31 - 1), st.floats(1e-3, 1e3), st.floats(0.3, 5))
+def test_a_state_stays_whole_and_possible_at_any_capacity(seed, concentration, reach):
+    states, info = run(jax.random.key(seed), prior_with(concentration), Y, reach, 60)
+    counts = [np.bincount(labels, minlength=4) for labels in states.labels]
+    np.testing.assert_array_equal(states.counts, counts)
+    np.testing.assert_array_equal(states.counts > 0, np.arange(4) < states.num_clusters[:, None])
+    assert info.capacity_reached[states.num_clusters == 4].all()
+    possible = np.isfinite(info.log_likelihood)
+    assert np.all(possible[1:] >= possible[:-1])
+    distances = np.abs(np.take_along_axis(states.atoms, states.labels, 1) - Y)
+    assert np.all(distances[possible] < reach)
+
+
+def test_an_impossible_start_is_left_and_the_capacity_is_reported(key):
+    _, info = run(key, prior_with(100.0), Y, 0.5, 100)
+    assert info.log_likelihood[-1] == 0
+    assert info.capacity_reached[-1]
+    assert not run(key, prior_with(1e-4), Y, 0.5, 300)[1].capacity_reached[-1]
+
+
+def test_new_values_compile_nothing(key):
+    run(key, prior_with(), Y, 0.5, 1)
+    traces = len(TRACES)
+    run(key, bnp.DirichletProcess(3.0, dist.Normal(1.0, 1.0)), Y + 1, 0.7, 2)
+    assert len(TRACES) == traces
+
+
+def test_a_nan_likelihood_raises(key):
+    state = GIBBS.init(key, prior_with(), Y, 0.5)
+    with pytest.raises(FloatingPointError, match="NaN"):
+        GIBBS.step(key, state, prior_with(), np.append(Y[:-1], np.nan), 0.5)
+
+
+@pytest.mark.slow
+def test_under_vmap_a_nan_stops_its_own_chain_alone(key):
+    state, data = GIBBS.init(key, prior_with(), Y, 0.5), np.stack([Y, np.append(Y[:-1], np.nan)])
+    states, info = jax.vmap(lambda y: GIBBS.step(key, state, prior_with(), y, 0.5))(data)
+    np.testing.assert_array_equal(info.nan_likelihood, [False, True])
+    np.testing.assert_array_equal(states.atoms[1], state.atoms)
+    alone, _ = GIBBS.step(key, state, prior_with(), Y, 0.5)
+    np.testing.assert_array_equal(states.labels[0], alone.labels)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda key: bnp.mixture.Gibbs(within_reach, 0), "capacity"),
+        (lambda key: bnp.mixture.Gibbs(None), "must be a function"),
+        (lambda key: GIBBS.init(key, dist.Normal(), Y, 1.0), "must be a process"),
+        (lambda key: GIBBS.init(key, prior_with(np.ones(2)), Y, 1.0), "one process"),
+        (lambda key: GIBBS.init(key, prior_with(), (Y, Y[1:]), 1.0), "same items"),
+        (lambda key: GIBBS.init(key, prior_with(), Y[:0], 1.0), "at least 1"),
+        (lambda key: GIBBS.init(key, prior_with(), np.ones((7, 2)), 1.0), "scalar"),
+        (lambda key: GIBBS.init(key, prior_with(), Y, 1.0, labels=np.arange(7)), "from 0 to 3"),
+        (lambda key: GIBBS.step(key, None, prior_with(), Y, 1.0), "from `init`"),
+    ],
+)
+def test_bad_input_is_named(key, call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call(key)
+
+
+@pytest.mark.slow
+@jax.enable_x64(False)
+def test_five_large_groups_are_found_from_one_cluster_and_from_forty(key):
+    def atom():
+        numpyro.sample("mean", dist.Normal(jnp.zeros(2), 10.0).to_event(1))
+        numpyro.sample("scale", dist.LogNormal())
+
+    rng, prior = np.random.default_rng(0), bnp.DirichletProcess(1.0, bnp.numpyro.joint(atom))
+    groups = rng.integers(5, size=10_000)
+    centres = np.array([[0, 0], [12, 0], [0, 12], [-12, 0], [0, -12]])
+    y = jnp.asarray(centres[groups] + rng.normal(size=(10_000, 2)))
+    gibbs = bnp.mixture.Gibbs(lambda a, y: dist.Normal(a["mean"], a["scale"]).log_prob(y).sum())
+    for clusters in (1, 40):
+        state = gibbs.init(key, prior, y, labels=rng.integers(clusters, size=10_000))
+        for own in jax.random.split(key, 300):
+            state, _ = gibbs.step(own, state, prior, y)
+        table = np.array([np.bincount(state.labels[groups == g], minlength=64) for g in range(5)])
+        assert len(set(table.argmax(axis=1))) == 5
+        assert table.max(axis=1).sum() > 9500
+
+
+@pytest.mark.slow
+@jax.enable_x64(False)
+def test_atoms_of_twenty_coordinates_mix_in_tiny_and_huge_clusters(key):
+
+    sizes, rng = np.array([100_000, 1]), np.random.default_rng(0)
+    labels, y = np.repeat([0, 1], sizes), rng.normal(0.5, 1, (sizes.sum(), 20)).astype(np.float32)
+    prior = bnp.DirichletProcess(1.0, dist.Normal(jnp.zeros(20)).to_event(1))
+    gibbs = bnp.mixture.Gibbs(lambda atom, y: -jnp.sum((y - atom) ** 2) / 2, capacity=2)
+
+    @jax.jit
+    def chain(state, y):
+        def step(state, key):
+            target = moves._target(gibbs, prior, y, ())
+            return moves.move_atoms(Stream.from_key(key, y.dtype), target, state), state.atoms
+
+        return jax.lax.scan(step, state, jax.random.split(key, 30))[1]
+
+    atoms = np.asarray(chain(gibbs.init(key, prior, y, labels=labels), y))[5:]
+    means = np.array([y[labels == c].sum(axis=0, dtype=float) / (1 + sizes[c]) for c in (0, 1)])
+    scores = (atoms - means) * np.sqrt(1 + sizes)[:, None]
+    # A stuck chain has no spread over time, and a wrong one is off centre.
+    np.testing.assert_allclose(scores.var(axis=0, ddof=1).mean(axis=1), 1, atol=0.4)
+    np.testing.assert_allclose((scores**2).mean(axis=(0, 2)), 1, atol=0.4)
