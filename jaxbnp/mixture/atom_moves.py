@@ -34,7 +34,8 @@ def _newton(stream: Stream, target: Target, points: Array, groups: Groups, sprea
     new = forward.draw(octave, stream.normal(points.shape))
     gain = target.gain(new, target.terms(points, groups.of_item), groups)
     correction = proposal(new).log_density(points) - forward.log_density(new)
-    return choose(jnp.log(accept) < gain + correction, new, points)
+    resolved = (target.space.resolved(points) & target.space.resolved(new)).all(axis=1)
+    return choose(resolved & (jnp.log(accept) < gain + correction), new, points)
 
 
 def _slice(stream: Stream, target: Target, points: Array, state: State, direction: Array) -> Array:
@@ -45,19 +46,21 @@ def _slice(stream: Stream, target: Target, points: Array, state: State, directio
     sizes = jnp.maximum(state.counts, 1).astype(points.dtype)
     width = jnp.where(reach[0] < 0.75, 4 * lax.rsqrt(sizes), 1 / (1 - reach[0]))
 
+    def resolved(points: Array) -> Array:
+        return (target.space.resolved(points) | (direction == 0)[None]).all(axis=1)
+
     def shrink(loop: Any) -> Any:
         round, low, high, found, waiting = loop
         offset = low + (high - low) * stream.in_round(round).uniform(low.shape)
-        gain = target.gain(points + offset[:, None] * direction[None], before, groups)
-        inside = waiting & (gain > jnp.log(level))
+        new = points + offset[:, None] * direction[None]
+        inside = waiting & resolved(new) & (target.gain(new, before, groups) > jnp.log(level))
         low, high = jnp.where(offset < 0, offset, low), jnp.where(offset < 0, high, offset)
         return round + 1, low, high, jnp.where(inside, offset, found), waiting & ~inside
 
-    start = jnp.int32(1), -place * width, (1 - place) * width, 0 * width, state.counts > 0
-    found = loops.while_loop(lambda loop: (loop[0] < _MOST_SHRINKS) & loop[4].any(), shrink, start)[
-        3
-    ]
-    return points + found[:, None] * direction[None]
+    waiting = (state.counts > 0) & resolved(points)
+    start = jnp.int32(1), -place * width, (1 - place) * width, 0 * width, waiting
+    end = loops.while_loop(lambda loop: (loop[0] < _MOST_SHRINKS) & loop[4].any(), shrink, start)
+    return points + end[3][:, None] * direction[None]
 
 
 def _within_support(stream: Stream, target: Target, state: State, draws: Any) -> Any:

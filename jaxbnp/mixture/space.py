@@ -137,6 +137,23 @@ class Space:
             earlier[leaf] = leaves[leaf]
         return jnp.concatenate(parts).astype(self.dtype)
 
+    def resolved(self, points: Array) -> Array:
+        """Which coordinates floats can follow. The rest lie within rounding of the support's edge.
+
+        Draws pile up there, which the density does not show, so only draws may enter or leave.
+        """
+
+        def ulp(leaf: Array) -> Array:
+            return jnp.finfo(leaf.dtype).eps * abs(leaf) + jnp.finfo(leaf.dtype).tiny
+
+        def one(point: Array) -> Array:
+            atom = self.to_atom(point)[0]
+            back, blur = jax.jvp(self.to_point, (atom,), (jax.tree.map(ulp, atom),))
+            slack = 1 / 16 + abs(back) / 2**16
+            return (abs(blur) < slack) & (abs(back - point) < 4 * slack)
+
+        return jax.vmap(one)(points)
+
     def spread(self, points: Array) -> Array:
         """A scale for each coordinate, from some draws of the base."""
         finite = jnp.isfinite(points)

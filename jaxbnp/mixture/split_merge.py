@@ -238,6 +238,8 @@ def split_and_merge(
         + (base_of_two - proposal.log_density(split, base_of_two))
         - (base_of_one - _log_mixture((1 - _FRESH, to_one), (_FRESH, base_of_one)))
     )
+    resolved = jax.vmap(space.resolved)(jnp.stack([merged, *split.points])).all(axis=(0, 2))
+    log_ratios = jnp.where(resolved, log_ratios, jnp.nan)  # Which refuses either move.
     accepted, slots, full = _decide(stream, pairs, log_ratios, log_odds, state.counts > 0)
 
     second = stream.uniform(index.shape) < sigmoid(parts[1] - parts[0])

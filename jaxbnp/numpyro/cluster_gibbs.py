@@ -115,8 +115,8 @@ class ClusterGibbs(HMCGibbs):
     """A kernel for `MCMC` that moves `clustered` sites exactly, and all others by NUTS.
 
     NUTS sees the partition's probability and the base's density, so it learns the prior's own
-    parameters too. If a likelihood is ever NaN, the chain's effects are NaN and its number of
-    clusters is -1 from then on.
+    parameters too. If a likelihood is ever NaN, or the effects change a term outside their plate,
+    the chain's effects are NaN and its number of clusters is -1 from then on.
 
     Args:
         inner_kernel: `NUTS(model)` or `HMC(model)`.
@@ -204,7 +204,9 @@ class ClusterGibbs(HMCGibbs):
             site, chain = items.run_with(run, effects)[0].sites[name], chains[name]
             target = items.target_of(run, effects, site)
             state, info = advance(jax.random.fold_in(key, number), chain.state, site.prior, target)
-            chains[name] = _Chain(state, info.capacity_reached, chain.failed | info.nan_likelihood)
+            moved = effects | {name: take(state.atoms, state.labels)}
+            failed = info.nan_likelihood | items.moved_outside(run, effects, moved, site)
+            chains[name] = _Chain(state, info.capacity_reached, chain.failed | failed)
         return _hidden(chains)
 
     def _wrapped(self, inner: Any, key: Array) -> ClusterGibbsState:
@@ -290,8 +292,6 @@ class ClusterGibbs(HMCGibbs):
         """
         parts = [super().get_diagnostics_str(state.inner)]
         for name, chain in self._chains(state.z).items():
-            trouble = (
-                "NaN LIKELIHOOD" if chain.failed else "AT CAPACITY" * bool(chain.capacity_reached)
-            )
+            trouble = "FAILED" if chain.failed else "AT CAPACITY" * bool(chain.capacity_reached)
             parts.append(f"{name}: {chain.state.num_clusters} clusters {trouble}".strip())
         return " | ".join(parts)

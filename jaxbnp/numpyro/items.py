@@ -74,6 +74,13 @@ def target_of(run: Run, effects: dict[str, Any], site: Site) -> Target:
     return Target(Likelihood(n, of_own, n, of_all), space)
 
 
+def moved_outside(run: Run, before: dict[str, Any], after: dict[str, Any], site: Site) -> Array:
+    """Whether new effects changed a term outside their plate, which no move has allowed for."""
+    old, new = (_log_probs(run, effects, site)[1] for effects in (before, after))
+    same = [jnp.isclose(old[name], new[name], rtol=1e-5, equal_nan=True) for name in old]
+    return ~jnp.array(same, bool).all()
+
+
 def _terms_as_effects_change(run: Run, name: str) -> tuple[Any, ...]:
     """Which items' effects change in each trial, and `_log_probs` then. The first changes none."""
     owner = run_with(run, {})[0]
@@ -108,12 +115,23 @@ def check_the_plates_promise(model: Run) -> None:
     """Change the effects of some items, and raise if anything but their own terms moves."""
 
     @jax.jit
-    def trials() -> dict[str, Any]:
+    def trials() -> tuple[dict[str, Any], dict[str, Array]]:
         owner, values = typical_values(model, jax.random.key(0))
         run = handlers.substitute(model, values)
-        return {name: _terms_as_effects_change(run, name) for name in owner.sites}
+        missing = {
+            name: jnp.isnan(site["value"]).any()
+            & ~jnp.isfinite(site["fn"].log_prob(site["value"])).all()
+            for name, site in run_with(run, {})[1].items()
+            if site["type"] == "sample"
+        }
+        return {name: _terms_as_effects_change(run, name) for name in owner.sites}, missing
 
-    for name, (changes, inside, others) in trials().items():
+    found, missing = trials()
+    if any(missing.values()):
+        raise ValueError(
+            f"{max(missing, key=missing.__getitem__)} has NaN values; drop or mask them"
+        )
+    for name, (changes, inside, others) in found.items():
         for label, terms in others.items():
             if not np.allclose(terms, terms[0], rtol=1e-6, equal_nan=True):
                 raise ValueError(

@@ -9,6 +9,7 @@ import oracles
 import pytest
 from checks import assert_mean
 from enumeration import NO_DISCOUNT, RIGHT, WRONG_RATIO, Y
+from scipy import special
 
 import jaxbnp as bnp
 from jaxbnp.mixture import gibbs as moves
@@ -83,6 +84,29 @@ def test_a_move_of_the_partition_alone(key, move, fault, steps):
 
     assert agrees(run(RIGHT), prior)
     assert not agrees(run(fault), prior)
+
+
+@jax.enable_x64(False)
+def test_a_base_whose_draws_round_to_the_edge_of_its_support(key):
+    y, shape = np.array([[1, 1], [1, 1], [0, 1], [0, 1], [1, 1], [1, 0]]), 0.05
+    prior = bnp.DirichletProcess(1.0, dist.Beta(jnp.full(2, shape), shape).to_event(1))
+    gibbs = bnp.mixture.Gibbs(lambda p, y: dist.Bernoulli(p).log_prob(y).sum(), 8)
+
+    def step(state, key):
+        return gibbs.step(key, state, prior, y)[0], state.labels
+
+    def evidence(own):
+        ones = own.sum(axis=0)
+        return np.prod(
+            special.beta(shape + ones, shape + len(own) - ones) / special.beta(shape, shape)
+        )
+
+    labels = jax.lax.scan(step, gibbs.init(key, prior, y), jax.random.split(key, 10_100))[1]
+    weights = [np.prod([evidence(y[p == c]) for c in set(p)]) for p in exact.PARTITIONS]
+    expected = exact.expected_features(prior_chances(prior) * weights)
+    found = exact.features(np.asarray(labels))[:, [0, 2, 5]]
+    assert exact.agrees(found, expected[[0, 2, 5]])
+    assert not exact.agrees(found, 1.05 * expected[[0, 2, 5]])
 
 
 def test_the_move_of_atoms_alone(key, dtype):
