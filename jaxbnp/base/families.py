@@ -11,6 +11,7 @@ from jaxbnp._support.floats import is_double
 from jaxbnp.base.marginals import Function, cast
 from jaxbnp.special import inverse_gaussian as wald
 from jaxbnp.special.beta import beta_cdf, gamma_cdf
+from jaxbnp.special.gamma import GAMMA
 from jaxbnp.special.inversion import log_probability
 
 # From here on, the libraries' incomplete gamma and beta functions are 1e-5 off in float32.
@@ -53,7 +54,19 @@ def beta(own: Function, a: Any, b: Any) -> Function:
 
 
 def poisson(own: Function, rate: Any) -> Function:
-    return _mend(lambda _: rate, lambda k: 1 - gamma_cdf(k + 1, cast(rate, k)), own, rate)
+    """Ours at a large rate in either dtype, since the libraries' series takes √rate terms."""
+
+    def ours(k: Array) -> Array:
+        if is_double(k):
+            return jnp.exp(log_probability(GAMMA, jnp.log(cast(rate, k)), k + 1, True))
+        return 1 - gamma_cdf(k + 1, cast(rate, k))
+
+    def cdf(k: Array) -> Array:
+        large = cast(rate, k) > _LARGE
+        usual = cast(own(jnp.where(large, 0, k)), k)
+        return lax.cond(large.any(), lambda: jnp.where(large, ours(k), usual), lambda: usual)
+
+    return cdf
 
 
 def binomial(own: Function, trials: Any, chance: Any) -> Function:
