@@ -1,6 +1,7 @@
-"""Cdfs of common families, for the parameters at which TFP's and NumPyro's own go wrong."""
+"""Cdfs and quantiles of common families, where those of TFP and NumPyro go wrong."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ from jax import Array, lax
 
 from jaxbnp._support.checks import float_dtype
 from jaxbnp._support.floats import is_double
-from jaxbnp.base.marginals import Function, cast
+from jaxbnp._xla.derivative import constant
+from jaxbnp.base.marginals import Continuous, Function, cast
 from jaxbnp.special import inverse_gaussian as wald
 from jaxbnp.special.beta import beta_cdf, gamma_cdf
 from jaxbnp.special.gamma import GAMMA
@@ -30,6 +32,31 @@ def _mend(
         return lax.cond(large.any(), lambda: jnp.where(large, ours(x), usual), lambda: usual)
 
     return cdf
+
+
+def polished(build: Callable[[Any], Any], distribution: Any) -> Continuous:
+    """For quantiles from TFP's inverse of the incomplete beta function, which can stop early.
+
+    That of Student's t with 3 degrees of freedom is 0.2 off at 1/4. Newton's steps mend it.
+    """
+    law, fixed = build(distribution), build(constant(distribution))
+
+    def quantile(q: Array) -> Array:
+        found = cast(law.inner_quantile(q), q)
+        start, q = constant((found, q))
+
+        def step(_: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = best[0] - best[1] * jnp.exp(-cast(fixed.log_density(best[0]), q))
+            miss = fixed.cdf(x) - q
+            better = wrong & (abs(miss) < abs(best[1]))
+            return jnp.where(better, x, best[0]), jnp.where(better, miss, best[1])
+
+        miss = fixed.cdf(start) - q
+        wrong = abs(miss) > (1e-9 if is_double(q) else 1e-4)
+        x = lax.fori_loop(0, 6 * wrong.any(), step, (start, miss))[0]
+        return found + jnp.where(wrong, x - start, 0)
+
+    return replace(law, inner_quantile=quantile)
 
 
 def gamma(own: Function, shape: Any, rate: Any) -> Function:

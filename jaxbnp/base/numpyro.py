@@ -154,6 +154,10 @@ def _binomial(distribution: Any) -> Marginal:
     return Counting(mended, distribution.log_prob, 0, distribution.total_count)
 
 
+def _beta(d: Any) -> Marginal:
+    return _plain(d, families.beta, d.concentration1, d.concentration0)
+
+
 def _bernoulli(distribution: Any) -> Marginal:
     return Finite.on_indices(jnp.stack([1 - distribution.probs, distribution.probs], axis=-1))
 
@@ -187,7 +191,7 @@ def _unwrapped(distribution: Any) -> Marginal:
 _RULES: dict[str, Callable[[Any], Marginal]] = {
     "BernoulliLogits": _bernoulli,
     "BernoulliProbs": _bernoulli,
-    "Beta": lambda d: _plain(d, families.beta, d.concentration1, d.concentration0),
+    "Beta": lambda d: families.polished(_beta, d),
     "BinomialLogits": _binomial,
     "BinomialProbs": _binomial,
     "CategoricalLogits": lambda d: Finite.on_indices(jnp.asarray(d.probs)),
@@ -211,6 +215,7 @@ _RULES: dict[str, Callable[[Any], Marginal]] = {
         d.mixing_distribution.probs, _marginal(d.component_distribution), d.event_dim
     ),
     "Poisson": lambda d: _plain(d, families.poisson, d.rate),
+    "StudentT": lambda d: families.polished(_plain, d),
     "TransformedDistribution": _transformed,
     "TwoSidedTruncatedDistribution": _truncated,
     "ZeroInflatedProbs": _zero_inflated,

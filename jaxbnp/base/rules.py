@@ -121,12 +121,21 @@ class Tail(Rule):
     """Whether the weights should be scaled to sum to 1."""
 
     def apply(self, values: Array) -> Integral:
-        found, (mass, *_) = self._unscaled(values), self._unscaled(jnp.ones_like(values[..., :1]))
         if not self.normalized:
-            return found
+            return self._unscaled(values)
+        first, outputs = values[:, 0], values.shape[-1]
+        parts = values, values - first[:, None], jnp.ones_like(values[..., :1])
+        together = self._unscaled(jnp.concatenate(parts, axis=-1))
+        found, changes, (mass, *_) = (
+            Integral(*(x[..., i * outputs : (i + 1) * outputs] for x in together)) for i in range(3)
+        )
+        # For a nearly constant function, scaling cancels the weights' own error.
+        level = changes.error < found.error
+        value = jnp.where(level, first * mass + changes.value, found.value)
+        found = Integral(value, found.size, jnp.where(level, changes.error, found.error))
         # The whole tail may lie within rounding of its first point. Its last is then a little
         # further in, and shows whether the function still moves there.
-        spread, first = mass > 0.5, values[:, 0]
+        spread = mass > 0.5
         scaled = (x / jnp.where(spread, mass, 1) for x in found)
         lumped = first, abs(first), 4 * constant(abs(first - values[:, -1]))
         return Integral(*(jnp.where(spread, x, y) for x, y in zip(scaled, lumped, strict=True)))

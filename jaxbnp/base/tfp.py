@@ -50,6 +50,14 @@ class TfpAdapter(Adapter):
     def distribution(self) -> Any:
         return self.source if _kinds(self.source) else self.source.tfp_dist
 
+    @staticmethod
+    def is_pytree(source: Any) -> bool:
+        try:
+            jax.tree.flatten(source)
+        except NotImplementedError:  # It has not declared its parameters to TFP.
+            return False
+        return True
+
     def draw(self, stream: Stream, shape: Shape) -> Any:
         return self.distribution.sample(shape, seed=stream.key())
 
@@ -241,7 +249,9 @@ def _gamma(d: Any) -> Marginal:
 
 
 def _inverse_gaussian(d: Any) -> Marginal:
-    return _continuous(d, lambda _: families.inverse_gaussian(d.loc, d.concentration))
+    # Its bijector onto the support takes float32 alone.
+    cdf = families.inverse_gaussian(d.loc, d.concentration)
+    return Continuous(cdf, _own(d, "quantile"), _log_prob(d), 0, jnp.inf)
 
 
 def _diagonal_normal(d: Any) -> Marginal:
@@ -305,7 +315,9 @@ def _noncentral_chi2(distribution: Any) -> Marginal:
 _RULES: dict[str, Callable[[Any], Marginal]] = {
     "BatchBroadcast": lambda d: _marginal(d.distribution),
     "Bernoulli": _bernoulli,
-    "Beta": lambda d: _continuous(d, families.beta, d.concentration1, d.concentration0),
+    "Beta": lambda d: families.polished(
+        lambda d: _continuous(d, families.beta, d.concentration1, d.concentration0), d
+    ),
     "Binomial": _binomial,
     "Categorical": lambda d: Finite.on_indices(d.probs_parameter()),
     "Chi2": lambda d: _continuous(d, families.gamma, d.df / 2, 0.5),

@@ -167,3 +167,17 @@ def test_a_users_own_distribution_keeps_its_attributes(key):
     for place in (1.0, 2.0):
         process = bnp.DirichletProcess(1.0, Point(np.array([place, 0])))
         assert process.sample_observations(key, 2).tolist() == [place] * 2
+
+
+@pytest.mark.parametrize(
+    ("text", "law"),
+    [
+        ("dist.StudentT(3.)", stats.t(3)),
+        ("dist.Beta(1.5, .5)", stats.beta(1.5, 0.5)),
+        ("tfd.Beta(f(1.5), f(.5))", stats.beta(1.5, 0.5)),
+    ],
+)
+def test_quantiles_at_which_the_inverse_beta_function_stops_early(text, law):
+    nothing, q = bnp.Weights(jnp.full(1, -jnp.inf), jnp.zeros(())), np.array([0.25, 0.5, 0.9])
+    path = bnp.RandomMeasure.from_weights(nothing, jnp.full(1, 0.3), catalogue.build(text))
+    np.testing.assert_allclose(path.quantile(q), law.ppf(q), atol=1e-8)
