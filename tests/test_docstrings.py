@@ -25,6 +25,7 @@ EXPORTS = {
     for name in module.__all__
     if callable(getattr(module, name))
 }
+SLOW = [name for name in EXPORTS if ".mixture." in name or "Gibbs" in name]
 
 
 def check_arguments(label, function, text):
@@ -46,7 +47,7 @@ def own_members(kind):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("Gibbs" in name)) for name in EXPORTS]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in EXPORTS]
 )
 def test_an_export_explains_itself_and_its_example_runs(name, tmp_path, monkeypatch):
     export, text = EXPORTS[name], inspect.getdoc(EXPORTS[name])

@@ -16,7 +16,7 @@ from jaxbnp._support.tfp import tfd
 from jaxbnp.base import members
 from jaxbnp.processes import batching
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 
 STICKS = bnp.StickBreaking(3)
 CENTRES = np.array([[-1.0], [0.5], [2.0]])

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import jaxbnp as bnp
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 
 
 def identity(x):

@@ -15,7 +15,7 @@ from scipy import stats
 import jaxbnp as bnp
 from jaxbnp._support.tfp import tfd
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 
 STICKS = bnp.StickBreaking(3)
 

@@ -11,7 +11,7 @@ import jaxbnp as bnp
 from jaxbnp.mixture import gibbs as moves
 from jaxbnp.variates.stream import Stream
 
-pytestmark = pytest.mark.usefixtures("older_emitters")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("older_emitters")]
 
 TRACES = []
 
@@ -71,7 +71,6 @@ def test_a_nan_likelihood_raises(key):
         GIBBS.step(key, state, prior_with(), np.append(Y[:-1], np.nan), 0.5)
 
 
-@pytest.mark.slow
 def test_under_vmap_a_nan_stops_its_own_chain_alone(key):
     state, data = GIBBS.init(key, prior_with(), Y, 0.5), np.stack([Y, np.append(Y[:-1], np.nan)])
     states, info = jax.vmap(lambda y: GIBBS.step(key, state, prior_with(), y, 0.5))(data)
@@ -100,7 +99,6 @@ def test_bad_input_is_named(key, call, message):
         call(key)
 
 
-@pytest.mark.slow
 @jax.enable_x64(False)
 def test_five_large_groups_are_found_from_one_cluster_and_from_forty(key):
     def atom():
@@ -121,7 +119,6 @@ def test_five_large_groups_are_found_from_one_cluster_and_from_forty(key):
         assert table.max(axis=1).sum() > 9500
 
 
-@pytest.mark.slow
 @jax.enable_x64(False)
 def test_atoms_of_twenty_coordinates_mix_in_tiny_and_huge_clusters(key):
 
