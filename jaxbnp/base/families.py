@@ -20,6 +20,11 @@ from jaxbnp.special.inversion import log_probability
 _LARGE = 100
 
 
+def _where_large(size: Any, ours: Function, usual: Array, x: Array) -> Array:
+    large, usual = cast(size, x) > _LARGE, cast(usual, x)
+    return lax.cond(large.any(), lambda: jnp.where(large, ours(x), usual), lambda: usual)
+
+
 def _mend(
     size: Callable[[Array], Any], ours: Function, own: Function, *parameters: Any
 ) -> Function:
@@ -28,8 +33,7 @@ def _mend(
     def cdf(x: Array) -> Array:
         if is_double(x) and float_dtype(*parameters).itemsize == 8:
             return own(x)
-        large, usual = cast(size(x), x) > _LARGE, cast(own(x), x)
-        return lax.cond(large.any(), lambda: jnp.where(large, ours(x), usual), lambda: usual)
+        return _where_large(size(x), ours, own(x), x)
 
     return cdf
 
@@ -88,12 +92,7 @@ def poisson(own: Function, rate: Any) -> Function:
             return jnp.exp(log_probability(GAMMA, jnp.log(cast(rate, k)), k + 1, True))
         return 1 - gamma_cdf(k + 1, cast(rate, k))
 
-    def cdf(k: Array) -> Array:
-        large = cast(rate, k) > _LARGE
-        usual = cast(own(jnp.where(large, 0, k)), k)
-        return lax.cond(large.any(), lambda: jnp.where(large, ours(k), usual), lambda: usual)
-
-    return cdf
+    return lambda k: _where_large(rate, ours, own(jnp.where(cast(rate, k) > _LARGE, 0, k)), k)
 
 
 def binomial(own: Function, trials: Any, chance: Any) -> Function:

@@ -1,54 +1,30 @@
 """Bases from TensorFlow Probability, bare or in NumPyro's wrapper."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
 
 from jaxbnp._support.checks import Shape
-from jaxbnp.base import families
 from jaxbnp.base.adapter import Adapter, lineage
-from jaxbnp.base.mapped import Mapped
 from jaxbnp.base.marginals import (
-    Continuous,
-    Counting,
-    Finite,
-    Function,
     Marginal,
-    Mixed,
-    MixedFamily,
-    Product,
     Unavailable,
-    cast,
-    works,
 )
+from jaxbnp.base.tfp_marginals import marginal_of
+from jaxbnp.base.tfp_traits import as_tuple, distributions_in, is_discrete, kinds_of
 from jaxbnp.variates.stream import Stream
-
-_LARGEST_INTEGER = 2**30
-_WITH_ATOMS = {
-    "BaseDeterministic",
-    "DiscreteDistributionMixin",
-    "PoissonLogNormalQuadratureCompound",
-    "QuantizedDistribution",
-}
-
-
-def _kinds(distribution: Any) -> list[str]:
-    return lineage(distribution, "tensorflow_probability")
 
 
 class TfpAdapter(Adapter):
     @staticmethod
     def accepts(source: Any) -> bool:
-        return "Distribution" in _kinds(source) or "TFPDistribution" in lineage(source, "numpyro")
+        return "Distribution" in kinds_of(source) or "TFPDistribution" in lineage(source, "numpyro")
 
     @property
     def distribution(self) -> Any:
-        return self.source if _kinds(self.source) else self.source.tfp_dist
+        return self.source if kinds_of(self.source) else self.source.tfp_dist
 
     @staticmethod
     def is_pytree(source: Any) -> bool:
@@ -62,10 +38,10 @@ class TfpAdapter(Adapter):
         return self.distribution.sample(shape, seed=stream.key())
 
     def batch_shape(self) -> Shape:
-        return _shape(self.distribution.batch_shape)
+        return as_tuple(self.distribution.batch_shape)
 
     def has_atoms(self) -> bool:
-        return _has_atoms(self.distribution)
+        return is_discrete(self.distribution)
 
     def is_reparameterized(self) -> bool:
         return "NOT_REPARAMETERIZED" not in repr(self.distribution.reparameterization_type)
@@ -77,7 +53,7 @@ class TfpAdapter(Adapter):
         return f"{type(self.distribution).__name__.lstrip('_')}({', '.join(listed)})"
 
     def marginal(self) -> Marginal:
-        return _marginal(self.distribution)
+        return marginal_of(self.distribution)
 
     def conditional(self, leaf: int, earlier: dict[int, Array]) -> Any:
         return self.distribution
@@ -88,7 +64,7 @@ class TfpJointAdapter(TfpAdapter):
 
     @staticmethod
     def accepts(source: Any) -> bool:
-        return "JointDistribution" in _kinds(source)
+        return "JointDistribution" in kinds_of(source)
 
     def draw(self, stream: Stream, shape: Shape) -> Any:
         # One atom at a time, since a model need not broadcast over a sample shape.
@@ -99,7 +75,7 @@ class TfpJointAdapter(TfpAdapter):
     def batch_shape(self) -> Shape:
         declared = self.source.batch_shape
         parts = jax.tree.leaves(declared, is_leaf=lambda shape: hasattr(shape, "as_list"))
-        if len(shapes := set(map(_shape, parts))) > 1:
+        if len(shapes := set(map(as_tuple, parts))) > 1:
             raise ValueError(
                 f"the parts of a joint base must share one batch shape, got {declared}; wrap a "
                 "vector part in tfd.Independent, or give every part the whole batch"
@@ -110,10 +86,10 @@ class TfpJointAdapter(TfpAdapter):
         structure: Any = jax.tree.structure(self.source.dtype)
         value = structure.unflatten([given.get(leaf) for leaf in range(structure.num_leaves)])
         parts, _ = self.source.sample_distributions(seed=jax.random.key(0), value=value)
-        return _distributions_in(parts)
+        return distributions_in(parts)
 
     def has_atoms(self) -> bool:
-        return all(map(_has_atoms, self._parts({})))
+        return all(map(is_discrete, self._parts({})))
 
     def describe(self) -> str:
         return f"{type(self.source).__name__.lstrip('_')}({self.source.event_shape})"
@@ -124,233 +100,16 @@ class TfpJointAdapter(TfpAdapter):
     def site_order(self) -> list[int]:
         structure: Any = jax.tree.structure(self.source.dtype)
         numbers = structure.unflatten(range(structure.num_leaves))
-        if "JointDistributionNamed" not in _kinds(self.source):
+        if "JointDistributionNamed" not in kinds_of(self.source):
             return jax.tree.leaves(numbers)
         named = numbers if isinstance(numbers, dict) else numbers._asdict()
         return jax.tree.leaves([named[name] for name, _ in self.source.resolve_graph()])
 
     def conditional(self, leaf: int, earlier: dict[int, Array]) -> Any:
         parts = self._parts(earlier)
-        if any("JointDistribution" in _kinds(part) for part in parts):
+        if any("JointDistribution" in kinds_of(part) for part in parts):
             raise Unavailable("it nests one joint distribution in another")
         return parts[leaf]
 
     def log_prob(self, atom: Any) -> Array:
         return self.source.log_prob(atom)
-
-
-def _distributions_in(tree: Any) -> list[Any]:
-    return jax.tree.leaves(tree, is_leaf=lambda node: "Distribution" in _kinds(node))
-
-
-def _shape(shape: Any) -> Shape:
-    return tuple(map(int, shape))
-
-
-def _has_atoms(distribution: Any) -> bool:
-    kinds = _kinds(distribution)
-    if _WITH_ATOMS.intersection(kinds):
-        return True
-    if "Mixture" in kinds:
-        return any(map(_has_atoms, distribution.components))
-    if "BatchConcat" in kinds:
-        return any(map(_has_atoms, distribution.distributions))
-    if "Blockwise" in kinds:
-        return all(map(_has_atoms, _distributions_in(distribution.distributions)))
-    for name in ("components_distribution", "observation_distribution", "distribution"):
-        if _kinds(inner := getattr(distribution, name, None)):
-            return _has_atoms(inner)
-    return False
-
-
-def _in_its_dtype(distribution: Any, method: Function) -> Function:
-    def call(x: Array) -> Array:
-        if not jnp.issubdtype(distribution.dtype, jnp.floating):
-            x = jnp.floor(jnp.clip(x, -_LARGEST_INTEGER, _LARGEST_INTEGER))
-        return method(x.astype(distribution.dtype))
-
-    return call
-
-
-def _own(distribution: Any, name: str) -> Function | None:
-    method = _in_its_dtype(distribution, getattr(distribution, name))
-    points = jax.ShapeDtypeStruct((1, *_shape(distribution.batch_shape)), np.float32)
-    return method if works(method, points) else None
-
-
-def _own_cdf(distribution: Any) -> Function:
-    if (cdf := _own(distribution, "cdf")) is None:
-        raise Unavailable(f"TFP gives {type(distribution).__name__} none")
-    return cdf
-
-
-def _continuous(
-    distribution: Any, mend: Callable[..., Function] = lambda cdf: cdf, *given: Any
-) -> Marginal:
-    """`mend(cdf, *given)` may replace the library's cdf."""
-    if len(distribution.event_shape) or _has_atoms(distribution):
-        raise Unavailable(f"none is known for this {type(distribution).__name__.lstrip('_')}")
-    cdf = mend(_own_cdf(distribution), *given)
-    bounds: list[Any] = [-jnp.inf, jnp.inf]
-    try:
-        onto_support = distribution.experimental_default_event_space_bijector()
-    except NotImplementedError:
-        onto_support = None
-    if onto_support is not None:
-        shape = _shape(distribution.batch_shape)
-        ends = [onto_support.forward(jnp.full(shape, end, distribution.dtype)) for end in bounds]
-        found = jnp.minimum(*ends), jnp.maximum(*ends)
-        bounds = [jnp.where(x == x, x, end) for x, end in zip(found, bounds, strict=True)]
-    return Continuous(cdf, _own(distribution, "quantile"), _log_prob(distribution), *bounds)
-
-
-def _transformed(distribution: Any) -> Marginal:
-    has_atoms, bijector = _has_atoms(distribution), distribution.bijector
-    if _kinds(distribution)[0] != "TransformedDistribution" and not has_atoms:
-        return _continuous(distribution)  # A named law, such as LogNormal.
-    shape = _shape(distribution.batch_shape) + _shape(distribution.event_shape)
-    if bijector.forward_min_event_ndims != 0 or bijector.inverse_min_event_ndims != 0:
-        raise Unavailable(f"its bijector, {bijector.name}, mixes coordinates")
-    # TFP caches inverses by the identity of their argument, so each call gets a new one.
-    forward = _in_its_dtype(distribution.distribution, lambda y: bijector.forward(y + 0))
-    inverse = _in_its_dtype(distribution, lambda x: bijector.inverse(x + 0))
-    if isinstance(jax.eval_shape(inverse, jax.ShapeDtypeStruct(shape, np.float32)), tuple):
-        raise Unavailable(f"its bijector, {bijector.name}, is not one to one")
-    return Mapped.of(_marginal(distribution.distribution), forward, inverse, shape, has_atoms)
-
-
-def _log_prob(distribution: Any) -> Function:
-    log_prob = _in_its_dtype(distribution, distribution.log_prob)
-    if jnp.issubdtype(distribution.dtype, jnp.floating):
-        return log_prob
-    return lambda x: jnp.where(abs(x) <= _LARGEST_INTEGER, log_prob(x), -jnp.inf)
-
-
-def _counting(lower: int) -> Callable[[Any], Marginal]:
-    return lambda d: Counting(_own_cdf(d), _log_prob(d), lower, jnp.inf)
-
-
-def _binomial(d: Any) -> Marginal:
-    cdf = families.binomial(_own_cdf(d), d.total_count, d.probs_parameter())
-    return Counting(cdf, _log_prob(d), 0, d.total_count)
-
-
-def _negative_binomial(d: Any) -> Marginal:
-    cdf = families.negative_binomial(_own_cdf(d), d.total_count, jnp.exp(-d.logits_parameter()))
-    return Counting(cdf, _log_prob(d), 0, jnp.inf)
-
-
-def _poisson(d: Any) -> Marginal:
-    return Counting(families.poisson(_own_cdf(d), d.rate_parameter()), _log_prob(d), 0, jnp.inf)
-
-
-def _gamma(d: Any) -> Marginal:
-    return _continuous(d, families.gamma, d.concentration, d.concentration / d.mean())
-
-
-def _inverse_gaussian(d: Any) -> Marginal:
-    # Its bijector onto the support takes float32 alone.
-    cdf = families.inverse_gaussian(d.loc, d.concentration)
-    return Continuous(cdf, _own(d, "quantile"), _log_prob(d), 0, jnp.inf)
-
-
-def _diagonal_normal(d: Any) -> Marginal:
-    def cdf(x: Array) -> Array:
-        return ndtr((x - cast(d.mean(), x)) / cast(d.stddev(), x))
-
-    return Product(Continuous(cdf, None, d.log_prob, -jnp.inf, jnp.inf), 1)
-
-
-def _on_indices(distribution: Any) -> Marginal:
-    return Finite.on_indices(distribution.categorical_probs())
-
-
-def _bernoulli(distribution: Any) -> Marginal:
-    one = distribution.probs_parameter()
-    return Finite.on_indices(jnp.stack([1 - one, one], axis=-1))
-
-
-def _empirical(distribution: Any) -> Marginal:
-    if len(distribution.event_shape):
-        return _continuous(distribution)
-    values = jnp.sort(distribution.samples, axis=-1)
-    return Finite(values, jnp.ones(values.shape[-1]))
-
-
-def _quantized(distribution: Any) -> Marginal:
-    lower = -jnp.inf if distribution.low is None else distribution.low
-    upper = jnp.inf if distribution.high is None else distribution.high
-    return Counting(_marginal(distribution.distribution).cdf, _log_prob(distribution), lower, upper)
-
-
-def _product(distribution: Any) -> Marginal:
-    inner = distribution.distribution
-    rank = len(distribution.event_shape) - len(inner.event_shape)
-    return Product(_marginal(inner), rank) if rank else _marginal(inner)
-
-
-def _sample(distribution: Any) -> Marginal:
-    if len(distribution.batch_shape) and len(distribution.event_shape):
-        raise Unavailable("TFP gives Sample none")
-    return _product(distribution)
-
-
-def _masked(distribution: Any) -> Marginal:
-    raise Unavailable("the draws of a Masked distribution need not follow its cdf")
-
-
-def _von_mises(distribution: Any) -> Marginal:
-    """TFP counts its cdf from loc - π, but its draws from -π."""
-    cdf = _own_cdf(distribution)
-    start = cdf(jnp.full((1, *_shape(distribution.batch_shape)), -np.pi))[0]
-    return Continuous(lambda x: cdf(x) - start, None, _log_prob(distribution), -np.pi, np.pi)
-
-
-def _noncentral_chi2(distribution: Any) -> Marginal:
-    """TFP's series breaks down far out, where nothing is left."""
-    far = distribution.mean() + 100 * distribution.stddev() + 2000
-    return Continuous(_own_cdf(distribution), None, _log_prob(distribution), 0, far)
-
-
-_RULES: dict[str, Callable[[Any], Marginal]] = {
-    "BatchBroadcast": lambda d: _marginal(d.distribution),
-    "Bernoulli": _bernoulli,
-    "Beta": lambda d: families.polished(
-        lambda d: _continuous(d, families.beta, d.concentration1, d.concentration0), d
-    ),
-    "Binomial": _binomial,
-    "Categorical": lambda d: Finite.on_indices(d.probs_parameter()),
-    "Chi2": lambda d: _continuous(d, families.gamma, d.df / 2, 0.5),
-    "Deterministic": lambda d: Finite.point(d.mean()),
-    "Empirical": _empirical,
-    "FiniteDiscrete": lambda d: Finite(jnp.asarray(d.outcomes), d.probs_parameter()),
-    "Gamma": _gamma,
-    "Geometric": _counting(0),
-    "Independent": _product,
-    "InverseGamma": lambda d: _continuous(d, families.inverse_gamma, d.concentration, d.scale),
-    "InverseGaussian": _inverse_gaussian,
-    "Masked": _masked,
-    "Mixture": lambda d: Mixed(d.cat.probs_parameter(), [_marginal(c) for c in d.components]),
-    "MixtureSameFamily": lambda d: MixedFamily(
-        d.mixture_distribution.probs_parameter(),
-        _marginal(d.components_distribution),
-        len(d.event_shape),
-    ),
-    "MultivariateNormalDiag": _diagonal_normal,
-    "NegativeBinomial": _negative_binomial,
-    "NoncentralChi2": _noncentral_chi2,
-    "OrderedLogistic": _on_indices,
-    "Poisson": _poisson,
-    "ProbitBernoulli": _bernoulli,
-    "QuantizedDistribution": _quantized,
-    "Sample": _sample,
-    "StoppingRatioLogistic": _on_indices,
-    "TransformedDistribution": _transformed,
-    "VonMises": _von_mises,
-    "Zipf": _counting(1),
-}
-
-
-def _marginal(distribution: Any) -> Marginal:
-    rules = (_RULES[kind] for kind in _kinds(distribution) if kind in _RULES)
-    return next(rules, _continuous)(distribution)

@@ -184,7 +184,7 @@ class ClusterGibbs(HMCGibbs):
         # At once, even while the chains are traced. A model that holds tracers cannot be seen into.
         with suppress(jax.errors.UnexpectedTracerError), jax.core.eval_context():
             if not is_traced(given):
-                items.check_the_plates_promise(partial(self.model, *args, **kwargs))
+                items.check_model(partial(self.model, *args, **kwargs))
         self._prepared = given, jax.jit(partial(self._first_chains, args=args, kwargs=kwargs))
 
     def _with_gibbs_sites(self, *args: Any, **kwargs: Any) -> Any:

@@ -111,36 +111,43 @@ def typical_values(model: Run, key: Array) -> tuple[WithEffects, dict[str, Array
     return owner, {name: site["value"] for name, site in sampled.items() if not site["is_observed"]}
 
 
-def check_the_plates_promise(model: Run) -> None:
-    """Change the effects of some items, and raise if anything but their own terms moves."""
+def check_model(model: Run) -> None:
+    """Raise if the data hold NaN, or if a plate's promise is seen to be broken."""
 
     @jax.jit
-    def trials() -> tuple[dict[str, Any], dict[str, Array]]:
+    def trials() -> tuple[dict[str, Array], dict[str, Any]]:
         owner, values = typical_values(model, jax.random.key(0))
         run = handlers.substitute(model, values)
-        missing = {
-            name: jnp.isnan(site["value"]).any()
-            & ~jnp.isfinite(site["fn"].log_prob(site["value"])).all()
-            for name, site in run_with(run, {})[1].items()
-            if site["type"] == "sample"
-        }
-        return {name: _terms_as_effects_change(run, name) for name in owner.sites}, missing
+        return _holds_nan(run), {name: _terms_as_effects_change(run, name) for name in owner.sites}
 
-    found, missing = trials()
-    if any(missing.values()):
-        raise ValueError(
-            f"{max(missing, key=missing.__getitem__)} has NaN values; drop or mask them"
-        )
-    for name, (changes, inside, others) in found.items():
-        for label, terms in others.items():
-            if not np.allclose(terms, terms[0], rtol=1e-6, equal_nan=True):
-                raise ValueError(
-                    f"{label} depends on {name} but stands outside its plate; ClusterGibbs needs "
-                    "every use of the effects to be inside the plate of the items"
-                )
-        for label, terms in inside.items():
-            if not np.all(np.isclose(terms, terms[:1], rtol=1e-6, equal_nan=True) | changes):
-                raise ValueError(
-                    f"an item's {label} depends on the {name} of other items, which breaks the "
-                    "plate's promise that items are independent given their atoms"
-                )
+    missing, found = trials()
+    for name in filter(missing.get, missing):
+        raise ValueError(f"{name} has NaN values; drop or mask them")
+    for name, terms in found.items():
+        _check_the_plates_promise(name, *terms)
+
+
+def _holds_nan(run: Run) -> dict[str, Array]:
+    """For each sample site, whether it has a NaN that no mask hides."""
+    return {
+        name: jnp.isnan(site["value"]).any()
+        & ~jnp.isfinite(site["fn"].log_prob(site["value"])).all()
+        for name, site in run_with(run, {})[1].items()
+        if site["type"] == "sample"
+    }
+
+
+def _check_the_plates_promise(name: str, changes: Array, inside: dict, others: dict) -> None:
+    """When the effects of some items change, nothing but their own terms may move."""
+    for label, terms in others.items():
+        if not np.allclose(terms, terms[0], rtol=1e-6, equal_nan=True):
+            raise ValueError(
+                f"{label} depends on {name} but stands outside its plate; ClusterGibbs needs "
+                "every use of the effects to be inside the plate of the items"
+            )
+    for label, terms in inside.items():
+        if not np.all(np.isclose(terms, terms[:1], rtol=1e-6, equal_nan=True) | changes):
+            raise ValueError(
+                f"an item's {label} depends on the {name} of other items, which breaks the "
+                "plate's promise that items are independent given their atoms"
+            )
