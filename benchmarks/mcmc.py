@@ -22,7 +22,7 @@ from numpyro.infer import MCMC, NUTS
 import jaxbnp as bnp
 from benchmarks.common import markdown_table, mixing, standardized_column
 
-ATOMS, BASE_SD, CHAINS, WALKS = 20, 1.5, 4, 5
+ATOMS, BASE_SD, WALKS = 20, 1.5, 5
 PRIORS = ("Dirichlet", "Pitman-Yor", "inverse-Gaussian")
 HYPERPRIORS = {
     "concentration": dist.Gamma(2.0, 2.0),
@@ -197,15 +197,19 @@ def timed(run, key):
     return jax.block_until_ready(run(key)), time.perf_counter() - start
 
 
-def case(prior, y, routes, nuts_scale):
-    """Routes take turns, two chains at a time, so that a slow spell falls on all alike."""
+def case(prior, y, routes, nuts_scale, rounds):
+    """Routes take turns, two chains at a time, so that a slow spell falls on all alike.
+
+    Plain NUTS runs in every round, since its ESS is the noisier, and the others in every second.
+    """
     scales = {name: 1 if "Gibbs" in name else nuts_scale for name in routes}
     runs = {name: compiled(name, prior, y, scales[name]) for name in routes}
     results = {name: [] for name in routes}
     with ThreadPoolExecutor(2) as pool:
-        for keys in jax.random.split(jax.random.key(0), (CHAINS // 2, 2)):
+        for turn, keys in enumerate(jax.random.split(jax.random.key(0), (rounds, 2))):
             for name, (run, _) in runs.items():
-                results[name] += pool.map(partial(timed, run), keys)
+                if turn % 2 == 0 or "Gibbs" not in name:
+                    results[name] += pool.map(partial(timed, run), keys)
     baseline = None
     for name in routes:
         chains, seconds = zip(*results[name], strict=True)
@@ -234,6 +238,7 @@ def main():
     parser.add_argument("--priors", nargs="+", default=PRIORS, choices=PRIORS)
     parser.add_argument("--routes", nargs="+", default=list(ROUTES)[1:4], choices=list(ROUTES)[1:])
     parser.add_argument("--nuts-scale", type=float, default=1, help="of plain NUTS's chain lengths")
+    parser.add_argument("--rounds", type=int, default=4, help="of two chains for each route")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     routes = ["hand-written sticks", *options.routes]
@@ -243,7 +248,8 @@ def main():
             y = jnp.asarray(data_set(data, options.data))
             for prior in options.priors:
                 yield from (
-                    (data, prior, *row) for row in case(prior, y, routes, options.nuts_scale)
+                    (data, prior, *row)
+                    for row in case(prior, y, routes, options.nuts_scale, options.rounds)
                 )
                 jax.clear_caches()
 

@@ -179,7 +179,7 @@ def _checked_labels(labels: Any, n: int, capacity: int) -> Array:
     return labels.clip(0, capacity - 1).astype(jnp.int32)
 
 
-def _target(gibbs: Gibbs, prior: Process, data: Any, params: tuple) -> Target:
+def target_of(gibbs: Gibbs, prior: Process, data: Any, params: tuple) -> Target:
     n = len(jax.tree.leaves(data)[0])
     block = min(n, items_in_a_block(gibbs.capacity))
 
@@ -202,7 +202,7 @@ def _target(gibbs: Gibbs, prior: Process, data: Any, params: tuple) -> Target:
 
 @partial(jax.jit, static_argnums=0)
 def _init(gibbs: Gibbs, key: Array, prior: Process, data: Any, params: tuple, labels: Any) -> State:
-    target = _target(gibbs, *constant((prior, data, params)))
+    target = target_of(gibbs, *constant((prior, data, params)))
     return first_state(Stream.from_key(key, target.space.dtype), target, gibbs.capacity, labels)
 
 
@@ -210,7 +210,7 @@ def _init(gibbs: Gibbs, key: Array, prior: Process, data: Any, params: tuple, la
 def _step(gibbs: Gibbs, key: Array, state: State, prior: Process, data: Any, params: tuple) -> Any:
     given = state, prior, data, params
     state, prior, data, params = constant(given)
-    found = advance(key, state, prior, _target(gibbs, prior, data, params))
+    found = advance(key, state, prior, target_of(gibbs, prior, data, params))
     return jax.tree.map(lambda leaf: refuse_gradient(leaf, given, _NO_GRADIENT), found)
 
 

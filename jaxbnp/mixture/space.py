@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxbnp._support.checks import Shape, float_dtype
-from jaxbnp.base import Base
+from jaxbnp.base import Base, tfp_traits
 from jaxbnp.base.adapter import lineage
 from jaxbnp.base.marginals import Unavailable
 from jaxbnp.base.numpyro import has_atoms
@@ -41,7 +42,7 @@ def _onto_support(distribution: Any) -> _Onto:
 
         onto = biject_to(distribution.support)
         return _Onto(onto, onto.inv, lambda u: onto.log_abs_det_jacobian(u, onto(u)))
-    onto = distribution.experimental_default_event_space_bijector()
+    onto = tfp_traits.onto_support(distribution)
     # TFP caches inverses by the identity of their argument, so each call gets a new one.
     return _Onto(
         lambda u: onto.forward(u + 0),
@@ -116,8 +117,17 @@ class Space:
                 log_prob = jnp.where((atom < lower) | (atom > upper), -jnp.inf, log_prob)
         return log_prob
 
-    def to_atom(self, point: Array) -> tuple[Any, Array]:
-        """One atom, and the base's log density at that point of the free coordinates."""
+    # Traced once each, since a step has dozens of uses and a TFP joint base is slow to trace.
+    @cached_property
+    def to_atom(self) -> Callable[[Array], tuple[Any, Array]]:
+        """From free coordinates to one atom, and the base's log density in those coordinates."""
+        return jax.jit(self._to_atom)
+
+    @cached_property
+    def to_point(self) -> Callable[[Any], Array]:
+        return jax.jit(self._to_point)
+
+    def _to_atom(self, point: Array) -> tuple[Any, Array]:
         leaves: dict[int, Array] = {}
         start, log_jacobian = 0, jnp.zeros((), self.dtype)
         for leaf, shape in self.free_shapes.items():
@@ -129,7 +139,7 @@ class Space:
         atom = self.base.atom.build(leaves[leaf] for leaf in sorted(leaves))
         return atom, self.log_prob(atom) + log_jacobian
 
-    def to_point(self, atom: Any) -> Array:
+    def _to_point(self, atom: Any) -> Array:
         leaves, parts = jax.tree.leaves(atom), []
         earlier: dict[int, Array] = {}
         for leaf in self.free_shapes:

@@ -1,3 +1,8 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
 import arviz
 import enumeration as exact
 import jax
@@ -163,3 +168,16 @@ def test_a_term_outside_the_plate_is_seen_when_it_first_moves():
 def test_plain_nuts_is_told_of_the_kernel(key):
     with pytest.raises((TypeError, ValueError), match="ClusterGibbs"):
         MCMC(NUTS(learning_model), num_warmup=1, num_samples=1).run(key, Y)
+
+
+@pytest.mark.slow
+def test_parallel_chains_differ_and_agree():
+    command = [
+        sys.executable,
+        "-W",
+        "error::UserWarning",
+        Path(__file__).with_name("two_devices.py"),
+    ]
+    first, second = json.loads(subprocess.check_output(command))
+    assert first != second
+    np.testing.assert_allclose([first, second], [np.repeat([-3, 3], 10)] * 2, atol=0.3)

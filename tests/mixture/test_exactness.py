@@ -17,7 +17,7 @@ from jaxbnp.variates.stream import Stream
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("older_emitters")]
 
-target_of = moves._target
+target_of = moves.target_of
 
 
 def prior_chances(prior):

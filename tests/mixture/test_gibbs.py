@@ -6,9 +6,12 @@ import numpyro.distributions as dist
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import jaxbnp as bnp
+from jaxbnp._support.tfp import tfd
 from jaxbnp.mixture import gibbs as moves
+from jaxbnp.mixture.space import Space
 from jaxbnp.variates.stream import Stream
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("older_emitters")]
@@ -130,7 +133,7 @@ def test_atoms_of_twenty_coordinates_mix_in_tiny_and_huge_clusters(key):
     @jax.jit
     def chain(state, y):
         def step(state, key):
-            target = moves._target(gibbs, prior, y, ())
+            target = moves.target_of(gibbs, prior, y, ())
             return moves.move_atoms(Stream.from_key(key, y.dtype), target, state), state.atoms
 
         return jax.lax.scan(step, state, jax.random.split(key, 30))[1]
@@ -141,3 +144,12 @@ def test_atoms_of_twenty_coordinates_mix_in_tiny_and_huge_clusters(key):
     # A stuck chain has no spread over time, and a wrong one is off centre.
     np.testing.assert_allclose(scores.var(axis=0, ddof=1).mean(axis=1), 1, atol=0.4)
     np.testing.assert_allclose((scores**2).mean(axis=(0, 2)), 1, atol=0.4)
+
+
+def test_an_inverse_gaussian_base_has_free_coordinates(dtype):
+    base = tfd.Sample(tfd.InverseGaussian(dtype(1), dtype(2)), 2)
+    space, atom = Space.of(bnp.DirichletProcess(1.0, base)), jnp.array([0.5, 3.0], dtype)
+    back, log_density = space.to_atom(space.to_point(atom))
+    np.testing.assert_allclose(back, atom, rtol=1e-5)
+    expected = stats.invgauss.logpdf(atom, 0.5, scale=2) + np.log(atom)
+    np.testing.assert_allclose(log_density, expected.sum(), rtol=1e-5)
