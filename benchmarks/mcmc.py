@@ -22,7 +22,8 @@ from numpyro.infer import MCMC, NUTS
 import jaxbnp as bnp
 from benchmarks.common import markdown_table, mixing, standardized_column
 
-ATOMS, BASE_SD, WALKS = 20, 1.5, 5
+# The exact routes take many cheap steps, so they record the density at every fourth.
+ATOMS, BASE_SD, THINNING = 20, 1.5, 4
 PRIORS = ("Dirichlet", "Pitman-Yor", "inverse-Gaussian")
 HYPERPRIORS = {
     "concentration": dist.Gamma(2.0, 2.0),
@@ -113,7 +114,7 @@ def cluster_gibbs_chain(prior, y, warmup, draws, key):
             numpyro.sample("y", dist.Normal(means, values["bandwidth"]), obs=y)
 
     keys, kernel = jax.random.split(key), bnp.numpyro.ClusterGibbs(NUTS(model))
-    mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
+    mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, thinning=THINNING, progress_bar=False)
     mcmc.run(keys[0])
     found = mcmc.get_samples()
     values = {name: found[name] for name in learned(prior)}
@@ -125,7 +126,7 @@ def gibbs_chain(prior, y, warmup, draws, key):
     gibbs = bnp.mixture.Gibbs(lambda mean, datum, sd: dist.Normal(mean, sd).log_prob(datum))
     onto = {name: dist.biject_to(HYPERPRIORS[name].support) for name in learned(prior)}
 
-    def walk(key, values, names, width, log_likelihood):
+    def walk(key, values, names, steps, width, log_likelihood):
         def log_target(free):
             own = {name: onto[name](x) for name, x in zip(names, free, strict=True)}
             terms = (
@@ -143,8 +144,8 @@ def gibbs_chain(prior, y, warmup, draws, key):
 
         keys, free = jax.random.split(key), jnp.stack([onto[n].inv(values[n]) for n in names])
         noise = (
-            jax.random.normal(keys[0], (WALKS, len(names))),
-            -jax.random.exponential(keys[1], (WALKS,)),
+            jax.random.normal(keys[0], (steps, len(names))),
+            -jax.random.exponential(keys[1], (steps,)),
         )
         return values | log_target(jax.lax.scan(move, (free, log_target(free)[0]), noise)[0][0])[1]
 
@@ -152,11 +153,11 @@ def gibbs_chain(prior, y, warmup, draws, key):
         (state, values), keys = chain, jax.random.split(key, 3)
         state, _ = gibbs.step(keys[0], state, process(prior, values), y, values["bandwidth"])
         values = walk(
-            keys[1], values, learned(prior)[:-1], 1.0,
+            keys[1], values, learned(prior)[:-1], 1, 1.0,
             lambda own: process(prior, own).log_eppf(state.counts),
         )  # fmt: skip
         values = walk(
-            keys[2], values, ["bandwidth"], 1.7 / len(y) ** 0.5,
+            keys[2], values, ["bandwidth"], 5, 1.7 / len(y) ** 0.5,
             lambda own: dist.Normal(state.atoms[state.labels], own["bandwidth"]).log_prob(y).sum(),
         )  # fmt: skip
         return (state, values), (values, state.atoms, state.counts)
@@ -164,14 +165,14 @@ def gibbs_chain(prior, y, warmup, draws, key):
     keys, values = jax.random.split(key, 3), {n: jnp.asarray(HYPERPRIORS[n].mean) for n in onto}
     state = gibbs.init(keys[0], process(prior, values), y, values["bandwidth"])
     kept = jax.lax.scan(step, (state, values), jax.random.split(keys[1], warmup + draws))[1]
-    return densities(keys[2], prior, y, *jax.tree.map(lambda x: x[warmup:], kept))
+    return densities(keys[2], prior, y, *jax.tree.map(lambda x: x[warmup::THINNING], kept))
 
 
 # Each route, with its warm-up and its draws.
 ROUTES = {
     "hand-written sticks": (partial(nuts_chain, by_hand), 400, 1000),
-    "Gibbs": (gibbs_chain, 2000, 20_000),
-    "ClusterGibbs": (cluster_gibbs_chain, 1000, 10_000),
+    "Gibbs": (gibbs_chain, 1000, 20_000),
+    "ClusterGibbs": (cluster_gibbs_chain, 500, 10_000),
     "direct sticks": (
         partial(nuts_chain, partial(by_measure, method=bnp.StickBreaking(ATOMS), direct=True)),
         400,

@@ -13,7 +13,7 @@ BLOCK_ATOMS = 2**20
 
 def items_in_a_block(slots: int) -> int:
     """For a table with a row for each slot: one that fits a CPU's cache, or that fills a GPU."""
-    return max((BLOCK_ATOMS if jax.default_backend() == "cpu" else 2**26) // slots, 256)
+    return max((2**17 if jax.default_backend() == "cpu" else 2**26) // slots, 16)
 
 
 def even_blocks(total: int, limit: int) -> tuple[int, int]:

@@ -30,18 +30,19 @@ _NO_GRADIENT = "a step of a Markov chain has no pathwise gradient"
 # Single items cannot move large clusters, but they move small ones for far less than a split costs.
 _MANY_ITEMS = 1000
 _STEPS_PER_SPLIT = {False: 25, True: 3}
+# Among few items most moves are births and deaths, of which a sweep tries only some.
+_FEW_ITEMS = 64
 
 
 class Info(NamedTuple):
     """What happened in one step.
 
     Args:
-        capacity_reached: Whether every slot was in use at some time. The chain then samples the
-            posterior given that there are at most `capacity` clusters.
+        capacity_reached: Whether the slots were all in use, or too few for a move. The chain then
+            samples the posterior given that there are at most `capacity` clusters.
         nan_likelihood: Whether a likelihood was NaN or +inf, or the prior's parameters invalid.
             The state is then left as it was, and the chain must not be used.
         log_likelihood: That of all items in the new state. It is -inf until every item is possible.
-        events: The births and the visits of lone items, which set the sweep's sequential depth.
         splits_and_merges: How many were accepted.
 
     Example:
@@ -57,7 +58,6 @@ class Info(NamedTuple):
     capacity_reached: Array
     nan_likelihood: Array
     log_likelihood: Array
-    events: Array
     splits_and_merges: Array
 
 
@@ -181,7 +181,7 @@ def _checked_labels(labels: Any, n: int, capacity: int) -> Array:
 
 def target_of(gibbs: Gibbs, prior: Process, data: Any, params: tuple) -> Target:
     n = len(jax.tree.leaves(data)[0])
-    block = min(n, items_in_a_block(gibbs.capacity))
+    block = min(n, items_in_a_block(32))
 
     def one(atom: Any, datum: Any) -> Array:
         value = jnp.asarray(gibbs.log_likelihood(atom, datum, *params))
@@ -215,35 +215,39 @@ def _step(gibbs: Gibbs, key: Array, state: State, prior: Process, data: Any, par
 
 
 def draw_log_odds(stream: Stream, prior: Process, state: State) -> tuple[Array, Array]:
-    """The log odds of a cluster beside 0 … capacity others, and the discount."""
+    """The log odds of one more cluster, given a latent variable; and the discount."""
     parameters = (p.astype(stream.dtype) for p in prior.masked_parameters())
     law, dtype = prior.with_parameters(*parameters).partition_law, stream.dtype
     n, k = jnp.asarray(len(state.labels), dtype), state.num_clusters.astype(dtype)
-    others = jnp.arange(1, len(state.counts), dtype=dtype)
-    log_odds = law.draw_log_odds(KeyNoise(stream, 1), n, k, others)
     valid = 0 * jnp.stack(jax.tree.leaves(law)).sum()
-    return jnp.concatenate([valid[None], log_odds, jnp.full(1, -jnp.inf, dtype)]), law.discount
+    return law.draw_log_mass(KeyNoise(stream, 1), n, k) + valid, law.discount
 
 
 def advance(key: Array, before: State, prior: Process, target: Target) -> tuple[State, Info]:
     """One step, for any form of the likelihood."""
-    stream = Stream.from_key(key, target.space.dtype)
+    stream, n = Stream.from_key(key, target.space.dtype), target.likelihood.n
     log_odds, discount = draw_log_odds(stream, prior, before)
-    state, report = sweep(stream, target, log_odds, discount, before)
-    moves, full = jnp.int32(0), report.full
-    if target.space.size and target.likelihood.n > 1:
+
+    def one_sweep(loop: Any, turn: Array) -> Any:
+        state, full, faulty = sweep(stream.child(turn), target, log_odds, discount, loop[0])
+        return (state, loop[1] | full, loop[2] | faulty), None
+
+    start = before, before.num_clusters == len(before.counts), jnp.isnan(log_odds)
+    turns = jnp.arange(4 if n < _FEW_ITEMS else 2 if n < _MANY_ITEMS else 1, dtype=jnp.int32)
+    (state, full, faulty), moves = loops.scan(one_sweep, start, turns)[0], jnp.int32(0)
+    if target.space.size and n > 1:
 
         def in_turn(loop: Any) -> Any:
             return False, *split_and_merge(stream, target, log_odds, discount, loop[1])
 
         # A loop, not a conditional, so that chains under `vmap` skip it together.
-        is_due = state.steps % _STEPS_PER_SPLIT[target.likelihood.n >= _MANY_ITEMS] == 0
+        is_due = state.steps % _STEPS_PER_SPLIT[n >= _MANY_ITEMS] == 0
         _, state, moves, filled = loops.while_loop(
             lambda loop: loop[0], in_turn, (is_due, state, moves, full)
         )
         full |= filled
     state = move_atoms(stream, target, state)
-    faulty = report.faulty | jnp.isnan(log_odds).any()
+    log_likelihood = target.of_items(state.atoms, state.labels).sum()
+    faulty |= jnp.isnan(log_likelihood)
     state = choose(faulty, before, state)._replace(steps=before.steps + 1)
-    log_likelihood = jnp.where(faulty, jnp.nan, target.of_items(state.atoms, state.labels).sum())
-    return state, Info(full, faulty, log_likelihood, report.events, moves)
+    return state, Info(full, faulty, jnp.where(faulty, jnp.nan, log_likelihood), moves)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbnp._xla.matrices import one_at_a_time
 from jaxbnp.mixture.target import Groups, Target, totals
 
 _STEP_LENGTHS = 4.0 ** -np.arange(5)
@@ -58,7 +59,9 @@ def approximate(target: Target, points: Array, groups: Groups, spread: Array) ->
     if len(basis) == 1:
         sizes, axes = jnp.ones_like(unit), jnp.ones_like(curvature)
     else:
-        sizes, axes = jnp.linalg.eigh(curvature * unit[:, :, None] * unit[:, None, :])
+        sizes, axes = one_at_a_time(
+            jnp.linalg.eigh, curvature * unit[:, :, None] * unit[:, None, :]
+        )
         sizes = abs(sizes) + jnp.sum(axes**2 * (floor * unit**2)[:, :, None], axis=1) + 1e-6
     root = unit[:, :, None] * axes * lax.rsqrt(sizes)[:, None, :]
     inverse_root = jnp.swapaxes(axes / unit[:, :, None] * jnp.sqrt(sizes)[:, None, :], 1, 2)

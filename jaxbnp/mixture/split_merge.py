@@ -173,7 +173,7 @@ def _fit_two(target: Target, pairs: _Pairs, point: Array, spread: Array) -> _Spl
     )
 
 
-def _log_partition_ratio(discount: Array, sizes: Array, logit: Array) -> Array:
+def log_partition_ratio(discount: Array, sizes: Array, logit: Array) -> Array:
     """Of two clusters to one, but for the odds. The anchors' shares are the logit's Jacobian."""
     shares = log_sigmoid(logit) + log_sigmoid(-logit)
     return (
@@ -183,16 +183,14 @@ def _log_partition_ratio(discount: Array, sizes: Array, logit: Array) -> Array:
     )
 
 
-def _decide(
-    stream: Stream, pairs: _Pairs, log_ratios: Array, log_odds: Array, used: Array
-) -> tuple[Array, ...]:
-    """In turn, as the odds depend on the number of clusters. Each split gets a free slot."""
+def _decide(stream: Stream, pairs: _Pairs, log_ratios: Array, used: Array) -> tuple[Array, ...]:
+    """In turn, so that each split gets a free slot."""
 
     def decide(used: Array, move: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         (own, other), active, log_ratio, uniform = move
         splits = own == other
-        log_ratio += log_odds[used.sum() - jnp.where(splits, 0, 1)]
-        accepted = active & (jnp.log(uniform) < jnp.where(splits, log_ratio, -log_ratio))
+        passes = jnp.log(uniform) < jnp.where(splits, log_ratio, -log_ratio)
+        accepted = active & passes & ~(splits & used.all())
         slot = jnp.where(splits, jnp.argmin(used).astype(other.dtype), other)
         used = used.at[slot].set(jnp.where(accepted, splits, used[slot]))
         return used, (accepted, slot, used.all())
@@ -233,14 +231,14 @@ def split_and_merge(
     of_items = totals(difference(jnp.logaddexp(*parts), whole), Groups(index), count)
     to_one = _fit_one(target, pairs, split, spread).log_density(merged)
     log_ratios = (
-        _log_partition_ratio(discount, pairs.sizes, split.logit)
+        log_partition_ratio(discount, pairs.sizes, split.logit)
         + of_items
         + (base_of_two - proposal.log_density(split, base_of_two))
         - (base_of_one - _log_mixture((1 - _FRESH, to_one), (_FRESH, base_of_one)))
     )
     resolved = jax.vmap(space.resolved)(jnp.stack([merged, *split.points])).all(axis=(0, 2))
     log_ratios = jnp.where(resolved, log_ratios, jnp.nan)  # Which refuses either move.
-    accepted, slots, full = _decide(stream, pairs, log_ratios, log_odds, state.counts > 0)
+    accepted, slots, full = _decide(stream, pairs, log_ratios + log_odds, state.counts > 0)
 
     second = stream.uniform(index.shape) < sigmoid(parts[1] - parts[0])
     second = splits[index] & ~pairs.side[0] & (second | pairs.side[1])

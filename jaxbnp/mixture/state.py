@@ -73,3 +73,12 @@ def packed(labels: Array, atoms: Any, steps: Array) -> State:
     place = jnp.where(used, jnp.cumsum(used, dtype=jnp.int32) - 1, capacity)
     counts = put(jnp.zeros_like(counts), place, counts)
     return State(place[labels], put(atoms, place, atoms), counts, used.sum(dtype=jnp.int32), steps)
+
+
+def with_slots(slots: Any, capacity: int, mode: str = "constant") -> Any:
+    """A pytree of arrays, each lengthened along its first axis."""
+
+    def lengthened(leaf: Array) -> Array:
+        return jnp.pad(leaf, [(0, capacity - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), mode)
+
+    return jax.tree.map(lengthened, slots)

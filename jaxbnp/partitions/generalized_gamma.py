@@ -129,10 +129,9 @@ class GeneralizedGammaPartitions(PartitionLaw):
 
         return in_chunks(jax.vmap(one), k, size=1024)
 
-    def draw_log_odds(self, noise: KeyNoise, n: Array, k: Array, others: Array) -> Array:
+    def draw_log_mass(self, noise: KeyNoise, n: Array, k: Array) -> Array:
         """Given U, the odds are m (1 + U)^α whatever the number of clusters."""
-        log_mass = posterior_log_mass(noise, self.discount, self.mass, n, k)
-        return jnp.broadcast_to(log_mass.reshape(()), others.shape)
+        return posterior_log_mass(noise, self.discount, self.mass, n, k).reshape(())
 
     def tie_chance(self) -> Array:
         """(1 - α) E[U / (1 + U)]."""

@@ -42,13 +42,13 @@ class PartitionLaw(ABC):
     def opens_cluster(self, noise: KeyNoise, more: int, n: Array, k: Array) -> Array:
         """Draw which of `more` items open a block, after k among n ≥ 0; a row for each path."""
 
+    @abstractmethod
+    def draw_log_mass(self, noise: KeyNoise, n: Array, k: Array) -> Array:
+        """Draw log ω given k blocks among n. Given ω, V(n, k) is proportional to its k-th power."""
+
     def expected_new_clusters(self, n: Array, k: Array, more: Array) -> Array | None:
         """The mean number of blocks that `more` items open after k among n, if it has a formula."""
         return None
-
-    def draw_log_odds(self, noise: KeyNoise, n: Array, k: Array, others: Array) -> Array:
-        """`log_odds(n, others)`, or cheaper odds given a latent variable drawn from k among n."""
-        return self.log_odds(n, others)
 
     def draw_labels(self, noise: KeyNoise, more: int, counts: Array) -> Array:
         """Draw the blocks of `more` items. Those of `counts` come first, then new ones in order."""

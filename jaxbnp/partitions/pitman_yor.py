@@ -43,6 +43,12 @@ class PitmanYorPartitions(PartitionLaw):
     def log_odds(self, n: Array, k: Array) -> Array:
         return log(self.concentration + k * self.discount)
 
+    def draw_log_mass(self, noise: KeyNoise, n: Array, k: Array) -> Array:
+        """ω is α Gamma(θ / α + k), which tends to θ with α."""
+        odds = self.concentration + k * self.discount
+        shape = jnp.minimum(odds / self.discount, 1e18)
+        return log(odds / shape) + noise.log_gamma(shape, 1).reshape(())
+
     def tie_chance(self) -> Array:
         return (1 - self.discount) / (1 + self.concentration)
 

@@ -63,9 +63,25 @@ def test_the_kernel_against_enumeration(key, kind, settings, x64):
         assert prior.discount == 0 or not agrees(run(prior, NO_DISCOUNT), prior)
 
 
+def test_a_full_capacity_gives_the_posterior_within_it(key):
+    prior, y = bnp.PitmanYorProcess(0.6, 8.0, dist.Normal()), jnp.asarray(Y)
+    gibbs = bnp.mixture.Gibbs(exact.log_likelihood, 3)
+
+    def step(state, key):
+        return gibbs.step(key, state, prior, y)[0], state.labels
+
+    labels = jax.lax.scan(step, gibbs.init(key, prior, y), jax.random.split(key, 20_200))[1]
+    found, weights = exact.features(np.asarray(labels)), prior_chances(prior) * exact.evidence()
+    weights *= exact.PARTITIONS.max(axis=1) < 3
+    assert exact.agrees(found, exact.expected_features(weights))
+    assert not exact.agrees(
+        found, exact.expected_features(weights * 1.5 ** exact.PARTITIONS.max(1))
+    )
+
+
 @pytest.mark.parametrize(
     ("move", "fault", "steps"),
-    [("sweep", (0.7, 0.0), 50_500), ("split_and_merge", (1.0, 0.2), 20_200)],
+    [("sweep", (0.7, 0.0), 202_000), ("split_and_merge", (1.0, 0.2), 20_200)],
 )
 def test_a_move_of_the_partition_alone(key, move, fault, steps):
     prior, y = bnp.PitmanYorProcess(0.6, 1.0, dist.Normal()), jnp.asarray(Y)

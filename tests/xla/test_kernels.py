@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxbnp._xla import blocks, fusion, logs, sorts, sums
+from jaxbnp._xla import blocks, fusion, logs, matrices, sorts, sums
 from jaxbnp._xla.cells import mass_below
 from jaxbnp._xla.table import tabulated
 
@@ -86,3 +86,13 @@ def test_one_nan_leaves_the_rest_of_a_table_alone():
     x = np.array([0.3, np.nan, -1e-9])
     found = jax.jit(lambda x: tabulated(jnp.cbrt, x, signed=True))(x)
     np.testing.assert_allclose(found, np.cbrt(x), rtol=1e-13)
+
+
+@pytest.mark.parametrize("size", [1, 5, 12, 20])
+def test_solving_by_a_root_at_each_size(size):
+    rng = np.random.default_rng(0)
+    roots = np.tril(rng.normal(size=(3, 2, size, size)), -1) / size + 2 * np.eye(size)
+    squares, right = roots @ roots.mT, rng.normal(size=(size, 2))
+    solved, diagonal = jax.jit(matrices.solve_by_root)(squares, right)
+    np.testing.assert_allclose(matrices.product(roots, solved), right + 0 * solved, atol=1e-12)
+    np.testing.assert_allclose([diagonal, jax.jit(matrices.root_diagonal)(squares)], 2)
