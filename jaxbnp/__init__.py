@@ -55,7 +55,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """Load on first use the modules that import TFP, NumPyro or Matplotlib."""
-    if name in ("bijectors", "distributions", "numpyro", "plot"):
+    """Load on first use the modules that import TFP, NumPyro, Matplotlib or scikit-learn."""
+    if name in ("bijectors", "distributions", "numpyro", "plot", "sklearn"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

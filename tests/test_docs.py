@@ -10,6 +10,7 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = ("mcmc", "mixtures")
 
 
 def examples(page):
@@ -19,7 +20,7 @@ def examples(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "mcmc.md"))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW))
         for page in PAGES
         if examples(page)
     ],
@@ -50,6 +51,7 @@ def test_the_api_page_names_every_export():
         bnp.mixture,
         bnp.numpyro,
         bnp.plot,
+        bnp.sklearn,
     )
     # A new submodule can hide a function of the same name.
     assert all(callable(getattr(m, name)) for m in modules[1:] for name in m.__all__)

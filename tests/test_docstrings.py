@@ -1,5 +1,6 @@
 import doctest
 import inspect
+import re
 
 import jax
 import pytest
@@ -18,6 +19,7 @@ MODULES = (
     "mixture",
     "numpyro",
     "plot",
+    "sklearn",
 )
 EXPORTS = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -25,7 +27,7 @@ EXPORTS = {
     for name in module.__all__
     if callable(getattr(module, name))
 }
-SLOW = [name for name in EXPORTS if ".mixture." in name or "Gibbs" in name]
+SLOW = [name for name, x in EXPORTS.items() if re.search(r"Gibbs|mixture\.fit|Mixture", x.__doc__)]
 
 
 def check_arguments(label, function, text):

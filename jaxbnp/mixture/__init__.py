@@ -1,6 +1,29 @@
 """Exact inference in mixtures whose mixing measure is one of the five processes."""
 
+from jaxbnp.mixture.families.custom import Custom
+from jaxbnp.mixture.families.discrete import Categorical, Poisson
+from jaxbnp.mixture.families.normal import Normal
+from jaxbnp.mixture.families.product import Product
+from jaxbnp.mixture.families.regression import LinearRegression
+from jaxbnp.mixture.fitting.diagnostics import MixingWarning
+from jaxbnp.mixture.fitting.fit import fit
+from jaxbnp.mixture.fitting.result import Result
 from jaxbnp.mixture.gibbs import Gibbs, Info
 from jaxbnp.mixture.state import State
+from jaxbnp.mixture.table import Censored
 
-__all__ = ["Gibbs", "Info", "State"]
+__all__ = [
+    "Categorical",
+    "Censored",
+    "Custom",
+    "Gibbs",
+    "Info",
+    "LinearRegression",
+    "MixingWarning",
+    "Normal",
+    "Poisson",
+    "Product",
+    "Result",
+    "State",
+    "fit",
+]

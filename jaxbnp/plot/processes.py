@@ -1,4 +1,4 @@
-"""Matplotlib pictures. Each draws on `ax`, or on the current axes, and returns them."""
+"""Pictures of processes, their paths and their forecasts."""
 
 import math
 from typing import Any
@@ -13,26 +13,12 @@ from jaxbnp._support.precision import in_float64
 from jaxbnp.inference.fitting import Fit
 from jaxbnp.measure import RandomMeasure
 from jaxbnp.partitions import large
+from jaxbnp.plot.axes import Axes, current_unless
 from jaxbnp.processes.posterior import Posterior
 from jaxbnp.processes.prior import host_law
 from jaxbnp.processes.process import Process
 from jaxbnp.processes.sampler import Sampler
 from jaxbnp.special.log_gamma import log_rising
-
-try:
-    from matplotlib.axes import Axes
-except ImportError as error:
-    raise ImportError("figures need Matplotlib; to get it, run: pip install matplotlib") from error
-
-__all__ = ["cdf_band", "discovery_curve", "num_clusters", "paths"]
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.gca()
 
 
 def _require_single(law: Sampler) -> None:
@@ -76,7 +62,7 @@ def paths(
         >>> len(ax.lines)
         6
     """
-    ax, x = _axes(ax), _grid(measure, x, 1000)
+    ax, x = current_unless(ax), _grid(measure, x, 1000)
     cdf = np.reshape(measure.cdf(x), (-1, x.size))
     ax.plot(x, cdf.T, **{"drawstyle": "steps-post", "linewidth": 1, **style})
     if not measure.base_measure.why_no_cdf():
@@ -118,7 +104,7 @@ def cdf_band(
     """
     _require_single(process)
     OPEN_UNIT.check("level", level)
-    ax, x = _axes(ax), _grid(process, x, 300)
+    ax, x = current_unless(ax), _grid(process, x, 300)
     cdf = np.asarray(process.sample_cdf(key, x, as_count("num_paths", num_paths)))
     (line,) = ax.plot(x, cdf.mean(axis=0), **style)
     band = np.quantile(cdf, [(1 - level) / 2, (1 + level) / 2], axis=0)
@@ -146,7 +132,7 @@ def num_clusters(process: Process, n: int, *, ax: Axes | None = None, **style: A
     """
     _require_single(process)
     law = large.new_clusters(host_law(process), 0, 0, as_count("n", n, 0), large.NEGLIGIBLE)
-    ax, (k, pmf) = _axes(ax), law.outline(2000)
+    ax, (k, pmf) = current_unless(ax), law.outline(2000)
     visible = pmf > 1e-4 * pmf.max()
     ax.plot(k[visible], pmf[visible], **{"marker": ".", **style})
     ax.set(xlabel=f"clusters among {n} draws", ylabel="probability")
@@ -184,7 +170,7 @@ def discovery_curve(
         >>> bnp.plot.discovery_curve(found, 50).get_ylabel()
         'species'
     """
-    ax, n, k = _axes(ax), int(fit.counts.sum()), fit.counts.size
+    ax, n, k = current_unless(ax), int(fit.counts.sum()), fit.counts.size
     sizes, repeats = np.unique(fit.counts, return_counts=True)
     draws = np.unique(np.geomspace(1, n, 80).round())
     (line,) = ax.plot(draws, _chance_of_finding(sizes, draws, n) @ repeats, **style)

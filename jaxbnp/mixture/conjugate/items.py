@@ -1,0 +1,89 @@
+"""The data as the conjugate moves see them, and the clusters that they make."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbnp._xla.blocks import items_in_a_block
+from jaxbnp.mixture.conjugate.factor import Factor
+
+
+class Items(NamedTuple):
+    """Rows from `n` on are padding, so that most new sizes of data compile nothing."""
+
+    n: Array
+    statistics: Array
+    log_alone: Array
+    """Each item's evidence as a cluster of its own."""
+
+    @classmethod
+    def of(cls, factor: Factor, rows: Any, n: Array) -> "Items":
+        def one_block(own: Any, _: Array) -> tuple[Array, Array]:
+            statistics = factor.statistics(own)
+            return statistics, factor.log_evidence(statistics)
+
+        return cls(n, *by_blocks(one_block, rows, n, factor.size))
+
+    def clusters(self, labels: Array, capacity: int) -> "Clusters":
+        counts = jax.ops.segment_sum(jnp.ones_like(labels), labels, capacity)
+        return Clusters(labels, counts, jax.ops.segment_sum(self.statistics, labels, capacity))
+
+
+class Clusters(NamedTuple):
+    """They fill the first slots."""
+
+    labels: Array
+    """`NOWHERE` for the padding."""
+    counts: Array
+    totals: Array
+
+    @property
+    def number(self) -> Array:
+        return jnp.sum(self.counts > 0, dtype=jnp.int32)
+
+
+class Drawn(NamedTuple):
+    """What is drawn given the partition."""
+
+    atoms: Array
+    log_jumps: Array
+    log_odds: Array
+
+
+def padded_size(n: int) -> int:
+    """The next of 32, 48, 64, 96, 128 and so on."""
+    power = 1 << max(n - 1, 31).bit_length()
+    return power * 3 // 4 if 32 < n <= power * 3 // 4 else power
+
+
+def block_size(size: int, width: int) -> int:
+    """A divisor of a padded size, for rows of this many numbers."""
+    while size > items_in_a_block(max(width, 32)) and size % 2 == 0:
+        size //= 2
+    return size
+
+
+def by_blocks(function: Callable[[Any, Array], Any], rows: Any, n: Array, width: int) -> Any:
+    """Apply `function(block, number)` to the blocks that hold the first n rows, and join them."""
+    size = len(jax.tree.leaves(rows)[0])
+    block = block_size(size, width)
+    if block == size:
+        return function(rows, jnp.int32(0))
+
+    def of(number: Array) -> Any:
+        own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, number * block, block), rows)
+        return function(own, number)
+
+    def write(number: Array, whole: Any) -> Any:
+        return jax.tree.map(
+            lambda x, part: lax.dynamic_update_slice_in_dim(x, part, number * block, 0),
+            whole,
+            of(number),
+        )
+
+    shapes = jax.eval_shape(of, jnp.int32(0))
+    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), -(-n // block), write, blank)

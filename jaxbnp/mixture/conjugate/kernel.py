@@ -1,0 +1,142 @@
+"""A step of the conjugate kernel: several moves, with fresh atoms before each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import register_dataclass
+
+from jaxbnp.mixture.conjugate.factor import Factor
+from jaxbnp.mixture.conjugate.items import Clusters, Drawn, Items, block_size, by_blocks
+from jaxbnp.mixture.conjugate.split_merge import split_and_merge
+from jaxbnp.mixture.kernel import PROBES, Kernel, Snapshot
+from jaxbnp.mixture.reassign import Anchors, Choices, choose_clusters, is_held, settle
+from jaxbnp.mixture.state import take, with_slots
+from jaxbnp.processes.process import Process
+from jaxbnp.variates.stream import Stream
+from jaxbnp.weights.noise import KeyNoise
+
+REST, REASSIGN, SPLIT_AND_MERGE, REDRAW = range(4)
+_MOST_SWEEPS = 16
+
+
+class _State(NamedTuple):
+    clusters: Clusters
+    atoms: Array
+    completed: tuple[Any, Items] | None
+    """The rows with this chain's latent values, if there are any."""
+
+
+def _choose(
+    stream: Stream, anchors: Anchors, drawn: Drawn, log_likelihoods: Callable[..., Array], rows: Any
+) -> Choices:
+    block = block_size(len(anchors.labels), drawn.atoms.shape[1])
+
+    def table(start: Array) -> Callable[[Array], Array]:
+        own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, block), rows)
+        return lambda slots: log_likelihoods(take(drawn.atoms, slots), own)
+
+    return choose_clusters(stream, anchors, drawn.log_jumps, block, table)
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class ConjugateKernel(Kernel):
+    factor: Factor
+    rows: Any
+    items: Items
+    coordinates: Array
+    """In which items that may belong together are near each other."""
+    moves: Array
+    """Those of one step, in order, and then at least one `REST`."""
+
+    def start(self, key: Array, prior: Process, labels: Array, capacity: int) -> Any:
+        clusters = self.items.clusters(labels, capacity)
+        completed = (self.rows, self.items) if self.factor.has_latent_values(self.rows) else None
+        return _State(clusters, jnp.zeros_like(clusters.totals), completed)
+
+    def _draw(self, stream: Stream, clusters: Clusters, prior: Process) -> Drawn:
+        law, counts = prior.partition_law, clusters.counts
+        shapes = jnp.where(counts > 0, counts - law.discount, 1)
+        n, k = (x.astype(stream.dtype) for x in (self.items.n, clusters.number))
+        log_odds = law.draw_log_mass(KeyNoise(stream, 1), n, k)
+        return Drawn(*self.factor.draw(stream, clusters.totals, shapes), log_odds)
+
+    def _redraw(self, stream: Stream, clusters: Clusters, drawn: Drawn) -> tuple[Any, Array, Array]:
+        """Labels given only what was seen, as a latent value ties an item to its cluster."""
+        factor, n = self.factor, self.items.n
+        anchors = Anchors.draw(stream, clusters.labels, clusters.counts, heads=0)
+        choices = _choose(stream, anchors, drawn, factor.log_likelihoods, self.rows)
+        labels = jnp.where(is_held(anchors), clusters.labels, choices.slots)
+
+        def one_block(block: tuple[Any, Array], number: Array) -> Any:
+            return factor.redrawn(stream.child(number), take(drawn.atoms, block[1]), block[0])
+
+        rows = by_blocks(one_block, (self.rows, labels), n, factor.size)
+        return (rows, Items.of(factor, rows, n)), labels, jnp.bool_(False)
+
+    def _move(
+        self, stream: Stream, move: Array, state: _State, prior: Process
+    ) -> tuple[_State, Array]:
+        clusters, completed = state.clusters, state.completed
+        drawn, items = (
+            self._draw(stream, clusters, prior),
+            completed[1] if completed else self.items,
+        )
+
+        def sweep() -> tuple[Any, Array, Array]:
+            anchors = Anchors.draw(stream, clusters.labels, clusters.counts)
+            choices = _choose(stream, anchors, drawn, lambda a, own: a @ own.T, items.statistics)
+            outcome = settle(stream, anchors, choices, drawn.log_odds, items.log_alone)
+            return completed, outcome.labels, outcome.is_crowded
+
+        def jump() -> tuple[Any, Array, Array]:
+            given = self.factor, items, self.coordinates, clusters, drawn, prior.discount
+            return completed, *split_and_merge(stream, *given)
+
+        def moved() -> tuple[_State, Array]:
+            moves = [sweep, jump] + [lambda: self._redraw(stream, clusters, drawn)] * bool(
+                completed
+            )
+            latent, labels, refused = lax.switch(move - REASSIGN, moves)
+            new = (latent[1] if latent else items).clusters(labels, len(clusters.counts))
+            return _State(new, drawn.atoms, latent), refused
+
+        return lax.cond(
+            move == REST, lambda: (state._replace(atoms=drawn.atoms), jnp.bool_(False)), moved
+        )
+
+    def step(self, key: Array, state: Any, prior: Process) -> tuple[Any, Array, Array]:
+        stream = Stream.from_key(key, state.atoms.dtype)
+
+        def move(turn: Array, loop: tuple[_State, Array]) -> tuple[_State, Array]:
+            state, refused = self._move(stream.child(turn), self.moves[turn], loop[0], prior)
+            return state, loop[1] | refused
+
+        turns = jnp.sum(self.moves != REST, dtype=jnp.int32) + 1
+        state, refused = lax.fori_loop(jnp.int32(0), turns, move, (state, jnp.bool_(False)))
+        return state, refused, jnp.isnan(state.atoms).any()
+
+    def snapshot(self, state: Any) -> Snapshot:
+        return Snapshot(state.clusters.labels, state.clusters.counts, state.atoms)
+
+    def widened(self, state: Any, capacity: int) -> Any:
+        labels, *slots = state.clusters
+        clusters = Clusters(labels, *with_slots(slots, capacity))
+        return _State(clusters, jnp.zeros_like(clusters.totals), state.completed)
+
+    def probe(self, atoms: Any) -> Array:
+        first = jax.tree.map(lambda x: x[:PROBES], self.rows)
+        logs = self.factor.log_likelihoods(atoms, first)
+        return jnp.where(jnp.arange(logs.shape[1]) < self.items.n, logs, 0)
+
+
+def plan_moves(n: int, size: int, has_latent_values: bool) -> np.ndarray:
+    """The moves of a step. Small data get more sweeps, which cost little and save on draws."""
+    sweeps = int(np.clip(2 * 10**5 // (n * max(size // 4, 1) + size**2 // 8), 2, _MOST_SWEEPS))
+    moves = [REDRAW, REASSIGN] * (sweeps // 2) if has_latent_values else [REASSIGN] * sweeps
+    return np.pad(np.array([SPLIT_AND_MERGE, *moves], np.int32), (0, _MOST_SWEEPS + 1 - len(moves)))

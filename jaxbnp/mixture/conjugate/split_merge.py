@@ -1,0 +1,174 @@
+"""Splits and merges, as in `mixture.split_merge`, but with the one cluster's atom integrated out.
+
+Each proposal for an atom is the posterior given some made-up totals, so its density is a formula.
+Half of the splits use totals fitted by EM, which finds real groups. The rest use a fraction of
+the whole cluster's totals, and their reverse merges clusters that overlap.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.nn import log_sigmoid, logsumexp, sigmoid, softplus
+from jax.scipy.special import gammaln
+
+from jaxbnp.mixture.conjugate.factor import Factor
+from jaxbnp.mixture.conjugate.items import Clusters, Drawn, Items, by_blocks
+from jaxbnp.mixture.reassign import NOWHERE
+from jaxbnp.mixture.split_merge import log_partition_ratio
+from jaxbnp.mixture.state import put, take
+from jaxbnp.variates.stream import Stream
+
+_CANDIDATES = 32
+_EM_STEPS = 5
+_EM_ITEMS = 4096
+# Of a cluster of N items, a side is given about N to each of these powers.
+_POWERS = np.array([-9.0, 0.25, 0.5, 0.7, 0.85])
+
+
+class _Pairs(NamedTuple):
+    anchors: Array
+    """Shaped (2, pairs), like `slots`."""
+    slots: Array
+    active: Array
+    of_item: Array
+    """`NOWHERE` for the items that take no part."""
+    side: Array
+    """-1 for a pair's first anchor, 1 for its second, and 0 for other items."""
+
+
+def _draw_pairs(stream: Stream, clusters: Clusters, n: Array, coordinates: Array) -> _Pairs:
+    """The second anchor is the nearest to the first of a few items. The state has no say.
+
+    A pair is active unless an earlier one has an anchor in its clusters, which no move changes.
+    """
+    count = 4 if len(coordinates) < 1000 else 16
+    uniforms = stream.uniform((_CANDIDATES + 2, count))
+    tried = (uniforms[1:] * n).astype(jnp.int32)
+    distances = jnp.sum((coordinates[tried[1:]] - coordinates[tried[:1]]) ** 2, axis=-1)
+    offered = jnp.arange(1, _CANDIDATES + 1)[:, None] <= _CANDIDATES ** uniforms[:1]
+    nearest = jnp.where(offered & (tried[1:] != tried[:1]), distances, jnp.inf).argmin(axis=0)
+    anchors = jnp.concatenate([tried[:1], jnp.take_along_axis(tried[1:], nearest[None], axis=0)])
+
+    slots, pair = clusters.labels[anchors], jnp.arange(count, dtype=jnp.int32)
+    holds = (slots[..., None] == jnp.arange(len(clusters.counts))).any(axis=0)
+    owner = jnp.where(holds, pair[:, None], NOWHERE).min(axis=0)
+    active = (owner[slots] == pair).all(axis=0) & (anchors[0] != anchors[1])
+    owner = jnp.where(take(active, owner), owner, NOWHERE)
+    of_item = jnp.where(clusters.labels < NOWHERE, take(owner, clusters.labels), NOWHERE)
+    places = jnp.where(active, anchors, NOWHERE)
+    side = put(jnp.zeros_like(of_item), places, jnp.array([[-1], [1]], jnp.int32))
+    return _Pairs(anchors, slots, active, of_item, side)
+
+
+def _log_odds_of_second(statistics: Array, of_item: Array, atoms: Array, logit: Array) -> Array:
+    gap = take(atoms[1] - atoms[0], of_item)
+    return jnp.sum(statistics * gap, axis=-1) - take(logit, of_item)
+
+
+def _fit_two(stream: Stream, factor: Factor, items: Items, pairs: _Pairs) -> tuple[Array, Array]:
+    """Totals and sizes for both sides, by EM from the anchors on a run of the items."""
+    count, size = len(pairs.active), min(len(pairs.side), _EM_ITEMS)
+    start = (stream.uniform(()) * jnp.maximum(items.n - size, 0)).astype(jnp.int32)
+    others = jnp.where(pairs.side == 0, pairs.of_item, NOWHERE)
+    statistics, of_item = (
+        lax.dynamic_slice_in_dim(x, start, size) for x in (items.statistics, others)
+    )
+    with_ones = jnp.pad(statistics, ((0, 0), (0, 1)), constant_values=1)
+    of_anchors = jnp.pad(
+        items.statistics[pairs.anchors], ((0, 0), (0, 0), (0, 1)), constant_values=1
+    )
+    whole = jax.ops.segment_sum(with_ones, of_item, count)
+
+    def step(_: Array, sides: Array) -> Array:
+        atoms, logit = (
+            factor.typical_atoms(sides[..., :-1]),
+            jnp.log(sides[0, :, -1] / sides[1, :, -1]),
+        )
+        share = sigmoid(_log_odds_of_second(statistics, of_item, atoms, logit))
+        second = jax.ops.segment_sum(share[:, None] * with_ones, of_item, count)
+        return of_anchors + jnp.stack([whole - second, second])
+
+    sides = lax.fori_loop(0, _EM_STEPS, step, of_anchors)
+    return sides[..., :-1], sides[..., -1]
+
+
+def _log_beta_density(logit: Array, sizes: Array) -> Array:
+    log_beta = gammaln(sizes).sum(axis=0) - gammaln(sizes.sum(axis=0))
+    return (sizes[0] - 1) * log_sigmoid(logit) + (sizes[1] - 1) * log_sigmoid(-logit) - log_beta
+
+
+def split_and_merge(
+    stream: Stream,
+    factor: Factor,
+    items: Items,
+    coordinates: Array,
+    clusters: Clusters,
+    drawn: Drawn,
+    discount: Array,
+) -> tuple[Array, Array]:
+    """New labels, and whether they were refused for want of room."""
+    pairs, capacity = _draw_pairs(stream, clusters, items.n, coordinates), len(clusters.counts)
+    splits, count = pairs.slots[0] == pairs.slots[1], len(pairs.active)
+    whole = clusters.totals[pairs.slots].sum(axis=0) / jnp.where(splits, 2, 1)[:, None]
+    size = jnp.maximum(clusters.counts[pairs.slots].sum(axis=0) / jnp.where(splits, 2, 1), 2)
+
+    fitted, fitted_sizes = _fit_two(stream, factor, items, pairs)
+    of_anchors = items.statistics[pairs.anchors]
+    fractions = (size[None] ** (_POWERS[:, None] - 1) / 2)[:, None, :, None]
+    vague = of_anchors[None] + fractions * (whole - of_anchors.sum(axis=0))[None, None]
+    made_up = jnp.concatenate([fitted[None], vague])
+
+    uniforms = stream.uniform((4, count))
+    is_fitted = uniforms[2] < 0.5
+    kinds = jnp.where(is_fitted, 0, 1 + (uniforms[:2] * len(_POWERS)).astype(jnp.int32))
+    chosen = jnp.take_along_axis(made_up, kinds[None, ..., None], axis=0)[0]
+    atoms, log_jumps = factor.draw(stream, chosen, jnp.where(is_fitted, fitted_sizes, 1))
+    atoms = jnp.where(splits[:, None], atoms, drawn.atoms[pairs.slots])
+    log_jumps = jnp.where(splits, log_jumps, drawn.log_jumps[pairs.slots])
+    logit = log_jumps[0] - log_jumps[1]
+
+    evidence = factor.log_evidence(jnp.concatenate([made_up, jnp.stack([whole, whole])[None]]))
+    over_base = jnp.sum(made_up * atoms[None], axis=-1) - evidence[:-1]
+    log_proposal = jnp.logaddexp(
+        over_base[0].sum(axis=0) + _log_beta_density(logit, fitted_sizes),
+        logsumexp(over_base[1:], axis=0, b=1 / len(_POWERS)).sum(axis=0),
+    ) - math.log(2)
+
+    def one_block(block: tuple[Array, ...], number: Array) -> tuple[Array, Array]:
+        """Each item's log weight over that on the first side, and a draw of its side."""
+        statistics, of_item, side = block
+        odds = _log_odds_of_second(statistics, of_item, atoms, logit)
+        second = stream.child(number).uniform(odds.shape) < sigmoid(odds)
+        is_free = side == 0
+        return jnp.where(is_free, softplus(odds), odds * (side > 0)), jnp.where(
+            is_free, second, side > 0
+        )
+
+    blocks = items.statistics, pairs.of_item, pairs.side
+    gains, second = by_blocks(one_block, blocks, items.n, factor.size)
+    # The anchors have no share in the weights.
+    shares = (size - 1) * log_sigmoid(logit) - log_sigmoid(-logit)
+    of_items = jnp.sum(whole * atoms[0], axis=-1) + jax.ops.segment_sum(gains, pairs.of_item, count)
+    log_ratio = (
+        drawn.log_odds
+        + log_partition_ratio(discount, size, logit)
+        + (of_items + shares - evidence[-1, 0])
+        - log_proposal
+    )
+    accepted = pairs.active & (jnp.log(uniforms[3]) < jnp.where(splits, log_ratio, -log_ratio))
+
+    gone = jnp.where(accepted & ~splits, pairs.slots[1], NOWHERE)
+    slots = jnp.cumsum(put(clusters.counts > 0, gone, False), dtype=jnp.int32) - 1
+    new_slots = slots[-1] + jnp.cumsum(accepted & splits, dtype=jnp.int32)
+    of_sides = slots[pairs.slots[0]], jnp.where(splits, new_slots, slots[pairs.slots[0]])
+    moved = jnp.where(second, take(of_sides[1], pairs.of_item), take(of_sides[0], pairs.of_item))
+    moves = take(accepted, pairs.of_item) & (pairs.of_item < NOWHERE)
+    labels, is_full = (
+        jnp.where(moves, moved, take(slots, clusters.labels)),
+        new_slots[-1] >= capacity,
+    )
+    return jnp.where(is_full | (clusters.labels == NOWHERE), clusters.labels, labels), is_full

@@ -1,0 +1,1 @@
+"""Likelihoods with their bases, and how each reads a table."""

@@ -1,0 +1,164 @@
+"""A family from a user's likelihood and base, which the general kernel fits."""
+
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import register_dataclass
+
+from jaxbnp._support.checks import as_device_array, float_dtype
+from jaxbnp.base import Base
+from jaxbnp.mixture.conjugate.items import padded_size
+from jaxbnp.mixture.families.family import Family, Model
+from jaxbnp.mixture.gibbs import Gibbs, advance, target_of
+from jaxbnp.mixture.kernel import PROBES, Kernel, Snapshot
+from jaxbnp.mixture.start import first_state
+from jaxbnp.mixture.state import State, with_slots
+from jaxbnp.mixture.table import Table
+from jaxbnp.processes.process import Process
+from jaxbnp.variates.stream import Stream
+
+_BASE_DRAWS = 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class Custom(Family):
+    """Any likelihood and base that `Gibbs` takes. It works in the caller's precision.
+
+    The prior predictive density, which a new cluster has, is a mean over 16,384 draws of the base.
+
+    Args:
+        log_likelihood: From `(atom, datum)` to a scalar. A datum is a number, a row of a matrix,
+            or a dict of a DataFrame's cells. A missing cell comes as NaN.
+        base: The law of an atom.
+        sample: From `(key, atom)` to a datum. Only the result's `sample` needs it.
+
+    Example:
+        >>> import jaxbnp as bnp, numpyro.distributions as dist
+        >>> def log_likelihood(rate, time):
+        ...     return dist.Exponential(rate).log_prob(time)
+        >>> bnp.mixture.Custom(log_likelihood, dist.Gamma(1.0, 1.0)).sample is None
+        True
+    """
+
+    log_likelihood: Callable[..., Any]
+    base: Any
+    sample: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        Gibbs(self.log_likelihood)
+        Base.wrap(self.base)
+
+    def model(self, table: Table) -> Model:
+        return _CustomModel(self, table.form, jax.config.read("jax_enable_x64"))
+
+
+def _table(log_likelihood: Callable[..., Any], atoms: Any, data: Any) -> Array:
+    return jax.vmap(jax.vmap(log_likelihood, (None, 0)), (0, None))(atoms, data)
+
+
+_compiled_table = jax.jit(_table, static_argnums=0)
+
+
+@partial(jax.jit, static_argnums=2)
+def _draw(key: Array, base: Base, count: int) -> Any:
+    return base.sample(Stream.from_key(key, float_dtype()), (), count)
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class _GeneralKernel(Kernel):
+    data: Any
+    base: Base
+    steps: Array
+    log_likelihood: Callable[..., Any] = field(metadata={"static": True})
+
+    def _target(self, prior: Process, capacity: int) -> Any:
+        with_base = type(prior)(*prior.parameters.values(), self.base.source)
+        return target_of(Gibbs(self.log_likelihood, capacity), with_base, self.data, ())
+
+    def start(self, key: Array, prior: Process, labels: Array, capacity: int) -> Any:
+        target = self._target(prior, capacity)
+        return first_state(Stream.from_key(key, target.space.dtype), target, capacity, None)
+
+    def step(self, key: Array, state: Any, prior: Process) -> tuple[Any, Array, Array]:
+        target = self._target(prior, len(state.counts))
+
+        def one(turn: Array, loop: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+            state, info = advance(jax.random.fold_in(key, turn), loop[0], prior, target)
+            return state, loop[1] | info.capacity_reached, loop[2] | info.nan_likelihood
+
+        return lax.fori_loop(0, self.steps, one, (state, jnp.bool_(False), jnp.bool_(False)))
+
+    def snapshot(self, state: Any) -> Snapshot:
+        return Snapshot(state.labels, state.counts, state.atoms)
+
+    def widened(self, state: Any, capacity: int) -> Any:
+        atoms = with_slots(state.atoms, capacity, "edge")
+        return state._replace(atoms=atoms, counts=with_slots(state.counts, capacity))
+
+    def probe(self, atoms: Any) -> Array:
+        return _table(self.log_likelihood, atoms, jax.tree.map(lambda x: x[:PROBES], self.data))
+
+
+@dataclass(frozen=True)
+class _CustomModel(Model):
+    family: Custom
+    form: str
+    is_double: bool
+
+    def precision(self) -> AbstractContextManager:
+        return jax.enable_x64(self.is_double)
+
+    def working_bytes(self, n: int, capacity: int) -> tuple[float, float]:
+        atom = sum(leaf.nbytes for leaf in jax.tree.leaves(self.base_atoms(jax.random.key(0), 1)))
+        return (16 * atom + 64) * (n + capacity), atom
+
+    def _data(self, table: Table) -> Any:
+        if table.upper is not None:
+            raise TypeError("a Custom family takes censored data as two columns")
+        values = table.numbers(list(table.columns))
+        if self.form in ("DataFrame", "dict"):
+            columns = zip(table.columns, values.T, strict=True)
+            return {name: as_device_array(f"column {name!r}", x) for name, x in columns}
+        return as_device_array("data", values if self.form == "matrix" else values[:, 0])
+
+    def kernel(self, table: Table, order: np.ndarray) -> tuple[Kernel, None]:
+        data, family = self._data(table[order]), self.family
+        steps = jnp.int32(4 if len(table) < 1000 else 1)
+        return _GeneralKernel(data, Base.wrap(family.base), steps, family.log_likelihood), None
+
+    def check(self, table: Table) -> None:
+        self._data(table)
+
+    def log_likelihoods(self, atoms: Any, table: Table) -> np.ndarray:
+        count = len(jax.tree.leaves(atoms)[0])
+        atoms = jax.tree.map(lambda x: x.take(range(padded_size(count)), 0, mode="clip"), atoms)
+        data = self._data(table[np.arange(padded_size(len(table))).clip(max=len(table) - 1)])
+        logs = np.asarray(_compiled_table(self.family.log_likelihood, atoms, data), float)
+        if np.isnan(logs).any():
+            raise FloatingPointError("log_likelihood gave NaN; return -inf for an impossible row")
+        return logs[:count, : len(table)]
+
+    def log_predictive(self, table: Table) -> np.ndarray:
+        logs = self.log_likelihoods(self.base_atoms(jax.random.key(0), _BASE_DRAWS), table)
+        return np.logaddexp.reduce(logs, axis=0) - np.log(_BASE_DRAWS)
+
+    def base_atoms(self, key: Array, count: int) -> Any:
+        atoms = _draw(key, Base.wrap(self.family.base), padded_size(count))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], atoms)
+
+    def sample(self, key: Array, atoms: Any, fitted: Table) -> dict[Hashable, np.ndarray]:
+        if self.family.sample is None:
+            raise TypeError("to draw new data, give Custom a function sample(key, atom)")
+        keys = jax.random.split(key, len(jax.tree.leaves(atoms)[0]))
+        drawn = jax.device_get(jax.vmap(self.family.sample)(keys, atoms))
+        if isinstance(drawn, dict):
+            return drawn
+        return dict(zip(fitted.columns, np.reshape(drawn, (len(keys), -1)).T, strict=True))

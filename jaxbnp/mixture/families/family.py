@@ -1,0 +1,77 @@
+"""A family as the user gives it, and as a model of one table."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxbnp.mixture.kernel import Kernel
+from jaxbnp.mixture.table import Table
+
+
+class Model(ABC):
+    """A family whose every setting is fixed. It holds no JAX array, so it pickles."""
+
+    @property
+    def whole_columns(self) -> list[Hashable]:
+        """Those that can hold only whole numbers."""
+        return []
+
+    @property
+    def predictors(self) -> list[Hashable]:
+        """The columns on which a regression depends."""
+        return []
+
+    @abstractmethod
+    def precision(self) -> AbstractContextManager:
+        """The setting of 64-bit types under which its other methods must run."""
+
+    @abstractmethod
+    def working_bytes(self, n: int, capacity: int) -> tuple[float, float]:
+        """Roughly what one chain needs, and what one atom takes."""
+
+    @abstractmethod
+    def kernel(self, table: Table, order: np.ndarray) -> tuple[Kernel, np.ndarray | None]:
+        """For the rows in this order; and coordinates from which to start, if it needs a start."""
+
+    @abstractmethod
+    def check(self, table: Table) -> None:
+        """Raise if new rows cannot be read, while an error can still name the row."""
+
+    @abstractmethod
+    def log_likelihoods(self, atoms: Any, table: Table) -> np.ndarray:
+        """In the data's units, with a row for each atom."""
+
+    @abstractmethod
+    def log_predictive(self, table: Table) -> np.ndarray:
+        """The log density of each row under an atom that is drawn from the base."""
+
+    @abstractmethod
+    def base_atoms(self, key: Array, count: int) -> Any: ...
+
+    @abstractmethod
+    def sample(self, key: Array, atoms: Any, fitted: Table) -> dict[Hashable, np.ndarray]:
+        """A new row for each atom."""
+
+
+class Family(ABC):
+    """A likelihood with its base."""
+
+    @abstractmethod
+    def model(self, table: Table) -> Model:
+        """Fix every setting that was left out.
+
+        Args:
+            table: The data.
+
+        Returns:
+            The model of that table.
+        """
+
+
+def host_generator(key: Array) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))

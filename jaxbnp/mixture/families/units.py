@@ -1,0 +1,67 @@
+"""What a numeric column says about itself: its origin, its scale and its rounding."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Sums of squares keep six digits while no value is more scales than this from the origin.
+_FURTHEST = 1e5
+_DIGITS = 9
+
+
+class Units(NamedTuple):
+    origin: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Units":
+        found = np.array([_origin_and_scale(column[column == column]) for column in values.T])
+        return cls(*found.reshape(-1, 2).T)
+
+    def standardized(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.origin) / self.scale
+
+    def restored(self, values: np.ndarray) -> np.ndarray:
+        return self.origin + self.scale * values
+
+
+def _origin_and_scale(values: np.ndarray) -> tuple[float, float]:
+    """The mean and deviation, once wild values are pulled in."""
+    if not values.size:
+        return 0.0, 1.0
+    low, middle, high = np.quantile(values, [0.1, 0.5, 0.9], method="nearest")
+    if not (furthest := abs(values - middle).max()):
+        return middle, abs(middle) or 1.0
+    reach = 5 * (high - low) or furthest
+    tame = np.clip(values - middle, -reach, reach) / reach
+    return middle + reach * tame.mean(), max(reach * tame.std(ddof=1), furthest / _FURTHEST)
+
+
+def cell_widths(values: np.ndarray) -> np.ndarray:
+    """To what each of a standardized column's values seems rounded; 0 if none is repeated."""
+    seen, widths = values == values, np.zeros(len(values))
+    distinct, which, counts = np.unique(
+        values[seen].round(_DIGITS), return_inverse=True, return_counts=True
+    )
+    if len(distinct) < 2 or counts.max() < 2:
+        return widths
+    # Two values show no grid, and must not be blurred into one.
+    of_distinct = np.full(len(distinct), np.diff(distinct).min() / (2 if len(distinct) == 2 else 1))
+    heaps = counts > 1
+    if heaps.sum() > 2 and counts[heaps].sum() > counts.sum() / 2:
+        # A few values that were not rounded must not hide the grid of the rest.
+        gaps = np.diff(distinct[heaps], prepend=-np.inf, append=np.inf)
+        nearest = np.minimum(gaps[1:], gaps[:-1])
+        of_distinct[heaps] = np.median(np.repeat(nearest, counts[heaps]))
+    widths[seen] = of_distinct[which]
+    return widths
+
+
+def flat_directions(values: np.ndarray) -> np.ndarray:
+    """The projector onto the directions in which standardized rows do not vary."""
+    complete, size = values[(values == values).all(axis=1)], values.shape[1]
+    if len(complete) <= size + 1:
+        return np.diag(~(np.nan_to_num(abs(values)) > 0).any(axis=0)).astype(float)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(complete.T)))
+    flat = axes[:, variances < 1e-8]
+    return flat @ flat.T

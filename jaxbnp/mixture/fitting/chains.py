@@ -1,0 +1,169 @@
+"""Running chains side by side, on every device and core, with a capacity that grows."""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxbnp._support.memory import device_memory, require_bytes
+from jaxbnp._support.progress import progress_bar
+from jaxbnp.mixture.conjugate.items import padded_size
+from jaxbnp.mixture.families.family import Model, host_generator
+from jaxbnp.mixture.fitting.draws import Draws
+from jaxbnp.mixture.fitting.segments import SPARE_SLOTS, Chain, Segment, run_segment
+from jaxbnp.mixture.kernel import Kernel
+from jaxbnp.mixture.reassign import NOWHERE
+from jaxbnp.mixture.table import Table
+from jaxbnp.processes.process import Process
+
+Traces = dict[str, np.ndarray]
+
+_FIRST_CAPACITY = 32
+_SEGMENT_BYTES = 2**22
+# Whole states are thinned to fit in this, but never to fewer than so many.
+_KEPT_BYTES, _FEWEST_KEPT = 2**28, 40
+_REMEDY = (
+    'use Normal(covariance="diagonal"), fewer columns or categories, fewer rows, or a prior '
+    "that favours fewer clusters"
+)
+
+
+def _first_labels(rng: np.random.Generator, coordinates: np.ndarray, count: int) -> np.ndarray:
+    """Each item joins the nearest of some seeds, which are chosen as in k-means++."""
+    n = len(coordinates)
+    labels, nearest = np.zeros(n, np.int32), np.full(n, np.inf)
+    seed = int(rng.integers(n))
+    for label in range(count):
+        gaps = coordinates - coordinates[seed]
+        distances = np.einsum("ij,ij->i", gaps, gaps)
+        labels[distances < nearest], nearest = label, np.minimum(nearest, distances)
+        if not nearest.any():
+            break
+        seed = rng.choice(n, p=nearest / nearest.sum())
+    return np.pad(labels, (0, padded_size(n) - n), constant_values=NOWHERE)
+
+
+@partial(jax.jit, static_argnums=4)
+def _start(kernel: Kernel, key: Array, prior: Process, labels: Any, capacity: int) -> Chain:
+    return Chain(kernel.start(key, prior, labels, capacity), prior)
+
+
+def _workers(chains: int) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(
+        chains, max(jax.local_device_count(), (cores or 1) * (jax.default_backend() == "cpu"))
+    )
+
+
+@dataclass
+class Run:
+    model: Model
+    table: Table
+    prior: Process
+    learns: bool
+    chains: int
+    warmup: int
+    draws: int
+    _compiling: threading.Lock = field(default_factory=threading.Lock)
+    _stop: threading.Event = field(default_factory=threading.Event)
+
+    def __post_init__(self) -> None:
+        n = len(self.table)
+        self.capacity = min(_FIRST_CAPACITY, -(-(n + SPARE_SLOTS) // 8) * 8)
+        self.atom_bytes = self._require_room(self.capacity)
+        most = max(_KEPT_BYTES // (n + self.capacity // 2 * self.atom_bytes), _FEWEST_KEPT)
+        self.stride = min(int(-(-self.chains * self.draws // most)), self.draws)
+
+    def _require_room(self, capacity: int) -> float:
+        working, atom = self.model.working_bytes(len(self.table), capacity)
+        needed = working * _workers(self.chains) + _FEWEST_KEPT * capacity * atom
+        what = f"a fit of {len(self.table):,} rows with room for {capacity:,} clusters"
+        require_bytes(needed, device_memory(jax.local_device_count()), what, _REMEDY)
+        return atom
+
+    def _kept(self, segment: Segment, first: int, places: np.ndarray) -> tuple[Traces, Draws]:
+        """The traces after the warm-up, and every `stride`-th state, with its items in order."""
+        traces, (labels, counts, atoms) = jax.device_get((segment.traces, segment.snapshots))
+        number = first - self.warmup + np.arange(len(counts))
+        counted = (number >= 0) & (np.arange(len(counts)) < int(segment.steps))
+        kept = counted & (number % self.stride == 0)
+        used = kept[:, None] & (counts > 0)
+        draws = Draws(
+            labels[kept][:, places],
+            number[kept],
+            traces["num_clusters"][kept],
+            {name: traces[name][kept] for name in self.prior.domains},
+            counts[used],
+            jax.tree.map(lambda leaf: leaf[used], atoms),
+        )
+        return {name: trace[counted] for name, trace in traces.items()}, draws
+
+    def _segments(self, kernel: Kernel, key: Array, chain: Chain) -> Any:
+        """Yields each segment with the number of its first step."""
+        done, total, capacity, run = 0, self.warmup + self.draws, self.capacity, None
+        while done < total and not self._stop.is_set():
+            if run is None:
+                step_bytes = 16 * padded_size(len(self.table)) + capacity * self.atom_bytes
+                length = int(np.clip(_SEGMENT_BYTES // step_bytes, 1, 250))
+                run = partial(run_segment, kernel, key, length=length, learns=self.learns)
+                with self._compiling:  # No steps, so that one thread compiles for all.
+                    run(chain, np.int32(0), np.int32(0))
+            segment = run(chain, np.int32(done), np.int32(min(length, total - done)))
+            if segment.has_failed:
+                raise FloatingPointError(
+                    "a likelihood was NaN. A Custom one must return -inf for an impossible row, "
+                    "and handle missing cells; other families need settings on the data's scale"
+                )
+            yield done, segment
+            done, chain = done + int(segment.steps), segment.chain
+            if segment.is_crowded:
+                capacity, run = capacity * (2 if capacity < 64 else 4), None
+                self._require_room(capacity)
+                chain = Chain(kernel.widened(chain.state, capacity), chain.prior)
+
+    def all_chains(self, key: Array, shows_progress: bool) -> tuple[Traces, Draws]:
+        """Traces are shaped (chains, draws)."""
+        keys, devices = jax.random.split(key, self.chains + 1), jax.local_devices()[: self.chains]
+        order = host_generator(keys[0]).permutation(len(self.table))
+        kernel, coordinates = self.model.kernel(self.table, order)
+        kernels, places = [jax.device_put(kernel, device) for device in devices], np.argsort(order)
+
+        def one_chain(advance: Callable[[int], None], number: int) -> tuple[Traces, Draws]:
+            with self.model.precision():
+                own = kernels[number % len(devices)]
+                seed, first, rest = jax.random.split(keys[number + 1], 3)
+                # Starts with few clusters and with many, so that R-hat can see a stuck chain.
+                seeds = self.capacity // 2 >> number % 3
+                labels = (
+                    None
+                    if coordinates is None
+                    else _first_labels(host_generator(seed), coordinates, seeds)
+                )
+                with self._compiling:
+                    chain = _start(own, first, self.prior, labels, self.capacity)
+                parts = []
+                for done, segment in self._segments(own, rest, chain):
+                    parts.append(self._kept(segment, done, places))
+                    advance(int(segment.steps))
+                return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+        total = self.chains * (self.warmup + self.draws)
+        with (
+            progress_bar(total, "Fitting", shows_progress) as advance,
+            ThreadPoolExecutor(_workers(self.chains)) as pool,
+        ):
+            futures = [pool.submit(one_chain, advance, number) for number in range(self.chains)]
+            try:
+                for future in as_completed(futures):
+                    future.result()
+            finally:  # After an error or an interrupt, the other chains need not finish.
+                self._stop.set()
+        traces, draws = zip(*(future.result() for future in futures), strict=True)
+        return jax.tree.map(lambda *rows: np.stack(rows), *traces), Draws.joined(list(draws))

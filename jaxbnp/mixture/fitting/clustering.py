@@ -1,0 +1,151 @@
+"""One partition that sums up many, and how sure its labels are. No n by n matrix is formed.
+
+With f(x) = x log x, n times the variation of information between two partitions is the sum of f
+over the sizes of each, less twice that over the cells of their cross-table.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxbnp.mixture.fitting.draws import Draws
+
+_MOST_CELLS = 2**23
+_FEWEST_DRAWS = 16
+_CANDIDATES, _STARTS = 48, 4
+_TINY = 1e-9
+
+
+def _f(x: np.ndarray) -> np.ndarray:
+    return x * np.log(np.maximum(x, 1))
+
+
+def by_falling_size(labels: np.ndarray) -> np.ndarray:
+    _, first, which, sizes = np.unique(labels, True, True, True)
+    return np.argsort(np.lexsort((first, -sizes)))[which]
+
+
+def cross_table(draws: Draws, labels: np.ndarray) -> np.ndarray:
+    """How many members of each draw's clusters (rows) have each label (columns)."""
+    size = labels.max() + 1
+    tables = [
+        np.bincount(own.astype(int) * size + labels, minlength=k * size).reshape(k, size)
+        for own, k in zip(draws.labels, draws.num_clusters, strict=True)
+    ]
+    return np.concatenate(tables)
+
+
+@dataclass
+class _Search:
+    draws: Draws
+
+    @cached_property
+    def clusters(self) -> np.ndarray:
+        """Each item's place in the list of all clusters, shaped (n, draws)."""
+        return np.ascontiguousarray((self.draws.starts[:, None] + self.draws.labels).T, np.int32)
+
+    @cached_property
+    def membership(self) -> Any:
+        from scipy.sparse import csr_array  # Deferred: SciPy is slow to import.
+
+        (n, count), cells = self.clusters.shape, self.clusters.ravel()
+        return csr_array((np.ones(cells.size), cells, count * np.arange(n + 1, dtype=np.int32)))
+
+    def table(self, labels: np.ndarray) -> np.ndarray:
+        """The cross-table, with an empty column for a new label."""
+        size = labels.max() + 2
+        cells = (self.clusters * size + labels[:, None]).ravel()
+        return np.bincount(cells, minlength=len(self.draws.counts) * size).reshape(-1, size)
+
+    def loss(self, labels: np.ndarray) -> float:
+        """Up to a constant."""
+        return _f(np.bincount(labels)).sum() - 2 * _f(self.table(labels)).sum() / len(
+            self.draws.labels
+        )
+
+    def _moved_items(self, labels: np.ndarray) -> np.ndarray | None:
+        """All items that gain by moving alone, or as many of the best as gain together."""
+        table, weight = self.table(labels), 2 / len(self.draws.labels)
+        sizes, item = np.bincount(labels, minlength=table.shape[1]), np.arange(len(labels))
+        joining = (
+            _f(sizes + 1) - _f(sizes) - weight * (self.membership @ (_f(table + 1) - _f(table)))
+        )
+        joining[item, labels] = np.inf
+        leaving = weight * (_f(table) - _f(table - 1))[self.clusters, labels[:, None]].sum(axis=1)
+        change = joining.min(axis=1) + leaving - (_f(sizes) - _f(sizes - 1))[labels]
+        movers, before = np.argsort(change)[: np.sum(change < -_TINY)], self.loss(labels)
+        while movers.size:
+            moved = labels.copy()
+            moved[movers] = joining[movers].argmin(axis=1)
+            if self.loss(moved) < before - _TINY:
+                return moved
+            movers = movers[: movers.size // 2]
+        return None
+
+    def _merged(self, labels: np.ndarray) -> np.ndarray | None:
+        table, sizes = self.table(labels)[:, :-1], np.bincount(labels)
+        change = _f(sizes + sizes[:, None]) - _f(sizes) - _f(sizes[:, None])
+        for label, column in enumerate(table.T):
+            own, others = column[column > 0, None], table[column > 0]
+            gain = _f(own + others) - _f(own) - _f(others)
+            change[label] -= 2 * gain.sum(axis=0) / len(self.draws.labels)
+        np.fill_diagonal(change, 0)
+        first, second = np.unravel_index(change.argmin(), change.shape)
+        return np.where(labels == second, first, labels) if change.min() < -_TINY else None
+
+    def _split(self, labels: np.ndarray) -> np.ndarray | None:
+        """Give a new label to the members of one that a few of the draws put together."""
+        table = self.table(labels)
+        weight, sizes = 2 / len(self.draws.labels), np.bincount(labels)
+        least, best = -_TINY, None
+        for own in self.draws.thinned(_STARTS * 2).labels:
+            for label in np.flatnonzero(sizes > 3):
+                members = np.flatnonzero(labels == label)
+                counts = np.bincount(own[members])
+                for cluster in np.flatnonzero((counts > 1) & (counts < len(members)))[:3]:
+                    part = members[own[members] == cluster]
+                    taken = np.bincount(self.clusters[part].ravel(), minlength=len(table))
+                    change = _gap(sizes[label], len(part)) - weight * _gap(table[:, label], taken)
+                    if change < least:
+                        least, best = change, part
+        return (
+            None
+            if best is None
+            else np.where(np.isin(np.arange(len(labels)), best), len(sizes), labels)
+        )
+
+    def improved(self, labels: np.ndarray) -> np.ndarray:
+        while True:
+            labels = np.unique(labels, return_inverse=True)[1]
+            tried = (move(labels) for move in (self._merged, self._moved_items, self._split))
+            if (better := next((found for found in tried if found is not None), None)) is None:
+                return labels
+            labels = better
+
+
+def _gap(whole: Any, part: Any) -> float:
+    return np.sum(_f(whole - part) + _f(part) - _f(whole))
+
+
+def least_expected_variation(draws: Draws) -> np.ndarray:
+    """By local search from the best few draws, with moves of items, mergers and splits."""
+    n = draws.labels.shape[1]
+    search = _Search(draws.thinned(max(_MOST_CELLS // n, _FEWEST_DRAWS)))
+    is_large = n * _FEWEST_DRAWS > _MOST_CELLS // 8
+    candidates = search.draws.thinned(_STARTS if is_large else _CANDIDATES).labels.astype(int)
+    starts = sorted(candidates, key=search.loss)[: 1 if is_large else _STARTS]
+    found = [np.zeros(n, int), *map(search.improved, starts)]
+    return by_falling_size(min(found, key=search.loss))
+
+
+def certainties(draws: Draws, labels: np.ndarray) -> np.ndarray:
+    """The mean share of an item's cluster-mates that have its label."""
+    table, is_alone = cross_table(draws, labels), np.bincount(labels)[labels] == 1
+    total = np.zeros(len(labels))
+    for start, own in zip(draws.starts, draws.labels, strict=True):
+        cluster = start + own.astype(int)
+        mates = draws.counts[cluster] - 1
+        total += np.where(mates > 0, (table[cluster, labels] - 1) / np.maximum(mates, 1), is_alone)
+    return total / len(draws.labels)

@@ -1,0 +1,58 @@
+"""Whether the chains have mixed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbnp._support.warn import warn
+
+_WORST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
+_FEWEST_DRAWS = 8
+
+
+class MixingWarning(UserWarning):
+    """The chains of a mixture disagree, or are too short to tell. The message says what to do.
+
+    Args:
+        message: As for any warning.
+
+    Example:
+        >>> import warnings, jaxbnp as bnp
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", bnp.mixture.MixingWarning)
+    """
+
+
+class Diagnostic(NamedTuple):
+    r_hat: float
+    ess: float
+
+
+def diagnose(trace: np.ndarray) -> Diagnostic:
+    """ArviZ's rank-normalized split R-hat and bulk ESS, for values shaped (chains, draws)."""
+    from arviz_stats.base import array_stats  # Deferred, to keep `import jaxbnp` quick.
+
+    if trace.shape[1] < _FEWEST_DRAWS:
+        return Diagnostic(np.nan, np.nan)
+    if trace.min() == trace.max():
+        return Diagnostic(1.0, float(trace.size))
+    halves = trace[:, : trace.shape[1] // 2 * 2].reshape(2, -1) if len(trace) == 1 else trace
+    with np.errstate(all="ignore"):
+        r_hat = array_stats.rhat(halves.astype(float), chain_axis=0, draw_axis=1)
+        ess = array_stats.ess(trace.astype(float), chain_axis=0, draw_axis=1)
+    return Diagnostic(float(r_hat), float(ess))
+
+
+def warn_of_poor_mixing(diagnostics: dict[str, Diagnostic], warmup: int, draws: int) -> None:
+    poor = [
+        f"{name} has R-hat {r_hat:.2f} and {ess:.0f} effective draws"
+        for name, (r_hat, ess) in diagnostics.items()
+        if not (r_hat <= _WORST_R_HAT and ess >= _FEWEST_EFFECTIVE)
+    ]
+    if poor:
+        found = "; ".join(poor) if draws >= _FEWEST_DRAWS else "they are too short to judge"
+        warn(
+            f"the chains have not mixed: {found}. Fit again with warmup={max(4 * warmup, 500)} and "
+            f"draws={max(4 * draws, 1000)}, and look at jaxbnp.plot.traces(result)",
+            MixingWarning,
+        )

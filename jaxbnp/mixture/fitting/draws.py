@@ -1,0 +1,41 @@
+"""The states that a fit keeps."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Draws(NamedTuple):
+    """All chains' kept states in turn. Their clusters are listed end to end, with no empty slot."""
+
+    labels: np.ndarray
+    """Shaped (draws, n)."""
+    numbers: np.ndarray
+    """Of each draw within its chain."""
+    num_clusters: np.ndarray
+    parameters: dict[str, np.ndarray]
+    counts: np.ndarray
+    atoms: Any
+
+    @classmethod
+    def joined(cls, parts: list["Draws"]) -> "Draws":
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+    @property
+    def starts(self) -> np.ndarray:
+        """Where each draw's clusters begin in the list."""
+        return np.cumsum(self.num_clusters) - self.num_clusters
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The draw of each cluster."""
+        return np.repeat(np.arange(len(self.labels)), self.num_clusters)
+
+    def thinned(self, most: int) -> "Draws":
+        """At most this many draws, evenly spread."""
+        stride = -(-len(self.labels) // max(most, 1))
+        if stride == 1:
+            return self
+        by_draw = jax.tree.map(lambda x: x[::stride], self[:4])
+        return Draws(*by_draw, *jax.tree.map(lambda x: x[self.owners % stride == 0], self[4:]))

@@ -1,0 +1,93 @@
+"""The call itself."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxbnp._support.checks import as_count, check_key, float_dtype, is_traced
+from jaxbnp.mixture.families.family import Family
+from jaxbnp.mixture.families.normal import Normal
+from jaxbnp.mixture.families.product import Product
+from jaxbnp.mixture.fitting.chains import Run
+from jaxbnp.mixture.fitting.diagnostics import warn_of_poor_mixing
+from jaxbnp.mixture.fitting.hyperpriors import HYPERPRIORS
+from jaxbnp.mixture.fitting.result import Result
+from jaxbnp.mixture.gibbs import check_prior
+from jaxbnp.mixture.table import Table, read
+from jaxbnp.processes.dirichlet import DirichletProcess
+from jaxbnp.processes.process import Process
+
+
+def _first_prior(prior: Any) -> Process:
+    """With no base, and parameters in the working precision."""
+    if isinstance(prior, type) and issubclass(prior, Process) and prior is not Process:
+        kind, values = prior, [HYPERPRIORS[name].mean for name in prior.domains]
+    else:
+        check_prior(prior)
+        if not prior.base_measure.is_default:
+            raise ValueError("prior must have no base, since the family has it; see Custom")
+        kind, values = type(prior), list(prior.parameters.values())
+    build: Any = kind
+    return build(*(np.asarray(value, float_dtype()) for value in values))
+
+
+def _checked_family(family: Any, table: Table) -> Family:
+    if family is None:
+        return Product()
+    if not isinstance(family, Family):
+        raise TypeError(f"family must be an instance such as mixture.Normal(), got {family!r}")
+    if table.upper is not None and not isinstance(family, Normal):
+        raise TypeError(f"censored data need the Normal family, got {family!r}")
+    return family
+
+
+def fit(
+    key: Array,
+    data: Any,
+    prior: Any = None,
+    family: Any = None,
+    *,
+    chains: int = 4,
+    warmup: int = 500,
+    draws: int = 1000,
+    progress: bool = True,
+) -> Result:
+    """Estimate a density and its clusters, by exact MCMC for an infinite mixture.
+
+    Args:
+        key: A JAX random key.
+        data: An array, Series or DataFrame with a row for each item, or `Censored` values.
+            Missing cells are integrated out.
+        prior: A process, whose parameters are fixed; or one of the five classes, whose parameters
+            are learned. The default is `DirichletProcess`.
+        family: A likelihood with its base. By default numbers are `Normal`, and strings, booleans
+            and categoricals are `Categorical`.
+        chains: They run side by side, over the devices and the CPU's cores.
+        warmup: The steps that each chain drops.
+        draws: The steps that each chain keeps.
+        progress: Whether to show a bar, if there is a terminal or a notebook.
+
+    Returns:
+        The posterior. A `MixingWarning` says if the chains need to be longer.
+
+    Example:
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> noise = np.random.default_rng(0).normal(size=90)
+        >>> result = bnp.mixture.fit(jax.random.key(0), np.repeat([0, 0, 20], 30) + noise)
+        >>> np.bincount(result.labels).tolist()
+        [60, 30]
+    """
+    if is_traced(key, data, prior):
+        raise TypeError("fit cannot run under jit or vmap; mixture.Gibbs can")
+    check_key(key)
+    sizes = as_count("chains", chains), as_count("warmup", warmup, 0), as_count("draws", draws)
+    table, prior = read(data), DirichletProcess if prior is None else prior
+    model, learns = _checked_family(family, table).model(table), isinstance(prior, type)
+    with model.precision():
+        run = Run(model, table, _first_prior(prior), learns, *sizes)
+        traces, kept = run.all_chains(key, progress)
+    shown = ["num_clusters", "log_density", *(run.prior.domains if learns else ())]
+    result = Result(model, table, type(run.prior), {name: traces[name] for name in shown}, kept)
+    warn_of_poor_mixing(result.diagnostics, *sizes[1:])
+    return result

@@ -1,0 +1,72 @@
+"""Learning a process's own parameters, given the clusters' sizes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.nn import log_sigmoid, sigmoid
+
+from jaxbnp.processes.process import Process
+from jaxbnp.variates.stream import Stream
+
+_WALKS = 4
+
+
+class Hyperprior(NamedTuple):
+    """A Beta(a, b) law if `is_share`, and otherwise a Gamma(a, rate b) law."""
+
+    a: float
+    b: float
+    is_share: bool
+
+    @property
+    def mean(self) -> float:
+        return self.a / (self.a + self.b if self.is_share else self.b)
+
+    def to_free(self, x: Array) -> Array:
+        return jnp.log(x / (1 - x) if self.is_share else x)
+
+    def from_free(self, u: Array) -> Array:
+        return sigmoid(u) if self.is_share else jnp.exp(u)
+
+    def log_density(self, u: Array) -> Array:
+        """Of the free coordinate, up to a constant."""
+        if self.is_share:
+            return self.a * log_sigmoid(u) + self.b * log_sigmoid(-u)
+        return self.a * u - self.b * jnp.exp(u)
+
+    def quantile(self, q: np.ndarray) -> np.ndarray:
+        from scipy.special import betaincinv, gammaincinv  # Deferred: SciPy is slow to import.
+
+        return betaincinv(self.a, self.b, q) if self.is_share else gammaincinv(self.a, q) / self.b
+
+
+_BETA, _GAMMA = Hyperprior(2.0, 6.0, True), Hyperprior(2.0, 2.0, False)
+HYPERPRIORS = {"discount": _BETA, "concentration": _GAMMA, "mass": _GAMMA}
+
+
+def move_parameters(key: Array, prior: Process, counts: Array) -> Process:
+    """Random walks at random scales, so that few clusters and many are both served."""
+    stream, laws = Stream.from_key(key, prior.dtype), [HYPERPRIORS[name] for name in prior.domains]
+
+    def at(point: Array) -> Process:
+        return prior.with_parameters(
+            *(law.from_free(u) for law, u in zip(laws, point, strict=True))
+        )
+
+    def walk(here: tuple[Array, Array], noise: tuple[Array, Array]) -> tuple[tuple, None]:
+        point = here[0] + noise[0]
+        log_target = at(point).partition_law.log_eppf(counts.astype(prior.dtype))
+        log_target += sum(law.log_density(u) for law, u in zip(laws, point, strict=True))
+        moves = jnp.log(noise[1]) < log_target - here[1]
+        return (jnp.where(moves, point, here[0]), jnp.where(moves, log_target, here[1])), None
+
+    sizes, uniforms = stream.uniform((2, _WALKS + 1))
+    # The first step has no length, and only finds the target where the chain is.
+    lengths = (2.5 * jnp.exp(-3 * sizes**2)).at[0].set(0)
+    steps = lengths[:, None] * stream.normal((_WALKS + 1, len(laws)))
+    start = jnp.stack(
+        [law.to_free(x) for law, x in zip(laws, prior.parameters.values(), strict=True)]
+    )
+    return at(lax.scan(walk, (start, jnp.array(-jnp.inf, prior.dtype)), (steps, uniforms))[0][0])

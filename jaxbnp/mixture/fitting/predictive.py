@@ -1,0 +1,170 @@
+"""What the draws say of new rows."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbnp._support.precision import in_float64
+from jaxbnp.methods import FergusonKlass
+from jaxbnp.mixture.conjugate.items import padded_size
+from jaxbnp.mixture.families.family import Model, host_generator
+from jaxbnp.mixture.fitting.draws import Draws
+from jaxbnp.mixture.table import Table
+from jaxbnp.variates.stream import Stream
+from jaxbnp.weights.noise import KeyNoise
+
+_TABLE_CELLS = 2**23
+_BAND_DRAWS, _UNSEEN_ATOMS, _POOL = 2000, 24, 2048
+
+
+@partial(jax.jit, static_argnums=0)
+def _odds(kind: type, parameters: dict[str, Array], n: Array, k: Array) -> tuple[Array, Array]:
+    def one(own: tuple[dict[str, Array], Array]) -> tuple[Array, Array]:
+        law = kind(**own[0]).partition_law
+        return jnp.exp(law.log_odds(n, own[1][None])[0]), law.discount
+
+    return lax.map(one, (parameters, k), batch_size=32)
+
+
+@partial(jax.jit, static_argnums=0)
+def _unseen(kind: type, parameters: dict[str, Array], n: Array, k: Array, key: Array) -> Array:
+    """The masses of each draw's largest unseen atoms, and last that of the rest."""
+
+    def one(own: tuple[dict[str, Array], Array, Array]) -> Array:
+        noise = KeyNoise(Stream.from_key(own[2], k.dtype), 1)
+        weights, log_mass = (
+            kind(**own[0]).unseen(n, own[1]).draw(noise, FergusonKlass(_UNSEEN_ATOMS))
+        )
+        return jnp.exp(log_mass.reshape(())) * jnp.append(weights.weights, weights.residual)
+
+    return lax.map(one, (parameters, k, jax.random.split(key, len(k))), batch_size=32)
+
+
+@dataclass(frozen=True)
+class Predictive:
+    model: Model
+    kind: type
+    draws: Draws
+
+    @property
+    def n(self) -> int:
+        return self.draws.labels.shape[1]
+
+    def _for_each_draw(self, kernel: Callable[..., Any], n: int, k: np.ndarray, *more: Any) -> Any:
+        index = np.arange(padded_size(len(k))).clip(max=len(k) - 1)
+        parameters, own = jax.tree.map(lambda x: x[index].astype(float), (self.draws.parameters, k))
+        with in_float64():
+            found = kernel(self.kind, parameters, np.float64(n), own, *more)
+            return jax.tree.map(lambda x: np.asarray(x)[: len(k)], found)
+
+    def weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """The chance that a new row is in each cluster of each draw, and in a new one of each."""
+        k, owners = self.draws.num_clusters, self.draws.owners
+        odds, discount = self._for_each_draw(_odds, self.n + 1, k)
+        totals = (self.n - k * discount + odds) * len(k)
+        return (self.draws.counts - discount[owners]) / totals[owners], odds / totals
+
+    def _by_blocks(self, table: Table, atoms: Any, reduce: Callable[..., np.ndarray]) -> tuple:
+        """`reduce(likelihoods, prior predictive, rows)` by blocks of rows, and the logs of scales.
+
+        Each row's densities are divided by its own scale, so that they do not underflow.
+        """
+        count, parts = len(jax.tree.leaves(atoms)[0]), []
+        size = min(1 << max(_TABLE_CELLS // count, 32).bit_length() - 1, 512)
+        with self.model.precision():
+            self.model.check(table)
+            for start in range(0, len(table), size):
+                rows = slice(start, start + size)
+                logs = self.model.log_likelihoods(atoms, table[rows])
+                of_new = self.model.log_predictive(table[rows])
+                top = np.maximum(logs.max(axis=0), of_new)
+                safe = np.where(top > -np.inf, top, 0)
+                logs -= safe
+                parts.append((reduce(np.exp(logs, out=logs), np.exp(of_new - safe), rows), top))
+        values, tops = zip(*parts, strict=True)
+        return np.concatenate(values, axis=-1), np.concatenate(tops)
+
+    def log_parts(self, table: Table, shares: np.ndarray) -> np.ndarray:
+        """The log density, shared out among some groups and last a new cluster.
+
+        `shares` has a row for each cluster of the draws, and a column for each group.
+        """
+        old, new = self.weights()
+        matrix = (shares * old[:, None]).T
+        values, tops = self._by_blocks(
+            table,
+            self.draws.atoms,
+            lambda own, fresh, _: np.vstack([matrix @ own, new.sum() * fresh]),
+        )
+        with np.errstate(divide="ignore"):
+            return (np.log(values) + tops).T
+
+    def band(self, table: Table, level: float) -> np.ndarray:
+        """Quantiles of the density under a draw of the whole mixing measure from each state."""
+        from scipy.sparse import csr_array  # Deferred: SciPy is slow to import.
+
+        atom = sum(leaf[0].nbytes for leaf in jax.tree.leaves(self.draws.atoms))
+        own = Predictive(self.model, self.kind, self.draws.thinned(_BAND_DRAWS))
+        draws, keys, pool = (
+            own.draws,
+            jax.random.split(jax.random.key(0), 3),
+            int(np.clip(2**27 // atom, 32, _POOL)),
+        )
+        k, rng = draws.num_clusters, host_generator(keys[0])
+        unseen = own._for_each_draw(_unseen, self.n, k, keys[1])
+        jumps = rng.gamma(draws.counts - own._for_each_draw(_odds, self.n, k)[1][draws.owners])
+        totals = np.bincount(draws.owners, jumps) + unseen.sum(axis=1)
+        with self.model.precision():
+            fresh = self.model.base_atoms(keys[2], pool)
+        atoms = jax.tree.map(lambda *leaves: np.concatenate(leaves), draws.atoms, fresh)
+        rows = np.append(draws.owners, np.repeat(np.arange(len(k)), _UNSEEN_ATOMS))
+        picks = len(jumps) + rng.integers(pool, size=len(k) * _UNSEEN_ATOMS)
+        places = rows, np.append(np.arange(len(jumps)), picks)
+        masses = csr_array((np.append(jumps, unseen[:, :-1]), places), (len(k), len(jumps) + pool))
+
+        def quantiles(likelihoods: np.ndarray, of_new: np.ndarray, _: slice) -> np.ndarray:
+            densities = (masses @ likelihoods + unseen[:, -1:] * of_new) / totals[:, None]
+            return np.quantile(densities, [(1 - level) / 2, (1 + level) / 2], axis=0)
+
+        values, tops = self._by_blocks(table, atoms, quantiles)
+        return values * np.exp(tops)
+
+    def pointwise(self, table: Table) -> np.ndarray:
+        """Each fitted row's log density in each draw, given the other rows' clusters."""
+        draws, k = self.draws, self.draws.num_clusters
+        (odds, discount), (without, _) = (
+            self._for_each_draw(_odds, self.n, np.maximum(k - less, 1)) for less in (0, 1)
+        )
+        weights, discount = draws.counts - discount[draws.owners], discount[:, None]
+
+        def leave_out(likelihoods: np.ndarray, of_new: np.ndarray, rows: slice) -> np.ndarray:
+            own = draws.starts[:, None] + draws.labels[:, rows]
+            is_alone = draws.counts[own] == 1
+            likelihoods *= weights[:, None]
+            likelihoods[own, np.arange(own.shape[1])] *= np.maximum(1 - 1 / weights[own], 0)
+            new = np.where(is_alone, without[:, None], odds[:, None])
+            total = self.n - 1 - (k[:, None] - is_alone) * discount + new
+            return (np.add.reduceat(likelihoods, draws.starts) + new * of_new) / total
+
+        values, tops = self._by_blocks(table, draws.atoms, leave_out)
+        with np.errstate(divide="ignore"):
+            return np.log(values) + tops
+
+    def sample(self, key: Array, n: int, fitted: Table) -> dict[Hashable, np.ndarray]:
+        keys, (old, new) = jax.random.split(key, 3), self.weights()
+        chances = np.append(old, new.sum())
+        index = host_generator(keys[0]).choice(len(chances), n, p=chances / chances.sum())
+        is_new = index == len(old)
+        index[is_new] += np.arange(is_new.sum())
+        with self.model.precision():
+            fresh = self.model.base_atoms(keys[1], max(int(is_new.sum()), 1))
+            atoms = jax.tree.map(
+                lambda *leaves: np.concatenate(leaves)[index], self.draws.atoms, fresh
+            )
+            return self.model.sample(keys[2], atoms, fitted)

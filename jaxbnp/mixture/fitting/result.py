@@ -1,0 +1,202 @@
+"""A fitted mixture."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxbnp._support.checks import OPEN_UNIT, as_count, check_key
+from jaxbnp._support.memory import host_memory, require_bytes
+from jaxbnp.mixture.families.family import Model
+from jaxbnp.mixture.fitting import clustering, summary
+from jaxbnp.mixture.fitting.diagnostics import Diagnostic, diagnose
+from jaxbnp.mixture.fitting.draws import Draws
+from jaxbnp.mixture.fitting.predictive import Predictive
+from jaxbnp.mixture.table import Table, read_like
+
+
+class Density(NamedTuple):
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class Result:
+    """The posterior of a mixture, from `fit`. Its arrays are NumPy's, and it can be pickled.
+
+    New rows `x` come as the data did, and may have missing cells.
+
+    Args:
+        model: The family, with its settings fixed.
+        table: The data.
+        process: The prior's class.
+        traces: Draws shaped (chains, draws), by name: `num_clusters`, any learned parameters, and
+            `log_density`, the mean over up to 64 rows plus a constant.
+        draws: The whole states that were kept.
+
+    Example:
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> noise = np.random.default_rng(0).normal(size=90)
+        >>> result = bnp.mixture.fit(jax.random.key(0), np.repeat([0, 0, 20], 30) + noise)
+        >>> result.predict([0.5, 19.0]).tolist(), result.num_clusters.shape
+        ([0, 1], (4, 1000))
+    """
+
+    def __init__(
+        self, model: Model, table: Table, process: type, traces: dict[str, np.ndarray], draws: Draws
+    ) -> None:
+        self.table, self.process, self.traces, self.draws = table, process, traces, draws
+        self.model, self._predictive = model, Predictive(model, process, draws)
+
+    def __repr__(self) -> str:
+        chains, draws = self.num_clusters.shape
+        return (
+            f"<{self.process.__name__} mixture of {len(self.table):,} rows: "
+            f"{chains} chains of {draws:,} draws>"
+        )
+
+    @property
+    def columns(self) -> list[Any]:
+        """The names of the data's columns, or their numbers."""
+        return list(self.table.columns)
+
+    @property
+    def num_clusters(self) -> np.ndarray:
+        """The number of clusters in each draw, shaped (chains, draws)."""
+        return self.traces["num_clusters"]
+
+    @cached_property
+    def diagnostics(self) -> dict[str, Diagnostic]:
+        """The `r_hat` and `ess` of each of `traces`."""
+        return {name: diagnose(trace) for name, trace in self.traces.items()}
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """The partition of least expected variation of information, numbered by falling size."""
+        return clustering.least_expected_variation(self.draws)
+
+    @cached_property
+    def certainty(self) -> np.ndarray:
+        """For each item, the chance that another member of its cluster has its label."""
+        return clustering.certainties(self.draws, self.labels)
+
+    def co_clustering(self, items: Any = None) -> np.ndarray:
+        """Find the chance that two items share a cluster.
+
+        Args:
+            items: The rows' numbers, or a mask; by default all rows.
+
+        Returns:
+            A symmetric matrix, with a row for each of them.
+        """
+        chosen = np.atleast_1d(
+            np.arange(len(self.table))[slice(None) if items is None else np.asarray(items)]
+        )
+        require_bytes(16 * chosen.size**2, host_memory(), "the matrix", "choose fewer items")
+        together = np.zeros((chosen.size, chosen.size), np.int32)
+        for labels in self.draws.labels:
+            together += labels[chosen] == labels[chosen][:, None]
+        return together / len(self.draws.labels)
+
+    def log_density(self, x: Any) -> np.ndarray:
+        """Evaluate the log posterior predictive density.
+
+        Args:
+            x: New rows.
+
+        Returns:
+            A value for each row.
+        """
+        whole = np.ones((len(self.draws.counts), 1))
+        return np.logaddexp(*self._predictive.log_parts(read_like(x, self.table), whole).T)
+
+    def density(self, x: Any, level: float = 0.95) -> Density:
+        """Evaluate the density, with a pointwise credible band.
+
+        Args:
+            x: New rows.
+            level: The mass of the band.
+
+        Returns:
+            The `mean`, `lower` and `upper` density, each with a value for each row.
+        """
+        OPEN_UNIT.check("level", level)
+        band = self._predictive.band(read_like(x, self.table), float(level))
+        return Density(np.exp(self.log_density(x)), *band)
+
+    def predict_proba(self, x: Any) -> np.ndarray:
+        """Find which cluster new rows would join.
+
+        Args:
+            x: New rows.
+
+        Returns:
+            For each row, the chance of each of `labels`, and last that of a new cluster.
+        """
+        table = read_like(x, self.table)
+        shares = clustering.cross_table(self.draws, self.labels) / self.draws.counts[:, None]
+        logs = self._predictive.log_parts(table, shares)
+        totals = np.logaddexp.reduce(logs, axis=1, keepdims=True)
+        for row in np.flatnonzero(totals == -np.inf)[:1]:
+            raise ValueError(f"row {row} of x has density 0, so it is in no cluster")
+        return np.exp(logs - totals)
+
+    def predict(self, x: Any) -> np.ndarray:
+        """Label new rows.
+
+        Args:
+            x: New rows.
+
+        Returns:
+            Each one's likeliest label. One past the last of `labels` means a new cluster.
+        """
+        return self.predict_proba(x).argmax(axis=1)
+
+    def sample(self, key: Array, n: int) -> Any:
+        """Draw new data from the posterior predictive law.
+
+        Args:
+            key: A JAX random key.
+            n: The number of independent rows.
+
+        Returns:
+            An array, Series or DataFrame, as the data were.
+        """
+        check_key(key)
+        return self.table.restored(self._predictive.sample(key, as_count("n", n), self.table))
+
+    def summary(self) -> str:
+        """Describe the chains and the clusters.
+
+        Returns:
+            Two tables as text. That of the clusters has each column's mean or commonest category.
+        """
+        parts = (
+            repr(self).strip("<>"),
+            summary.describe_chains(self.traces, self.diagnostics),
+            summary.describe_clusters(self.table, self.labels, self.certainty),
+        )
+        return summary.Text("\n\n".join(parts))
+
+    def to_arviz(self) -> Any:
+        """Hand the draws to ArviZ, which must be installed.
+
+        Returns:
+            The traces and labels of the kept states, with a log likelihood for each row, for `loo`.
+        """
+        import arviz
+
+        chains, numbers = len(self.num_clusters), self.draws.numbers
+        what, remedy = "the pointwise likelihoods", "fit fewer draws, or use `traces`"
+        require_bytes(24 * self.draws.labels.size, host_memory(), what, remedy)
+        shape = chains, len(numbers) // chains, -1
+        posterior = {name: trace[:, numbers[: shape[1]]] for name, trace in self.traces.items()}
+        groups: Any = {
+            "posterior": posterior | {"labels": self.draws.labels.reshape(shape)},
+            "log_likelihood": {"data": self._predictive.pointwise(self.table).reshape(shape)},
+        }
+        dims = {"labels": ["row"], "data": ["row"]}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, dims=dims)
+        return arviz.from_dict(groups, dims=dims)

@@ -1,0 +1,70 @@
+"""A stretch of one chain, compiled."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbnp.mixture.fitting.hyperpriors import move_parameters
+from jaxbnp.mixture.kernel import Kernel, Snapshot
+from jaxbnp.processes.process import Process
+
+# A chain asks for more slots while it still has this many, so that a move is hardly ever refused.
+SPARE_SLOTS = 4
+
+
+class Chain(NamedTuple):
+    state: Any
+    prior: Process
+
+
+class Segment(NamedTuple):
+    chain: Chain
+    steps: Array
+    """How many were taken. A chain stops early if it is crowded or has failed."""
+    is_crowded: Array
+    has_failed: Array
+    traces: dict[str, Array]
+    snapshots: Snapshot
+
+
+def _record(kernel: Kernel, chain: Chain) -> tuple[dict[str, Array], Snapshot]:
+    snapshot = kernel.snapshot(chain.state)
+    counts, logs = snapshot.counts, kernel.probe(snapshot.atoms)
+    shares = (counts / counts.sum()).astype(logs.dtype)[:, None]
+    terms = jnp.where(shares > 0, jnp.log(shares) + logs, -jnp.inf)
+    traces = {
+        "num_clusters": jnp.sum(counts > 0, dtype=jnp.int32),
+        "log_density": jax.nn.logsumexp(terms, axis=0).mean(),
+    }
+    small = jnp.uint8 if len(counts) <= 256 else jnp.uint16 if len(counts) <= 2**16 else jnp.int32
+    return traces | chain.prior.parameters, snapshot._replace(labels=snapshot.labels.astype(small))
+
+
+@partial(jax.jit, static_argnames=("length", "learns"))
+def run_segment(
+    kernel: Kernel, key: Array, chain: Chain, start: Array, steps: Array, length: int, learns: bool
+) -> Segment:
+    """Take up to `steps` ≤ `length` steps. Each one's key comes from its number."""
+
+    def step(so_far: Segment) -> Segment:
+        state, prior = so_far.chain
+        keys = jax.random.split(jax.random.fold_in(key, start + so_far.steps))
+        if learns:
+            prior = move_parameters(keys[1], prior, kernel.snapshot(state).counts)
+        state, was_full, has_failed = kernel.step(keys[0], state, prior)
+        new = traces, snapshot = _record(kernel, Chain(state, prior))
+        records = jax.tree.map(
+            lambda old, x: lax.dynamic_update_index_in_dim(old, x, so_far.steps, 0),
+            (so_far.traces, so_far.snapshots),
+            new,
+        )
+        is_crowded = was_full | (traces["num_clusters"] > len(snapshot.counts) - SPARE_SLOTS)
+        return Segment(Chain(state, prior), so_far.steps + 1, is_crowded, has_failed, *records)
+
+    shapes = jax.eval_shape(_record, kernel, chain)
+    blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
+    first = Segment(chain, jnp.int32(0), jnp.bool_(False), jnp.bool_(False), *blank)
+    return lax.while_loop(lambda s: (s.steps < steps) & ~s.is_crowded & ~s.has_failed, step, first)

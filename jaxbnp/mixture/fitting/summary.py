@@ -1,0 +1,67 @@
+"""A fitted mixture in words and tables."""
+
+from collections import Counter
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from jaxbnp.mixture.fitting.diagnostics import Diagnostic
+from jaxbnp.mixture.table import Table
+
+_MOST_CLUSTERS, _MOST_COLUMNS = 20, 8
+
+
+class Text(str):
+    """Shown as it is at a prompt or in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _aligned(rows: list[list[Any]]) -> str:
+    cells = [list(map(str, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    padded = ([x.rjust(width) for x, width in zip(row, widths, strict=True)] for row in cells)
+    return "\n".join("  ".join(row) for row in padded)
+
+
+def _typical(table: Table, name: Hashable, members: np.ndarray) -> str:
+    """The mean of the members' exact values, or their commonest category."""
+    column = table.columns[name]
+    if not table.is_numeric(name):
+        found = Counter(x for x in column[members] if x is not None)
+        return str(found.most_common(1)[0][0]) if found else "-"
+    is_exact = column == (column if table.upper is None else table.upper)
+    if not (members & is_exact).any():
+        return "-"
+    # Enough digits to tell clusters apart, however far the origin is.
+    size, spread = abs(column[is_exact]).max(), np.ptp(column[is_exact])
+    digits = 4 + (int(np.log10(size / spread + 1)) if spread else 0)
+    return f"{column[members & is_exact].mean():.{digits}g}"
+
+
+def describe_chains(traces: dict[str, np.ndarray], diagnostics: dict[str, Diagnostic]) -> str:
+    rows: list[list[Any]] = [["", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"]]
+    for name, trace in traces.items():
+        ends = np.quantile(trace, [0.025, 0.975], method="nearest")
+        r_hat, ess = diagnostics[name]
+        figures = (f"{x:.3g}" for x in (trace.mean(), trace.std(), *ends))
+        rows.append([name, *figures, f"{ess:.0f}", f"{r_hat:.3f}"])
+    return _aligned(rows)
+
+
+def describe_clusters(table: Table, labels: np.ndarray, certainty: np.ndarray) -> str:
+    names, count = list(table.columns)[:_MOST_COLUMNS], labels.max() + 1
+    headings = ["mean"] if table.form == "vector" else names
+    rows: list[list[Any]] = [["label", "size", "certainty", *headings]]
+    for label in range(min(count, _MOST_CLUSTERS)):
+        members = labels == label
+        typical = (_typical(table, name, members) for name in names)
+        rows.append([label, members.sum(), f"{certainty[members].mean():.2f}", *typical])
+    hidden = {
+        "smaller clusters": count - _MOST_CLUSTERS,
+        "columns": len(table.columns) - len(names),
+    }
+    notes = [f"Not shown: {more} {what}." for what, more in hidden.items() if more > 0]
+    return "\n".join([_aligned(rows), *notes])

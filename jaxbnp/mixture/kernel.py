@@ -1,0 +1,41 @@
+"""What `fit` needs of a Markov kernel."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxbnp.processes.process import Process
+
+# Convergence is judged by the density at this many rows.
+PROBES = 64
+
+
+class Snapshot(NamedTuple):
+    """The clusters fill the first slots. `labels` may be padded past the last item."""
+
+    labels: Array
+    counts: Array
+    atoms: Any
+
+
+class Kernel(ABC):
+    """It holds the data. A subclass is a pytree, and so are its states."""
+
+    @abstractmethod
+    def start(self, key: Array, prior: Process, labels: Array, capacity: int) -> Any:
+        """A state near this partition."""
+
+    @abstractmethod
+    def step(self, key: Array, state: Any, prior: Process) -> tuple[Any, Array, Array]:
+        """The next state, whether it ran out of room, and whether a likelihood was NaN."""
+
+    @abstractmethod
+    def snapshot(self, state: Any) -> Snapshot: ...
+
+    @abstractmethod
+    def widened(self, state: Any, capacity: int) -> Any: ...
+
+    @abstractmethod
+    def probe(self, atoms: Any) -> Array:
+        """Log likelihoods of the first few items, up to a constant, with a row for each atom."""

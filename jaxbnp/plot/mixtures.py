@@ -1,0 +1,263 @@
+"""Pictures of a fitted mixture."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxbnp._support.precision import in_float64
+from jaxbnp.mixture import Result
+from jaxbnp.mixture.fitting.hyperpriors import HYPERPRIORS
+from jaxbnp.partitions import large
+from jaxbnp.plot.axes import Axes, current_unless
+from jaxbnp.processes.prior import host_law
+
+_MOST_POINTS, _MOST_ITEMS, _COLOURS = 5000, 400, 9
+_CONTOUR_MASSES = np.array([0.99, 0.9, 0.75, 0.5])
+_HYPERPRIOR_NODES = 55
+
+
+def _numeric_columns(result: Result, given: Sequence[Hashable] | None, count: int) -> list[Any]:
+    if not isinstance(result, Result):
+        raise TypeError(f"result must come from jaxbnp.mixture.fit, got {type(result).__name__}")
+    numeric = list(filter(result.table.is_numeric, result.columns))
+    names = numeric[:count] if given is None else list(given)
+    if len(set(names)) != count or set(names) - set(numeric):
+        raise ValueError(
+            f"this picture needs {count} of the numeric columns {numeric}, got {names}"
+        )
+    return names
+
+
+def _name(result: Result, column: Hashable) -> str:
+    return {"vector": "x", "matrix": f"column {column}"}.get(result.table.form, str(column))
+
+
+def _grid(result: Result, column: Hashable, size: int) -> np.ndarray:
+    """Over the data and a margin. It is of whole numbers where no others can occur."""
+    values = np.append(
+        result.table.columns[column], [] if result.table.upper is None else result.table.upper
+    )
+    values = values[np.isfinite(values)]
+    margin = 0.1 * (np.ptp(values) or abs(values[0]) or 1)
+    grid = np.linspace(values.min() - margin, values.max() + margin, size)
+    return np.unique(grid.round()) if column in result.model.whole_columns else grid
+
+
+def _with_the_rest_missing(result: Result, given: dict[Hashable, np.ndarray]) -> Any:
+    missing = np.full(len(next(iter(given.values()))), np.nan)
+    return np.column_stack([given.get(name, missing) for name in result.columns])
+
+
+def density(
+    result: Result, column: Any = None, *, level: float = 0.95, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Draw one column's density and its band, over a histogram of the exact values.
+
+    Args:
+        result: From `jaxbnp.mixture.fit`.
+        column: Its name or number; by default the first numeric one.
+        level: The mass of the band.
+        ax: Where to draw; the current axes by default.
+        **style: Passed to Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> noise = np.random.default_rng(0).normal(size=90)
+        >>> result = bnp.mixture.fit(jax.random.key(0), np.repeat([0, 0, 20], 30) + noise)
+        >>> bnp.plot.density(result).get_ylabel()
+        'density'
+    """
+    (column,) = _numeric_columns(result, None if column is None else [column], 1)
+    ax, grid, values = current_unless(ax), _grid(result, column, 400), result.table.columns[column]
+    mean, lower, upper = result.density(_with_the_rest_missing(result, {column: grid}), level)
+    is_exact = values == (values if result.table.upper is None else result.table.upper)
+    if is_exact.any():
+        label = "data" if result.table.upper is None else "exact values"
+        ax.hist(values[is_exact], _bins(values[is_exact]), density=True, color="0.85", label=label)
+    (line,) = ax.plot(grid, mean, **{"label": "posterior mean", **style})
+    shading: Any = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+    ax.fill_between(grid, lower, upper, label=f"{level:.0%} band", **shading)
+    ax.set(xlabel=_name(result, column), ylabel="density")
+    ax.legend()
+    return ax
+
+
+def _bins(values: np.ndarray) -> Any:
+    """Whole multiples of any rounding, since other widths would draw a comb."""
+    distinct, count = np.unique(values), int(np.clip(3 * len(values) ** 0.5, 10, 80))
+    if len(distinct) == 1:
+        return 1
+    step = np.diff(distinct).min()
+    width = step * np.ceil(np.ptp(distinct) / count / step)
+    return distinct[0] - step / 2 + width * np.arange((np.ptp(distinct) + step / 2) // width + 2)
+
+
+def clusters(result: Result, columns: Any = None, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw two columns, coloured by label, with contours around 50, 75, 90 and 99% of the density.
+
+    Items are paler where their label is less certain. A regression's contours would not be of a
+    joint density, so it has none.
+
+    Args:
+        result: From `jaxbnp.mixture.fit`.
+        columns: Two names or numbers; by default the first two numeric ones.
+        ax: Where to draw; the current axes by default.
+        **style: Passed to Matplotlib's `scatter`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> noise = np.random.default_rng(0).normal(size=(90, 2))
+        >>> result = bnp.mixture.fit(jax.random.key(0), np.repeat([[0], [0], [20]], 30, 0) + noise)
+        >>> bnp.plot.clusters(result).get_ylabel()
+        'column 1'
+    """
+    names, ax = _numeric_columns(result, columns, 2), current_unless(ax)
+    if not result.model.predictors:
+        grids = np.meshgrid(*(_grid(result, name, 64) for name in names))
+        points = _with_the_rest_missing(result, dict(zip(names, map(np.ravel, grids), strict=True)))
+        logs = result.log_density(points)
+        heights = np.exp(logs - logs.max())
+        falling = np.sort(heights)[::-1]
+        levels = falling[np.searchsorted(np.cumsum(falling), _CONTOUR_MASSES * falling.sum())]
+        ax.contour(
+            *grids, heights.reshape(grids[0].shape), np.unique(levels), colors="0.5", linewidths=0.8
+        )
+    shown = np.arange(len(result.labels))[:: -(-len(result.labels) // _MOST_POINTS)]
+    groups = np.minimum(result.labels[shown], _COLOURS)
+    for group in np.unique(groups):
+        own = shown[groups == group]
+        look = {"s": 14, "linewidths": 0, "alpha": 0.25 + 0.75 * result.certainty[own]}
+        look["label"] = str(group) if group < _COLOURS else "smaller"
+        ax.scatter(*(result.table.columns[name][own] for name in names), **(look | style))
+    ax.set(xlabel=_name(result, names[0]), ylabel=_name(result, names[1]))
+    for handle in ax.legend(title="label").legend_handles:
+        if handle is not None:
+            handle.set_alpha(1)
+    return ax
+
+
+def _prior_pmf(result: Result, top: int) -> np.ndarray:
+    """Of 0 to `top` clusters. Learned parameters are averaged over a Fibonacci lattice."""
+    node = np.arange(_HYPERPRIOR_NODES)
+    nodes = {
+        name: HYPERPRIORS[name].quantile((node * step % len(node) + 0.5) / len(node))
+        if name in result.traces
+        else values[:1]
+        for (name, values), step in zip(result.draws.parameters.items(), (1, 34), strict=False)
+    }
+    pmfs = []
+    for values in zip(*nodes.values(), strict=True):
+        with in_float64():
+            law = host_law(result.process(**dict(zip(nodes, values, strict=True))))
+        k, pmf = large.new_clusters(law, 0, 0, len(result.table), large.NEGLIGIBLE).outline(2000)
+        pmfs.append(np.interp(np.arange(top + 1), k, pmf, left=0, right=0))
+    return np.mean(pmfs, axis=0)
+
+
+def cluster_count(result: Result, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the law of the number of clusters, before and after the data.
+
+    Args:
+        result: From `jaxbnp.mixture.fit`.
+        ax: Where to draw; the current axes by default.
+        **style: Passed to Matplotlib's `bar`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> noise = np.random.default_rng(0).normal(size=90)
+        >>> result = bnp.mixture.fit(jax.random.key(0), np.repeat([0, 0, 20], 30) + noise)
+        >>> bnp.plot.cluster_count(result).get_ylabel()
+        'probability'
+    """
+    ax, drawn = current_unless(ax), result.num_clusters.ravel()
+    top = min(max(2 * int(drawn.max()), 15), len(result.table))
+    k, posterior = np.arange(1, top + 1), np.bincount(drawn, minlength=top + 1) / drawn.size
+    ax.bar(k, posterior[1:], **{"label": "posterior", "alpha": 0.7, **style})
+    ax.plot(k, _prior_pmf(result, top)[1:], color="black", marker=".", label="prior")
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel=f"clusters among {len(result.table):,} rows", ylabel="probability")
+    ax.legend()
+    return ax
+
+
+def co_clustering(
+    result: Result, items: Any = None, *, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Draw the chance that two items share a cluster, with the items in order of label.
+
+    Args:
+        result: From `jaxbnp.mixture.fit`.
+        items: The rows' numbers; by default all, or an even spread of at most 400.
+        ax: Where to draw; the current axes by default.
+        **style: Passed to Matplotlib's `imshow`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> noise = np.random.default_rng(0).normal(size=90)
+        >>> result = bnp.mixture.fit(jax.random.key(0), np.repeat([0, 0, 20], 30) + noise)
+        >>> bnp.plot.co_clustering(result).images[0].get_size()
+        (90, 90)
+    """
+    ax, n = current_unless(ax), len(result.table)
+    items = np.arange(n)[
+        slice(None, None, -(-n // _MOST_ITEMS)) if items is None else np.asarray(items)
+    ]
+    items = items[np.lexsort((-result.certainty[items], result.labels[items]))]
+    look = {"vmin": 0, "vmax": 1, "cmap": "Blues", "interpolation": "nearest", **style}
+    image = ax.imshow(result.co_clustering(items), **look)
+    ax.figure.colorbar(image, ax=ax, label="chance of sharing a cluster")
+    labels, first, sizes = np.unique(result.labels[items], return_index=True, return_counts=True)
+    ticks = (first + (sizes - 1) / 2)[sizes > len(items) / 30]
+    names = labels[sizes > len(items) / 30].astype(str)
+    ax.set(xticks=ticks, xticklabels=names, yticks=ticks, yticklabels=names)
+    ax.set(xlabel="items, by label", ylabel="items, by label")
+    return ax
+
+
+def traces(result: Result, *, axes: Sequence[Axes] | None = None, **style: Any) -> Sequence[Axes]:
+    """Draw each of the result's `traces`, with a line for each chain.
+
+    Args:
+        result: From `jaxbnp.mixture.fit`.
+        axes: One for each trace; by default those of a new figure.
+        **style: Passed to Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> noise = np.random.default_rng(0).normal(size=90)
+        >>> result = bnp.mixture.fit(jax.random.key(0), np.repeat([0, 0, 20], 30) + noise)
+        >>> [ax.get_ylabel() for ax in bnp.plot.traces(result)]
+        ['num_clusters', 'log_density', 'concentration']
+    """
+    if axes is None:
+        from matplotlib import pyplot
+
+        count = len(result.traces)
+        axes = pyplot.figure(figsize=(7, 1.8 * count), layout="constrained").subplots(
+            count, sharex=True
+        )
+    for ax, (name, trace) in zip(axes, result.traces.items(), strict=True):
+        ax.plot(trace.T, **{"linewidth": 0.5, "alpha": 0.7, **style})
+        r_hat, ess = result.diagnostics[name]
+        ax.set_title(
+            f"R-hat {r_hat:.3f}, {ess:,.0f} effective draws", fontsize="medium", loc="right"
+        )
+        ax.set_ylabel(name)
+    axes[-1].set_xlabel("draw")
+    return axes

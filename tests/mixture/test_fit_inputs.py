@@ -1,0 +1,130 @@
+"""What `fit` refuses or works out before it compiles anything."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxbnp as bnp
+from jaxbnp.mixture import Categorical, Censored, LinearRegression, Normal, Poisson, Product, table
+from jaxbnp.mixture.families.units import Units, cell_widths, flat_directions
+
+FRAME = pd.DataFrame({"size": [1.0, 2.5, 4.0], "kind": ["a", "b", "a"]})
+Y = [0.5, 1.0, 3.0]
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        ([], {}, "no rows"),
+        (FRAME[:0], {}, "no rows"),
+        (np.zeros((3, 0)), {}, "must have columns"),
+        (np.zeros((3, 2, 2)), {}, "shape"),
+        ([[1, 2], [3]], {}, "same number of cells"),
+        ([1.0, np.inf], {}, "row 1 must be finite"),
+        (FRAME.assign(size=[1, 2, -np.inf]), {}, "row 2 of column 'size' must be finite"),
+        (pd.Series(pd.date_range("2020", periods=3)), {}, "convert it"),
+        (FRAME, {"family": Normal()}, "row 0 of column 'kind' must be a number"),
+        (Y, {"family": Poisson()}, "row 0 must be a whole number"),
+        (Y, {"family": Normal(bounds=(0, 2))}, "row 2 must lie within the bounds"),
+        (np.eye(3), {"family": Normal(bounds=(0, 2))}, "one column"),
+        (np.eye(3), {"family": Normal(dof=1.5)}, "dof must be above 2"),
+        (np.eye(3), {"family": Normal(mean=[0, 0])}, "one entry or 3"),
+        (np.eye(2), {"family": Normal(scale=[[1, 2], [2, 1]])}, "positive definite"),
+        ([[np.nan, 1], [1, 2]], {"family": LinearRegression()}, "row 0 of column 0 is a predictor"),
+        (FRAME, {"family": LinearRegression("wage")}, "'wage'"),
+        (FRAME, {"family": Product({"wage": Normal()})}, "'wage'"),
+        (Censored([1, 3], [2, 2]), {}, "row 1 of column 'left'"),
+        (Censored([1], [2]), {"family": Poisson()}, "need the Normal family"),
+        (Y, {"family": Normal}, "instance"),
+        (Y, {"prior": "Dirichlet"}, "prior must be a process"),
+        (Y, {"prior": bnp.DirichletProcess([1.0, 2.0])}, "one process"),
+        (Y, {"draws": 0}, "draws must be at least 1"),
+    ],
+)
+def test_bad_input_is_named(key, data, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        bnp.mixture.fit(key, data, **options)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: Normal(weight=0),
+        lambda: Normal(scale=-1),
+        lambda: Normal(covariance="tied"),
+        lambda: Normal(bounds=(1, 0)),
+        lambda: Poisson(rate=np.nan),
+        lambda: Categorical(0),
+    ],
+)
+def test_a_bad_setting_is_refused_at_once(build):
+    with pytest.raises(ValueError, match="must be"):
+        build()
+
+
+def test_a_fit_that_cannot_fit_in_memory_has_a_remedy(key):
+    with pytest.raises(MemoryError, match='covariance="diagonal"'):
+        bnp.mixture.fit(key, np.zeros((10, 50_000)))
+
+
+def test_fit_is_not_traced(key):
+    with pytest.raises(TypeError, match="Gibbs"):
+        jax.jit(bnp.mixture.fit)(key, np.array(Y))
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        [1, None, 3],
+        pd.Series([1, pd.NA, 3], dtype="Int64"),
+        pd.Series([1.0, pd.NA, 3], dtype=object),
+        np.ma.masked_equal([1, 2, 3], 2),
+        np.float32([1, np.nan, 3]),
+    ],
+)
+def test_every_kind_of_missing_number(column):
+    np.testing.assert_array_equal(table.read(column).columns[0], [1, np.nan, 3])
+
+
+@pytest.mark.parametrize("kind", [object, "string", "category"])
+def test_every_kind_of_missing_category(kind):
+    assert table.read(pd.Series(["a", None, "b"], dtype=kind)).columns[0].tolist() == [
+        "a",
+        None,
+        "b",
+    ]
+
+
+def test_booleans_and_numbered_categoricals_are_not_numbers():
+    found = table.read(pd.DataFrame({"a": [True, False], "b": pd.Categorical([1, 2]), "c": [1, 2]}))
+    assert list(map(found.is_numeric, "abc")) == [False, False, True]
+
+
+def test_new_rows_are_matched_by_name():
+    found = table.read_like(FRAME.assign(extra=0)[["extra", "kind", "size"]], table.read(FRAME))
+    assert list(found.columns) == ["size", "kind"]
+    with pytest.raises(ValueError, match="lacks the columns"):
+        table.read_like(FRAME[["size"]], table.read(FRAME))
+
+
+@given(st.integers(0, 1000), st.integers(-8, 12), st.integers(-1000, 1000))
+def test_standardized_values_and_their_rounding_ignore_units(seed, power, origin):
+    x = np.random.default_rng(seed).integers(0, 6, (60, 1)).astype(float)
+    moved = (x + origin) * 10.0**power
+    z, units = Units.of(moved).standardized(moved), Units.of(x)
+    np.testing.assert_allclose(z, units.standardized(x), atol=1e-9)
+    np.testing.assert_allclose(cell_widths(z[:, 0]), 1 / units.scale[0], rtol=1e-6)
+
+
+def test_a_few_exact_values_do_not_hide_a_grid_and_one_heap_makes_none():
+    widths = cell_widths(np.append(np.repeat([1.0, 2, 3, 4], 10), [2.01, 3.3]))
+    np.testing.assert_allclose(widths[[0, -1]], [1, 0.01])
+    assert cell_widths(np.append(np.arange(100) / 100, [10.0] * 10)).max() < 0.011
+
+
+def test_a_copied_column_is_a_flat_direction():
+    x = np.random.default_rng(0).normal(size=(20, 2))[:, [0, 1, 0]]
+    np.testing.assert_allclose(flat_directions(x), np.outer([1, 0, -1], [1, 0, -1]) / 2, atol=1e-9)
