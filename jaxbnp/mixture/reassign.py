@@ -12,6 +12,7 @@ chance of heads, times its likelihood alone. Dust is how clusters are born and d
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -95,7 +96,7 @@ def choose_clusters(
             last = jnp.where(slots < len(slot), take(anchors.last, slots), NOWHERE)
             logs = take(log_jumps, slots)[:, None] + log_likelihoods(slots)
             logs = jnp.where(position[None] > last[:, None], logs, -jnp.inf)
-            top = jnp.maximum(old_top, logs.max(axis=0))
+            top = reduce(jnp.maximum, logs, old_top)
             running = list(accumulate([total * jnp.exp(old_top - top), *jnp.exp(logs - top[None])]))
             point = own.in_round(turn + 1).uniform(top.shape) * running[-1]
             passed = sum((sums < point).astype(jnp.int32) for sums in running[:-1])
@@ -132,7 +133,12 @@ class Outcome(NamedTuple):
 
 
 def settle(
-    stream: Stream, anchors: Anchors, choices: Choices, log_odds: Array, log_alone: Array
+    stream: Stream,
+    anchors: Anchors,
+    choices: Choices,
+    log_odds: Array,
+    log_alone: Array,
+    reserved: Array | int = 0,
 ) -> Outcome:
     """Draw which items are dust. If they would outgrow the capacity, the dust stays as it is."""
     held, was_dust = is_held(anchors), anchors.is_dust
@@ -142,7 +148,7 @@ def settle(
     chances = jnp.where(choices.total > 0, chances, was_dust | (log_dust > -jnp.inf))
     chances = jnp.where(held, 0, chances)
     slots = jnp.cumsum(anchors.survives, dtype=jnp.int32)
-    room, expected = len(slots) - slots[-1], chances.sum()
+    room, expected = len(slots) - reserved - slots[-1], chances.sum()
     # Where all would seldom fit, only a few items take part, so that the dust still moves.
     is_tight = expected > room.astype(expected.dtype)
     share, uniform = jnp.where(is_tight, 0.5 / expected, 1), stream.uniform(chances.shape)
@@ -154,4 +160,4 @@ def settle(
         is_dust, of_dust, take(slots, jnp.where(held, anchors.labels, choices.slots))
     )
     labels = jnp.where(anchors.labels == NOWHERE, NOWHERE, labels - 1)
-    return Outcome(labels, is_dust, is_tight | overflows | (of_dust[-1] == len(slots)))
+    return Outcome(labels, is_dust, is_tight | overflows | (of_dust[-1] + reserved == len(slots)))

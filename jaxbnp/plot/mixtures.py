@@ -72,6 +72,8 @@ def density(
         'density'
     """
     (column,) = _numeric_columns(result, None if column is None else [column], 1)
+    if result.model.predictors:
+        raise ValueError("a regression's density depends on its predictors; use result.density")
     ax, grid, values = current_unless(ax), _grid(result, column, 400), result.table.columns[column]
     mean, lower, upper = result.density(_with_the_rest_missing(result, {column: grid}), level)
     is_exact = values == (values if result.table.upper is None else result.table.upper)
@@ -133,13 +135,12 @@ def clusters(result: Result, columns: Any = None, *, ax: Axes | None = None, **s
     groups = np.minimum(result.labels[shown], _COLOURS)
     for group in np.unique(groups):
         own = shown[groups == group]
-        look = {"s": 14, "linewidths": 0, "alpha": 0.25 + 0.75 * result.certainty[own]}
-        look["label"] = str(group) if group < _COLOURS else "smaller"
-        ax.scatter(*(result.table.columns[name][own] for name in names), **(look | style))
+        look = {"s": 14, "linewidths": 0, "color": f"C{group}", **style}
+        cells = (result.table.columns[name][own] for name in names)
+        ax.scatter(*cells, **{"alpha": 0.25 + 0.75 * result.certainty[own], **look})
+        ax.plot([], [], "o", color=look["color"], label=group if group < _COLOURS else "smaller")
     ax.set(xlabel=_name(result, names[0]), ylabel=_name(result, names[1]))
-    for handle in ax.legend(title="label").legend_handles:
-        if handle is not None:
-            handle.set_alpha(1)
+    ax.legend(title="label")
     return ax
 
 

@@ -17,6 +17,7 @@ from scipy import special
 import jaxbnp as bnp
 from jaxbnp.mixture import Categorical, Censored, LinearRegression, Normal, Poisson, Product
 from jaxbnp.mixture.conjugate import kernel as moves
+from jaxbnp.mixture.conjugate import small_clusters
 from jaxbnp.mixture.families import conjugate
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("older_emitters")]
@@ -151,6 +152,18 @@ def test_each_move_alone(move, monkeypatch):
     result = fit(X.astype(np.float32), Normal(*SETTINGS), bnp.PitmanYorProcess(0.9, 1.0))
     assert agrees(result, weights * exact.pitman_yor_eppf(0.9, 1.0))
     assert not agrees(result, weights * exact.pitman_yor_eppf(0.88, 1.0))
+
+
+def test_the_move_of_small_clusters_alone(monkeypatch):
+    """With settings under which six items have both kinds of cluster, and some are left out."""
+    plan = np.int32([moves.SMALL_CLUSTERS] * 4 + [moves.REST])
+    monkeypatch.setattr(conjugate, "plan_moves", lambda *_: plan)
+    monkeypatch.setattr(moves, "_MANY_ITEMS", 1)
+    for name, value in {"_MARK_EVERY": 4, "_USUAL": 2, "_MOST": 4, "_SWEEPS": 2}.items():
+        monkeypatch.setattr(small_clusters, name, value)
+    result, weights = fit(X, Normal(*SETTINGS)), of_partitions(lambda i: evidence.normal(X[i]))
+    assert agrees(result, weights * CHANCES)
+    assert not agrees(result, weights * exact.pitman_yor_eppf(0.3, 0.95))
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,15 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from jaxbnp.mixture.conjugate.factor import Factor
-from jaxbnp.mixture.conjugate.items import Clusters, Drawn, Items, block_size, by_blocks
+from jaxbnp.mixture.conjugate.items import (
+    Clusters,
+    Drawn,
+    Items,
+    block_size,
+    by_blocks,
+    padded_size,
+)
+from jaxbnp.mixture.conjugate.small_clusters import move_small_clusters
 from jaxbnp.mixture.conjugate.split_merge import split_and_merge
 from jaxbnp.mixture.kernel import PROBES, Kernel, Snapshot
 from jaxbnp.mixture.reassign import Anchors, Choices, choose_clusters, is_held, settle
@@ -20,8 +28,9 @@ from jaxbnp.processes.process import Process
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
 
-REST, REASSIGN, SPLIT_AND_MERGE, REDRAW = range(4)
-_MOST_SWEEPS = 16
+REST, REASSIGN, SPLIT_AND_MERGE, SMALL_CLUSTERS, REDRAW = range(5)
+_MOST_MOVES = 16
+_MANY_ITEMS = 1024
 
 
 class _State(NamedTuple):
@@ -53,6 +62,7 @@ class ConjugateKernel(Kernel):
     """In which items that may belong together are near each other."""
     moves: Array
     """Those of one step, in order, and then at least one `REST`."""
+    chance_of_first: Array
 
     def start(self, key: Array, prior: Process, labels: Array, capacity: int) -> Any:
         clusters = self.items.clusters(labels, capacity)
@@ -88,10 +98,16 @@ class ConjugateKernel(Kernel):
             completed[1] if completed else self.items,
         )
 
+        def choose(anchors: Anchors) -> Choices:
+            return _choose(stream, anchors, drawn, lambda a, own: a @ own.T, items.statistics)
+
+        def small() -> tuple[Any, Array, Array]:
+            given = self.factor, items, clusters, drawn, prior.discount, choose
+            return completed, *move_small_clusters(stream, *given)
+
         def sweep() -> tuple[Any, Array, Array]:
             anchors = Anchors.draw(stream, clusters.labels, clusters.counts)
-            choices = _choose(stream, anchors, drawn, lambda a, own: a @ own.T, items.statistics)
-            outcome = settle(stream, anchors, choices, drawn.log_odds, items.log_alone)
+            outcome = settle(stream, anchors, choose(anchors), drawn.log_odds, items.log_alone)
             return completed, outcome.labels, outcome.is_crowded
 
         def jump() -> tuple[Any, Array, Array]:
@@ -99,10 +115,14 @@ class ConjugateKernel(Kernel):
             return completed, *split_and_merge(stream, *given)
 
         def moved() -> tuple[_State, Array]:
-            moves = [sweep, jump] + [lambda: self._redraw(stream, clusters, drawn)] * bool(
-                completed
-            )
-            latent, labels, refused = lax.switch(move - REASSIGN, moves)
+            # Only those that can be planned are compiled.
+            moves = {REASSIGN: sweep, SPLIT_AND_MERGE: jump}
+            if len(clusters.labels) >= _MANY_ITEMS:
+                moves[SMALL_CLUSTERS] = small
+            if completed:
+                moves[REDRAW] = lambda: self._redraw(stream, clusters, drawn)
+            branch = jnp.argmax(move == np.array(list(moves)))
+            latent, labels, refused = lax.switch(branch, list(moves.values()))
             new = (latent[1] if latent else items).clusters(labels, len(clusters.counts))
             return _State(new, drawn.atoms, latent), refused
 
@@ -118,7 +138,8 @@ class ConjugateKernel(Kernel):
             return state, loop[1] | refused
 
         turns = jnp.sum(self.moves != REST, dtype=jnp.int32) + 1
-        state, refused = lax.fori_loop(jnp.int32(0), turns, move, (state, jnp.bool_(False)))
+        first = (stream.uniform(()) > self.chance_of_first).astype(jnp.int32)
+        state, refused = lax.fori_loop(first, turns, move, (state, jnp.bool_(False)))
         return state, refused, jnp.isnan(state.atoms).any()
 
     def snapshot(self, state: Any) -> Snapshot:
@@ -137,6 +158,16 @@ class ConjugateKernel(Kernel):
 
 def plan_moves(n: int, size: int, has_latent_values: bool) -> np.ndarray:
     """The moves of a step. Small data get more sweeps, which cost little and save on draws."""
-    sweeps = int(np.clip(2 * 10**5 // (n * max(size // 4, 1) + size**2 // 8), 2, _MOST_SWEEPS))
-    moves = [REDRAW, REASSIGN] * (sweeps // 2) if has_latent_values else [REASSIGN] * sweeps
-    return np.pad(np.array([SPLIT_AND_MERGE, *moves], np.int32), (0, _MOST_SWEEPS + 1 - len(moves)))
+    cost = n * max(size // 16, 1) + size**2 // 16
+    if padded_size(n) < _MANY_ITEMS:
+        moves = [REASSIGN] * int(np.clip(10**5 // cost, 2, _MOST_MOVES))
+    else:
+        moves = [REASSIGN, SMALL_CLUSTERS] * int(np.clip(10**4 // cost, 1, _MOST_MOVES // 4))
+    if has_latent_values:
+        moves = [move for own in moves[: max(len(moves) // 2, 2)] for move in (REDRAW, own)]
+    return np.array([SPLIT_AND_MERGE, *moves] + [REST] * (_MOST_MOVES + 1 - len(moves)), np.int32)
+
+
+def chance_of_splitting(n: int, moves: np.ndarray) -> float:
+    """It costs several sweeps, but very large data have short chains and need it at each step."""
+    return float(np.clip(max(np.count_nonzero(moves) / 12, n / 30_000), 0, 1))

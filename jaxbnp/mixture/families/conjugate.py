@@ -18,7 +18,7 @@ from jax import Array
 from jaxbnp._support.precision import in_float64
 from jaxbnp.mixture.conjugate.factor import Factor, Joint
 from jaxbnp.mixture.conjugate.items import Items, padded_size
-from jaxbnp.mixture.conjugate.kernel import ConjugateKernel, plan_moves
+from jaxbnp.mixture.conjugate.kernel import ConjugateKernel, chance_of_splitting, plan_moves
 from jaxbnp.mixture.families.family import Family, Model, host_generator
 from jaxbnp.mixture.kernel import Kernel
 from jaxbnp.mixture.table import Table
@@ -141,9 +141,10 @@ class ConjugateModel(Model):
         coordinates = np.hstack(columns, dtype=np.float32)[order]
         factor, rows, _ = _joined(encoded)
         rows = jax.device_put(_padded(rows, n, order))
-        moves = jnp.asarray(plan_moves(n, factor.size, factor.has_latent_values(rows)))
+        moves = plan_moves(n, factor.size, factor.has_latent_values(rows))
+        plan = jnp.asarray(moves), jnp.float64(chance_of_splitting(n, moves))
         items = _items(factor, rows, np.int32(n))
-        return ConjugateKernel(factor, rows, items, _padded(coordinates, n), moves), coordinates
+        return ConjugateKernel(factor, rows, items, _padded(coordinates, n), *plan), coordinates
 
     def check(self, table: Table) -> None:
         self._encode(table)

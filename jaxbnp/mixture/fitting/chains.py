@@ -25,7 +25,6 @@ from jaxbnp.processes.process import Process
 
 Traces = dict[str, np.ndarray]
 
-_FIRST_CAPACITY = 32
 _SEGMENT_BYTES = 2**22
 # Whole states are thinned to fit in this, but never to fewer than so many.
 _KEPT_BYTES, _FEWEST_KEPT = 2**28, 40
@@ -76,7 +75,7 @@ class Run:
 
     def __post_init__(self) -> None:
         n = len(self.table)
-        self.capacity = min(_FIRST_CAPACITY, -(-(n + SPARE_SLOTS) // 8) * 8)
+        self.capacity = min(32 if n < 1000 else 64, -(-(n + SPARE_SLOTS) // 8) * 8)
         self.atom_bytes = self._require_room(self.capacity)
         most = max(_KEPT_BYTES // (n + self.capacity // 2 * self.atom_bytes), _FEWEST_KEPT)
         self.stride = min(int(-(-self.chains * self.draws // most)), self.draws)

@@ -4,6 +4,7 @@ With f(x) = x log x, n times the variation of information between two partitions
 over the sizes of each, less twice that over the cells of their cross-table.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -27,14 +28,23 @@ def by_falling_size(labels: np.ndarray) -> np.ndarray:
     return np.argsort(np.lexsort((first, -sizes)))[which]
 
 
-def cross_table(draws: Draws, labels: np.ndarray) -> np.ndarray:
-    """How many members of each draw's clusters (rows) have each label (columns)."""
+def _cross_tables(draws: Draws, labels: np.ndarray) -> Iterator[np.ndarray]:
+    """For each draw, how many members of its clusters (rows) have each label (columns)."""
     size = labels.max() + 1
-    tables = [
-        np.bincount(own.astype(int) * size + labels, minlength=k * size).reshape(k, size)
-        for own, k in zip(draws.labels, draws.num_clusters, strict=True)
+    for own, k in zip(draws.labels, draws.num_clusters, strict=True):
+        yield np.bincount(own.astype(int) * size + labels, minlength=k * size).reshape(k, size)
+
+
+def label_shares(draws: Draws, labels: np.ndarray) -> Any:
+    """The share of each label (rows) in each of the draws' clusters, as a sparse matrix."""
+    from scipy.sparse import csr_array  # Deferred: SciPy is slow to import.
+
+    cells = [
+        (table[table > 0], *np.add(np.nonzero(table), [[start], [0]]))
+        for start, table in zip(draws.starts, _cross_tables(draws, labels), strict=True)
     ]
-    return np.concatenate(tables)
+    members, clusters, own = np.hstack(cells)
+    return csr_array((members / draws.counts[clusters], (own, clusters)))
 
 
 @dataclass
@@ -119,7 +129,7 @@ class _Search:
     def improved(self, labels: np.ndarray) -> np.ndarray:
         while True:
             labels = np.unique(labels, return_inverse=True)[1]
-            tried = (move(labels) for move in (self._merged, self._moved_items, self._split))
+            tried = (move(labels) for move in (self._moved_items, self._merged, self._split))
             if (better := next((found for found in tried if found is not None), None)) is None:
                 return labels
             labels = better
@@ -132,7 +142,8 @@ def _gap(whole: Any, part: Any) -> float:
 def least_expected_variation(draws: Draws) -> np.ndarray:
     """By local search from the best few draws, with moves of items, mergers and splits."""
     n = draws.labels.shape[1]
-    search = _Search(draws.thinned(max(_MOST_CELLS // n, _FEWEST_DRAWS)))
+    cells = max(n, 4 * int(draws.num_clusters.max()) ** 2)
+    search = _Search(draws.thinned(max(_MOST_CELLS // cells, _FEWEST_DRAWS)))
     is_large = n * _FEWEST_DRAWS > _MOST_CELLS // 8
     candidates = search.draws.thinned(_STARTS if is_large else _CANDIDATES).labels.astype(int)
     starts = sorted(candidates, key=search.loss)[: 1 if is_large else _STARTS]
@@ -142,10 +153,8 @@ def least_expected_variation(draws: Draws) -> np.ndarray:
 
 def certainties(draws: Draws, labels: np.ndarray) -> np.ndarray:
     """The mean share of an item's cluster-mates that have its label."""
-    table, is_alone = cross_table(draws, labels), np.bincount(labels)[labels] == 1
-    total = np.zeros(len(labels))
-    for start, own in zip(draws.starts, draws.labels, strict=True):
-        cluster = start + own.astype(int)
-        mates = draws.counts[cluster] - 1
-        total += np.where(mates > 0, (table[cluster, labels] - 1) / np.maximum(mates, 1), is_alone)
+    is_alone, total = np.bincount(labels)[labels] == 1, np.zeros(len(labels))
+    for own, table in zip(draws.labels, _cross_tables(draws, labels), strict=True):
+        mates = table.sum(axis=1)[own] - 1
+        total += np.where(mates > 0, (table[own, labels] - 1) / np.maximum(mates, 1), is_alone)
     return total / len(draws.labels)

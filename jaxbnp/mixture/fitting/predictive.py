@@ -90,13 +90,13 @@ class Predictive:
         values, tops = zip(*parts, strict=True)
         return np.concatenate(values, axis=-1), np.concatenate(tops)
 
-    def log_parts(self, table: Table, shares: np.ndarray) -> np.ndarray:
+    def log_parts(self, table: Table, shares: Any) -> np.ndarray:
         """The log density, shared out among some groups and last a new cluster.
 
-        `shares` has a row for each cluster of the draws, and a column for each group.
+        `shares` has a row for each group, and a column for each cluster of the draws.
         """
         old, new = self.weights()
-        matrix = (shares * old[:, None]).T
+        matrix = shares * old[None]
         values, tops = self._by_blocks(
             table,
             self.draws.atoms,

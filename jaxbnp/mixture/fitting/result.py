@@ -81,6 +81,10 @@ class Result:
         """For each item, the chance that another member of its cluster has its label."""
         return clustering.certainties(self.draws, self.labels)
 
+    @cached_property
+    def _label_shares(self) -> Any:
+        return clustering.label_shares(self.draws, self.labels)
+
     def co_clustering(self, items: Any = None) -> np.ndarray:
         """Find the chance that two items share a cluster.
 
@@ -108,7 +112,7 @@ class Result:
         Returns:
             A value for each row.
         """
-        whole = np.ones((len(self.draws.counts), 1))
+        whole = np.ones((1, len(self.draws.counts)))
         return np.logaddexp(*self._predictive.log_parts(read_like(x, self.table), whole).T)
 
     def density(self, x: Any, level: float = 0.95) -> Density:
@@ -135,8 +139,7 @@ class Result:
             For each row, the chance of each of `labels`, and last that of a new cluster.
         """
         table = read_like(x, self.table)
-        shares = clustering.cross_table(self.draws, self.labels) / self.draws.counts[:, None]
-        logs = self._predictive.log_parts(table, shares)
+        logs = self._predictive.log_parts(table, self._label_shares)
         totals = np.logaddexp.reduce(logs, axis=1, keepdims=True)
         for row in np.flatnonzero(totals == -np.inf)[:1]:
             raise ValueError(f"row {row} of x has density 0, so it is in no cluster")
