@@ -69,8 +69,8 @@ OTHER_SETTINGS = [
     {},
     {"prior": bnp.DirichletProcess(1.0)},
     {"prior": bnp.PitmanYorProcess},
-    *({"scale": scale} for scale in (0.1, 0.2, 0.8)),
-    *({"weight": weight} for weight in (0.03, 0.3)),
+    *({"scale": scale} for scale in (0.1, 0.4)),
+    *({"weight": weight} for weight in (0.01, 0.3)),
     *({"extra_dof": extra} for extra in (1, 6)),
 ]
 

@@ -63,12 +63,14 @@ class Table:
                 self.refuse(np.array(is_text)[:, None], [name], "must be a number", TypeError)
         return np.stack([self.columns[name].astype(float) for name in names], axis=1)
 
+    def place(self, row: int, name: Hashable) -> str:
+        return f"row {row}" + ("" if self.form == "vector" else f" of column {name!r}")
+
     def refuse(self, bad: np.ndarray, names: list[Any], rule: str, kind: type = ValueError) -> None:
         """Raise an error that names the first bad cell among these columns."""
         for row, place in np.argwhere(bad)[:1]:
-            column = "" if self.form == "vector" else f" of column {names[place]!r}"
             value = self.columns[names[place]][row : row + 1].tolist()[0]
-            raise kind(f"row {row}{column} {rule}, got {value!r}")
+            raise kind(f"{self.place(row, names[place])} {rule}, got {value!r}")
 
     def restored(self, columns: dict[Hashable, np.ndarray]) -> Any:
         """New rows, in the form in which this table came."""

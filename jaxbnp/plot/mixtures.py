@@ -14,7 +14,7 @@ from jaxbnp.processes.prior import host_law
 
 _MOST_POINTS, _MOST_ITEMS, _COLOURS = 5000, 400, 9
 _CONTOUR_MASSES = np.array([0.99, 0.9, 0.75, 0.5])
-_HYPERPRIOR_NODES = 55
+_CONTOUR_DRAWS, _HYPERPRIOR_NODES = 400, 55
 
 
 def _numeric_columns(result: Result, given: Sequence[Hashable] | None, count: int) -> list[Any]:
@@ -40,7 +40,9 @@ def _grid(result: Result, column: Hashable, size: int) -> np.ndarray:
     )
     values = values[np.isfinite(values)]
     margin = 0.1 * (np.ptp(values) or abs(values[0]) or 1)
-    grid = np.linspace(values.min() - margin, values.max() + margin, size)
+    even = np.linspace(values.min() - margin, values.max() + margin, size // 2)
+    # Half of the points follow the data, so that an outlier cannot hide a peak between them.
+    grid = np.union1d(even, np.quantile(values, np.linspace(0, 1, size // 2)))
     return np.unique(grid.round()) if column in result.model.whole_columns else grid
 
 
@@ -52,7 +54,7 @@ def _with_the_rest_missing(result: Result, given: dict[Hashable, np.ndarray]) ->
 def density(
     result: Result, column: Any = None, *, level: float = 0.95, ax: Axes | None = None, **style: Any
 ) -> Axes:
-    """Draw one column's density and its band, over a histogram of the exact values.
+    """Draw one column's density and its band, over a histogram, or a rug if it is censored.
 
     Args:
         result: From `jaxbnp.mixture.fit`.
@@ -76,10 +78,12 @@ def density(
         raise ValueError("a regression's density depends on its predictors; use result.density")
     ax, grid, values = current_unless(ax), _grid(result, column, 400), result.table.columns[column]
     mean, lower, upper = result.density(_with_the_rest_missing(result, {column: grid}), level)
-    is_exact = values == (values if result.table.upper is None else result.table.upper)
-    if is_exact.any():
-        label = "data" if result.table.upper is None else "exact values"
-        ax.hist(values[is_exact], _bins(values[is_exact]), density=True, color="0.85", label=label)
+    if result.table.upper is None:
+        seen = values[values == values]
+        ax.hist(seen, _bins(seen), density=True, color="0.85", label="data")
+    else:  # A histogram of the exact values alone would not be of the same law.
+        exact = values[values == result.table.upper]
+        ax.scatter(exact, 0 * exact, marker="|", color="0.3", label="exact values")
     (line,) = ax.plot(grid, mean, **{"label": "posterior mean", **style})
     shading: Any = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
     ax.fill_between(grid, lower, upper, label=f"{level:.0%} band", **shading)
@@ -122,12 +126,15 @@ def clusters(result: Result, columns: Any = None, *, ax: Axes | None = None, **s
     """
     names, ax = _numeric_columns(result, columns, 2), current_unless(ax)
     if not result.model.predictors:
-        grids = np.meshgrid(*(_grid(result, name, 64) for name in names))
+        grids = np.meshgrid(*(_grid(result, name, 96) for name in names))
         points = _with_the_rest_missing(result, dict(zip(names, map(np.ravel, grids), strict=True)))
-        logs = result.log_density(points)
+        few = result.draws.thinned(_CONTOUR_DRAWS)
+        logs = Result(result.model, result.table, result.process, {}, few).log_density(points)
         heights = np.exp(logs - logs.max())
-        falling = np.sort(heights)[::-1]
-        levels = falling[np.searchsorted(np.cumsum(falling), _CONTOUR_MASSES * falling.sum())]
+        areas = np.outer(np.gradient(grids[1][:, 0]), np.gradient(grids[0][0])).ravel()
+        falling = np.argsort(-heights)
+        masses = np.cumsum((heights * areas)[falling])
+        levels = heights[falling[np.searchsorted(masses, _CONTOUR_MASSES * masses[-1])]]
         ax.contour(
             *grids, heights.reshape(grids[0].shape), np.unique(levels), colors="0.5", linewidths=0.8
         )
@@ -244,7 +251,7 @@ def traces(result: Result, *, axes: Sequence[Axes] | None = None, **style: Any) 
         >>> noise = np.random.default_rng(0).normal(size=90)
         >>> result = bnp.mixture.fit(jax.random.key(0), np.repeat([0, 0, 20], 30) + noise)
         >>> [ax.get_ylabel() for ax in bnp.plot.traces(result)]
-        ['num_clusters', 'log_density', 'concentration']
+        ['num_clusters', 'log_score', 'concentration']
     """
     if axes is None:
         from matplotlib import pyplot

@@ -75,6 +75,28 @@ def test_a_result_pickles_and_goes_to_arviz(result):
     assert found.pareto_k.shape == (90,)
 
 
+def test_narrow_groups_get_their_own_width():
+    found = fit(100 * (np.arange(90) % 10) + NOISE[:90, 0]).log_density([100, 150])
+    assert found[0] == pytest.approx(stats.norm.logpdf(0) - np.log(10), abs=0.5)
+    assert found[1] < -9
+
+
+def test_what_cannot_be_resolved_is_told(result):
+    with pytest.warns(UserWarning, match="row 90 holds 1e\\+09"):
+        fit(np.append(Y, 1e9))
+    with pytest.raises(ValueError, match="row 1 of x is too far"):
+        result.predict([0, 1e200])
+
+
+@slow
+def test_heavy_censoring_is_told_and_leaves_a_wide_band():
+    times = 10 + 2 * NOISE[:90, 0]
+    with pytest.warns(UserWarning, match="known only to lie above 8"):
+        result = fit(Censored(np.minimum(times, 8), np.where(times > 8, None, times)))
+    band = result.density(10.0)
+    assert band.lower < stats.norm.pdf(0, scale=2) < band.upper
+
+
 def test_short_chains_are_told_what_to_do():
     with pytest.warns(MixingWarning, match="draws=1000"):
         fit(Y, warmup=0, draws=10)
@@ -148,7 +170,8 @@ def test_crossing_lines_are_told_apart(key):
 AWKWARD = {
     "two points repeated": (np.repeat([[0.0], [1.0]], 500, axis=0), 2),
     "a heap beside normals": (np.append(NOISE[:100, 0], [10.0] * 10)[:, None], 2),
-    "a wild value": (np.append(Y, 1e12)[:, None], None),
+    "a wild value": (np.append(Y, 1e5)[:, None], 3),
+    "ten narrow groups": (100 * (np.arange(90)[:, None] % 10) + NOISE[:90, :1], 10),
     "a constant column": (np.column_stack([Y, 0 * Y + 7]), 2),
     "a copied column": (np.column_stack([Y, Y]), 2),
     "an empty column": (np.column_stack([Y, np.nan * Y]), 2),
@@ -168,7 +191,14 @@ def test_awkward_data(name):
 
 
 @slow
-@pytest.mark.parametrize("x", [np.arange(1000) % 5 + 1, np.round(NOISE[:, 0] + 3)])
+@pytest.mark.parametrize(
+    "x",
+    [
+        np.arange(1000) % 5 + 1,
+        np.round(NOISE[:, 0] + 3),
+        np.where(NOISE[:, 1] > 1, 3.02, np.round(NOISE[:, 0] + 3)),
+    ],
+)
 def test_whole_numbers_make_no_spikes(x):
     logs = fit(x).log_density([2, 2.5, 3, 3.5, 4])
     assert np.all(abs(logs[1::2] - (logs[:-2:2] + logs[2::2]) / 2) < 0.4)

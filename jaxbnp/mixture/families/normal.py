@@ -10,12 +10,16 @@ from jaxbnp._support.checks import FINITE, NUMBER, POSITIVE, Domain, as_real, re
 from jaxbnp._support.memory import device_memory, require_bytes
 from jaxbnp.mixture.conjugate.gaussian import Gaussian
 from jaxbnp.mixture.families.conjugate import ConjugateFamily, Part
-from jaxbnp.mixture.families.normal_parts import IntervalPart, NormalPart, representatives
+from jaxbnp.mixture.families.interval_part import IntervalPart, representatives, units_of_censored
+from jaxbnp.mixture.families.normal_part import NormalPart, rounding_variances
+from jaxbnp.mixture.families.tightness import variances_within
 from jaxbnp.mixture.families.units import Units, flat_directions
 from jaxbnp.mixture.table import Table
 
 # The defaults, for standardized columns.
-WEIGHT, EXTRA_DOF, SCALE = 0.1, 3.0, 0.4
+WEIGHT, EXTRA_DOF, SCALE = 0.05, 3.0, 0.2
+# The default scale is at most this many times the variance within a typical cluster.
+_SCALE_PER_VARIANCE = 4
 _WIDTH = Domain("at least 0 and finite", lambda x: (x >= 0) & (x < np.inf))
 
 
@@ -41,10 +45,10 @@ class Normal(ConjugateFamily):
 
     Args:
         mean: A number, or one for each of the d columns. By default the columns' means.
-        weight: The rows' worth of evidence in `mean`. By default 0.1.
+        weight: The rows' worth of evidence in `mean`. By default 0.05, or less with `scale`.
         dof: Above d - 1. By default d + 3.
         scale: A matrix, its diagonal, or a multiple of the identity. By default its diagonal is
-            0.4 times the columns' variances.
+            0.2 times the columns' variances, or less where the clusters are very narrow.
         covariance: "full", or "diagonal" for independent columns, each with the base of d = 1.
         bounds: For one column, `(low, high)`, outside which the density is 0. Either may be None.
         resolution: The step to which each column was rounded. By default it is found from the
@@ -86,11 +90,10 @@ class Normal(ConjugateFamily):
             np.inf if given[1] is None else given[1]
         )
 
-    def _scales(self, units: Units, groups: int) -> np.ndarray:
+    def _scales(self, units: Units, groups: int, diagonal: np.ndarray) -> np.ndarray:
         """For standardized columns, shaped (groups, size, size)."""
         d = len(units.scale)
         if np.ndim(self.scale) < 2:
-            diagonal = np.full(d, SCALE)
             if self.scale is not None:
                 diagonal = for_each_column("scale", self.scale, d) / units.scale / units.scale
             return diagonal.reshape(groups, -1, 1) * np.eye(d // groups)
@@ -103,7 +106,7 @@ class Normal(ConjugateFamily):
             raise ValueError('scale must be diagonal when covariance="diagonal"')
         return matrix[None] if groups == 1 else np.diag(matrix)[:, None, None]
 
-    def _factor(self, values: np.ndarray, units: Units) -> Gaussian:
+    def _factor(self, values: np.ndarray, units: Units, scales: np.ndarray) -> Gaussian:
         d = len(units.scale)
         groups, size = (1, d) if self.covariance == "full" else (d, 1)
         dof = size + EXTRA_DOF if self.dof is None else float(self.dof)
@@ -112,14 +115,18 @@ class Normal(ConjugateFamily):
         z = np.pad(
             units.standardized(mean).reshape(groups, size), [(0, 0), (1, 0)], constant_values=1
         )
-        prior = float(self.weight or WEIGHT) * z[:, :, None] * z[:, None, :]
-        prior[:, 1:, 1:] += self._scales(units, groups)
+        # A narrow cluster's mean must still be free to lie anywhere among the data.
+        weights = WEIGHT / SCALE * scales.reshape(groups, size).min(axis=1)[:, None, None]
+        prior = (
+            (weights if self.weight is None else float(self.weight)) * z[:, :, None] * z[:, None, :]
+        )
+        prior[:, 1:, 1:] += self._scales(units, groups, scales)
         floor = np.zeros_like(prior)
         if self.scale is None:
             # A constant or copied column would otherwise reward every merger of clusters.
             by_group = np.split(units.standardized(values), groups, axis=1)
             floor[:, 1:, 1:] = (
-                SCALE / (EXTRA_DOF + 1) * np.stack(list(map(flat_directions, by_group)))
+                SCALE / (EXTRA_DOF - 1) * np.stack(list(map(flat_directions, by_group)))
             )
         return Gaussian(prior, np.float64(dof), floor, 1)
 
@@ -133,7 +140,17 @@ class Normal(ConjugateFamily):
             raise ValueError("bounds are for one column; give each its own Normal in a Product")
         values = representatives(table, names, self._ends())
         units = Units.of(values)
+        units.warn_of_wild_values(table, names, values)
+        if table.upper is not None:
+            units = units_of_censored(table, names, self._ends(), units)
         if resolution is not None or self.scale is not None:
             resolution = for_each_column("resolution", 0 if resolution is None else resolution, d)
-        given = names, units, self._factor(values, units), resolution
+        scales = np.full(d, SCALE)
+        if self.scale is None and table.upper is None:
+            z = units.standardized(values)
+            within = variances_within(z, rounding_variances(z, units, resolution))
+            # Sums of squares could not resolve a lower one.
+            lowest = 1e-10 * np.nan_to_num(z * z).max(axis=0)
+            scales = np.minimum(SCALE, np.maximum(_SCALE_PER_VARIANCE * within, lowest))
+        given = names, units, self._factor(values, units, scales), resolution
         return [IntervalPart(*given, self._ends()) if d == 1 else NormalPart(*given)]

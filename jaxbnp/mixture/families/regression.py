@@ -8,12 +8,13 @@ import numpy as np
 from jaxbnp._support.checks import POSITIVE
 from jaxbnp.mixture.conjugate.gaussian import Gaussian, Rows
 from jaxbnp.mixture.families.conjugate import Columns, ConjugateFamily, Encoded, Part
-from jaxbnp.mixture.families.normal import EXTRA_DOF, WEIGHT, checked_setting
-from jaxbnp.mixture.families.normal_parts import draw_responses, rounding_variances
+from jaxbnp.mixture.families.normal import checked_setting
+from jaxbnp.mixture.families.normal_part import draw_responses, rounding_variances
 from jaxbnp.mixture.families.units import Units
 from jaxbnp.mixture.table import Table
 
-_SCALE = 0.2
+# The noise is often far below the response's spread, and a scale that is too low does less harm.
+_WEIGHT, _DOF, _SCALE = 0.01, 2.0, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +27,9 @@ class LinearRegression(ConjugateFamily):
     Args:
         response: Its column's name or number; by default the last.
         predictors: Their names or numbers; by default all the other columns.
-        weight: By default 0.1.
-        dof: By default 4.
-        scale: In the response's units. By default 0.2 times its variance, and a rounded response
+        weight: By default 0.01.
+        dof: By default 2.
+        scale: In the response's units. By default 0.01 times its variance, and a rounded response
             is then treated as `Normal` treats it.
 
     Example:
@@ -63,9 +64,10 @@ class LinearRegression(ConjugateFamily):
             )
         used = [*predictors, response]
         units = Units.of(table.numbers(used))
+        units.warn_of_wild_values(table, used, table.numbers(used))
         scale = _SCALE if self.scale is None else self.scale / units.scale[-1] ** 2
-        prior = np.diag([float(self.weight or WEIGHT)] * len(used) + [float(scale)])[None]
-        factor = Gaussian(prior, np.float64(self.dof or 1 + EXTRA_DOF), 0 * prior, len(used))
+        prior = np.diag([float(self.weight or _WEIGHT)] * len(used) + [float(scale)])[None]
+        factor = Gaussian(prior, np.float64(self.dof or _DOF), 0 * prior, len(used))
         return [RegressionPart(used, units, factor, None if self.scale is None else 0.0)]
 
 

@@ -1,8 +1,12 @@
 """What a numeric column says about itself: its origin, its scale and its rounding."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
+
+from jaxbnp._support.warn import warn
+from jaxbnp.mixture.table import Table
 
 # Sums of squares keep six digits while no value is more scales than this from the origin.
 _FURTHEST = 1e5
@@ -23,6 +27,14 @@ class Units(NamedTuple):
 
     def restored(self, values: np.ndarray) -> np.ndarray:
         return self.origin + self.scale * values
+
+    def warn_of_wild_values(self, table: Table, names: list[Hashable], values: np.ndarray) -> None:
+        """Of one that is so far out that it has set the scale."""
+        for row, place in np.argwhere(abs(self.standardized(values)) > 0.999 * _FURTHEST)[:1]:
+            warn(
+                f"{table.place(row, names[place])} holds {values[row, place]:.6g}, which is so far "
+                "from the rest that their own shape is lost; mark it as missing, or take logs"
+            )
 
 
 def _origin_and_scale(values: np.ndarray) -> tuple[float, float]:
@@ -50,9 +62,7 @@ def cell_widths(values: np.ndarray) -> np.ndarray:
     heaps = counts > 1
     if heaps.sum() > 2 and counts[heaps].sum() > counts.sum() / 2:
         # A few values that were not rounded must not hide the grid of the rest.
-        gaps = np.diff(distinct[heaps], prepend=-np.inf, append=np.inf)
-        nearest = np.minimum(gaps[1:], gaps[:-1])
-        of_distinct[heaps] = np.median(np.repeat(nearest, counts[heaps]))
+        of_distinct[heaps] = np.quantile(np.diff(distinct[heaps]), 0.5, method="lower")
     widths[seen] = of_distinct[which]
     return widths
 

@@ -87,7 +87,7 @@ def fit(
     with model.precision():
         run = Run(model, table, _first_prior(prior), learns, *sizes)
         traces, kept = run.all_chains(key, progress)
-    shown = ["num_clusters", "log_density", *(run.prior.domains if learns else ())]
+    shown = ["num_clusters", "log_score", *(run.prior.domains if learns else ())]
     result = Result(model, table, type(run.prior), {name: traces[name] for name in shown}, kept)
     warn_of_poor_mixing(result.diagnostics, *sizes[1:])
     return result

@@ -77,13 +77,17 @@ class Predictive:
         """
         count, parts = len(jax.tree.leaves(atoms)[0]), []
         size = min(1 << max(_TABLE_CELLS // count, 32).bit_length() - 1, 512)
-        with self.model.precision():
+        with self.model.precision(), np.errstate(over="ignore", invalid="ignore"):
             self.model.check(table)
             for start in range(0, len(table), size):
                 rows = slice(start, start + size)
                 logs = self.model.log_likelihoods(atoms, table[rows])
                 of_new = self.model.log_predictive(table[rows])
                 top = np.maximum(logs.max(axis=0), of_new)
+                for row in np.flatnonzero(~(top < np.inf))[:1]:
+                    raise ValueError(
+                        f"row {start + row} of x is too far from the data to compute with"
+                    )
                 safe = np.where(top > -np.inf, top, 0)
                 logs -= safe
                 parts.append((reduce(np.exp(logs, out=logs), np.exp(of_new - safe), rows), top))

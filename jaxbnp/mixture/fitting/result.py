@@ -32,7 +32,7 @@ class Result:
         table: The data.
         process: The prior's class.
         traces: Draws shaped (chains, draws), by name: `num_clusters`, any learned parameters, and
-            `log_density`, the mean over up to 64 rows plus a constant.
+            `log_score`, the mean log density of up to 64 rows plus a constant.
         draws: The whole states that were kept.
 
     Example:

@@ -37,7 +37,7 @@ def _record(kernel: Kernel, chain: Chain) -> tuple[dict[str, Array], Snapshot]:
     terms = jnp.where(shares > 0, jnp.log(shares) + logs, -jnp.inf)
     traces = {
         "num_clusters": jnp.sum(counts > 0, dtype=jnp.int32),
-        "log_density": jax.nn.logsumexp(terms, axis=0).mean(),
+        "log_score": jax.nn.logsumexp(terms, axis=0).mean(),
     }
     small = jnp.uint8 if len(counts) <= 256 else jnp.uint16 if len(counts) <= 2**16 else jnp.int32
     return traces | chain.prior.parameters, snapshot._replace(labels=snapshot.labels.astype(small))

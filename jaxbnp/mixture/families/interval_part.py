@@ -1,0 +1,122 @@
+"""How the normal family reads one column, which may be censored or bounded."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxbnp._support.warn import warn
+from jaxbnp.mixture.conjugate.intervals import GaussianInIntervals, Intervals
+from jaxbnp.mixture.families.conjugate import Columns, Encoded, Part
+from jaxbnp.mixture.families.normal_part import NormalPart, rounding_variances, student
+from jaxbnp.mixture.families.units import Units
+from jaxbnp.mixture.table import Table
+
+# Between two bounds, the reflections on either side that count. No cluster reaches further.
+_REFLECTIONS = 4
+# A fit to censored values that is wider than this, beside their ends, has not converged.
+_WIDEST, _ROWS_FOR_UNITS = 100, 2000
+
+
+def _ends(table: Table, names: list[Hashable], bounds: tuple[float, float]) -> list[np.ndarray]:
+    """Of each cell, within the bounds. A cell outside them has its ends the wrong way round."""
+    lower = table.numbers(names)
+    upper = lower if table.upper is None else table.upper[:, None]
+    return [np.maximum(lower, bounds[0]), np.minimum(upper, bounds[1])]
+
+
+def representatives(table: Table, names: list[Hashable], bounds: tuple[float, float]) -> np.ndarray:
+    """A value for each cell: an interval's middle, or its one end, or else NaN."""
+    lower, upper = (np.where(np.isinf(x), np.nan, x) for x in _ends(table, names, bounds))
+    middle = lower + (upper - lower) / 2
+    return np.where(middle == middle, middle, np.fmax(lower, upper))
+
+
+def units_of_censored(
+    table: Table, names: list[Hashable], bounds: tuple[float, float], rough: Units
+) -> Units:
+    """Those of a normal law fitted to the intervals, whose ends understate the spread."""
+    from scipy.stats import CensoredData, norm  # Deferred: SciPy is slow to import.
+
+    lower, upper = (
+        rough.standardized(ends)[:, 0] for ends in _ends(table, names, (-np.inf, np.inf))
+    )
+    for side, near, far, sign in (("above", lower, upper, 1), ("below", -upper, -lower, -1)):
+        last = far[np.isfinite(far)].max(initial=-np.inf)
+        beyond = np.isinf(far) & np.isfinite(near) & (near >= last)
+        if beyond.mean() > 0.5 and np.isinf(bounds[sign > 0]):
+            edge = rough.restored(sign * near[beyond].min())[0]
+            warn(
+                f"{beyond.mean():.0%} of the values are known only to lie {side} {edge:.6g}, so "
+                "the density there is mostly the base's; set Normal's mean and scale if you can"
+            )
+    told = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+    told = told[:: len(told) // _ROWS_FOR_UNITS + 1]
+    if not (np.isfinite(lower).any() and np.isfinite(upper).any()):
+        return rough
+    with np.errstate(all="ignore"):
+        data = CensoredData.interval_censored(lower[told], upper[told])
+        mean, deviation = norm.fit(data, loc=0, scale=1)
+    if not (abs(mean) < _WIDEST and deviation < _WIDEST):
+        return rough
+    return Units(rough.restored(mean), rough.scale * max(deviation, 0.25))
+
+
+@dataclass(frozen=True)
+class IntervalPart(NormalPart):
+    """One column. What would fall outside the bounds is reflected back in."""
+
+    bounds: tuple[float, float]
+
+    def _images(self, ends: np.ndarray) -> np.ndarray:
+        """Of standardized values, with a column for each."""
+        low, high = self.units.standardized(np.array(self.bounds))
+        if np.isinf([low, high]).any():
+            return np.hstack([ends, *(2 * end - ends for end in (low, high) if np.isfinite(end))])
+        turns = np.arange(-_REFLECTIONS, _REFLECTIONS + 1)
+        return low + turns * (high - low) + np.where(turns % 2, high - ends, ends - low)
+
+    def encode(self, table: Table, is_training: bool = False) -> Encoded:
+        if table.upper is None and np.isinf(self.bounds).all():
+            return super().encode(table, is_training)
+        lower, upper = _ends(table, self.names, self.bounds)
+        is_exact = table.numbers(self.names) == (
+            lower if table.upper is None else table.upper[:, None]
+        )
+        outside = (lower > upper) | ((lower == upper) & ~is_exact)
+        if is_training:
+            table.refuse(outside, self.names, f"must lie within the bounds {self.bounds}")
+        values = self.units.standardized(representatives(table, self.names, self.bounds))
+        exact = np.where(is_exact, values, np.nan)
+        blur = rounding_variances(exact, self.units, self.resolution if is_training else 0)
+        first, second = (
+            self._images(np.where(values == values, self.units.standardized(end), 0))
+            for end in (lower, upper)
+        )
+        ends = np.minimum(first, second), None if table.upper is None else np.maximum(first, second)
+        log_offsets = np.where(outside, -np.inf, is_exact * -np.log(self.units.scale))[:, 0]
+        rows = Intervals(*self._rows(values, blur), *ends)
+        return Encoded(self._as(GaussianInIntervals, is_training), rows, log_offsets)
+
+    def log_predictive(self, table: Table) -> np.ndarray:
+        _, rows, log_offsets = self.encode(table)
+        if not isinstance(rows, Intervals):
+            return Part.log_predictive(self, table)
+        from scipy.stats import t  # Deferred: SciPy is slow to import.
+
+        centre, shape, dof = student(self.gaussian)
+        law, lower = t(dof, centre[0], shape[0, 0] ** 0.5), rows.lower
+        upper = lower if rows.upper is None else rows.upper
+        masses = np.where(
+            lower > centre, law.sf(lower) - law.sf(upper), law.cdf(upper) - law.cdf(lower)
+        )
+        total = np.where(lower == upper, law.pdf(lower), masses).sum(axis=1)
+        with np.errstate(divide="ignore"):
+            return np.where(rows.values[:, 0, 0], np.log(total), 0) + log_offsets
+
+    def sample(self, rng: np.random.Generator, atoms: np.ndarray, given: Columns) -> Columns:
+        ((name, values),), (low, high) = super().sample(rng, atoms, given).items(), self.bounds
+        if np.isfinite(self.bounds).all():
+            values = low + (values - low) % (2 * (high - low))
+        values = np.where(values > high, 2 * high - values, values)
+        return {name: np.where(values < low, 2 * low - values, values)}
