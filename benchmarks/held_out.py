@@ -46,12 +46,15 @@ def variational(train, test):
     return as_mixture(model.fit(train), test)
 
 
-def by_bic(train, test):
+def by_bic(train, test, least_variance=0):
+    """On rounded data the best BIC may be that of a component that has collapsed onto a value."""
     models = [GaussianMixture(k, n_init=3, random_state=0).fit(train) for k in range(1, 9)]
+    models = [m for m in models if np.linalg.eigvalsh(m.covariances_).min() > least_variance]
     return as_mixture(min(models, key=lambda model: model.bic(train)), test)
 
 
-def ours(train, test, prior=None, family=None, **sizes):
+def ours(train, test, prior=None, family=None):
+    sizes = {"chains": 2, "warmup": 100, "draws": 250}
     return bnp.mixture.fit(jax.random.key(0), train, prior, family, **sizes).log_density(test)
 
 
@@ -60,7 +63,7 @@ def with_settings(train, test, prior=None, weight=None, extra_dof=None, scale=No
     usual, normal.SCALE = normal.SCALE, scale or normal.SCALE
     try:
         family = bnp.mixture.Normal(weight=weight, dof=extra_dof and train.shape[1] + extra_dof)
-        return ours(train, test, prior, family, chains=2, warmup=50, draws=200)
+        return ours(train, test, prior, family)
     finally:
         normal.SCALE = usual
 
@@ -91,9 +94,10 @@ def main():
     parser.add_argument("--defaults", action="store_true")
     options = parser.parse_args()
     methods = {"jaxbnp": ours, "BayesianGaussianMixture": variational, "GaussianMixture": by_bic}
+    methods["GaussianMixture, with no collapsed component"] = partial(by_bic, least_variance=1e-5)
     if options.defaults:
-        warnings.simplefilter("ignore", bnp.mixture.MixingWarning)
         methods = {str(given): partial(with_settings, **given) for given in OTHER_SETTINGS}
+    warnings.simplefilter("ignore", bnp.mixture.MixingWarning)
     sets = data_sets(options.data)
 
     def rows():

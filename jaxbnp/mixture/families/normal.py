@@ -12,7 +12,7 @@ from jaxbnp.mixture.conjugate.gaussian import Gaussian
 from jaxbnp.mixture.families.conjugate import ConjugateFamily, Part
 from jaxbnp.mixture.families.interval_part import IntervalPart, representatives, units_of_censored
 from jaxbnp.mixture.families.normal_part import NormalPart, rounding_variances
-from jaxbnp.mixture.families.tightness import variances_within
+from jaxbnp.mixture.families.tightness import within_clusters
 from jaxbnp.mixture.families.units import Units, flat_directions
 from jaxbnp.mixture.table import Table
 
@@ -37,6 +37,14 @@ def for_each_column(name: str, value: Any, size: int) -> np.ndarray:
     return np.broadcast_to(np.asarray(value, float), size)
 
 
+def _default_scales(z: np.ndarray, blur: np.ndarray, groups: int) -> np.ndarray:
+    variances, correlations = within_clusters(z, blur, groups)
+    # Sums of squares could not resolve a lower one.
+    lowest, highest = 1e-10 * np.nan_to_num(z * z).max(axis=0), SCALE * min(z.shape[1] // groups, 5)
+    roots = np.sqrt(np.clip(_SCALE_PER_VARIANCE * variances, lowest, highest)).reshape(groups, -1)
+    return roots[:, :, None] * correlations * roots[:, None, :]
+
+
 @dataclass(frozen=True, eq=False)
 class Normal(ConjugateFamily):
     """Normal clusters, with Σ ~ InverseWishart(dof, scale) and μ | Σ ~ Normal(mean, Σ / weight).
@@ -45,10 +53,10 @@ class Normal(ConjugateFamily):
 
     Args:
         mean: A number, or one for each of the d columns. By default the columns' means.
-        weight: The rows' worth of evidence in `mean`. By default 0.05, or less with `scale`.
+        weight: The rows' worth of evidence in `mean`. By default 0.05, or less if `scale` is small.
         dof: Above d - 1. By default d + 3.
-        scale: A matrix, its diagonal, or a multiple of the identity. By default its diagonal is
-            0.2 times the columns' variances, or less where the clusters are very narrow.
+        scale: A matrix, its diagonal, or a multiple of the identity. By default it is 4 times the
+            covariance within rough first clusters, and at most 0.2 d times the columns' variances.
         covariance: "full", or "diagonal" for independent columns, each with the base of d = 1.
         bounds: For one column, `(low, high)`, outside which the density is 0. Either may be None.
         resolution: The step to which each column was rounded. By default it is found from the
@@ -90,12 +98,11 @@ class Normal(ConjugateFamily):
             np.inf if given[1] is None else given[1]
         )
 
-    def _scales(self, units: Units, groups: int, diagonal: np.ndarray) -> np.ndarray:
+    def _given_scales(self, units: Units, groups: int) -> np.ndarray:
         """For standardized columns, shaped (groups, size, size)."""
         d = len(units.scale)
         if np.ndim(self.scale) < 2:
-            if self.scale is not None:
-                diagonal = for_each_column("scale", self.scale, d) / units.scale / units.scale
+            diagonal = for_each_column("scale", self.scale, d) / units.scale / units.scale
             return diagonal.reshape(groups, -1, 1) * np.eye(d // groups)
         if np.shape(self.scale) != (d, d):
             raise ValueError(f"scale must be {d} by {d}, got shape {np.shape(self.scale)}")
@@ -106,28 +113,22 @@ class Normal(ConjugateFamily):
             raise ValueError('scale must be diagonal when covariance="diagonal"')
         return matrix[None] if groups == 1 else np.diag(matrix)[:, None, None]
 
-    def _factor(self, values: np.ndarray, units: Units, scales: np.ndarray) -> Gaussian:
-        d = len(units.scale)
-        groups, size = (1, d) if self.covariance == "full" else (d, 1)
+    def _factor(self, z: np.ndarray, units: Units, scales: np.ndarray) -> Gaussian:
+        (groups, size, _), d = scales.shape, z.shape[1]
         dof = size + EXTRA_DOF if self.dof is None else float(self.dof)
         require(dof > size - 1, "dof", dof, f"above {size - 1}")
         mean = units.origin if self.mean is None else for_each_column("mean", self.mean, d)
-        z = np.pad(
-            units.standardized(mean).reshape(groups, size), [(0, 0), (1, 0)], constant_values=1
-        )
+        centre = np.insert(units.standardized(mean).reshape(groups, size), 0, 1, axis=1)
         # A narrow cluster's mean must still be free to lie anywhere among the data.
-        weights = WEIGHT / SCALE * scales.reshape(groups, size).min(axis=1)[:, None, None]
-        prior = (
-            (weights if self.weight is None else float(self.weight)) * z[:, :, None] * z[:, None, :]
-        )
-        prior[:, 1:, 1:] += self._scales(units, groups, scales)
+        narrowest = np.diagonal(scales, axis1=1, axis2=2).min(axis=1)[:, None, None]
+        weight = WEIGHT * np.minimum(narrowest / SCALE, 1) if self.weight is None else self.weight
+        prior = np.asarray(weight, float) * centre[:, :, None] * centre[:, None, :]
+        prior[:, 1:, 1:] += scales
         floor = np.zeros_like(prior)
         if self.scale is None:
             # A constant or copied column would otherwise reward every merger of clusters.
-            by_group = np.split(units.standardized(values), groups, axis=1)
-            floor[:, 1:, 1:] = (
-                SCALE / (EXTRA_DOF - 1) * np.stack(list(map(flat_directions, by_group)))
-            )
+            flat = np.stack(list(map(flat_directions, np.split(z, groups, axis=1))))
+            floor[:, 1:, 1:] = flat @ scales @ flat / (EXTRA_DOF - 1)
         return Gaussian(prior, np.float64(dof), floor, 1)
 
     def parts(self, table: Table, names: list[Hashable]) -> list[Part]:
@@ -145,12 +146,12 @@ class Normal(ConjugateFamily):
             units = units_of_censored(table, names, self._ends(), units)
         if resolution is not None or self.scale is not None:
             resolution = for_each_column("resolution", 0 if resolution is None else resolution, d)
-        scales = np.full(d, SCALE)
-        if self.scale is None and table.upper is None:
-            z = units.standardized(values)
-            within = variances_within(z, rounding_variances(z, units, resolution))
-            # Sums of squares could not resolve a lower one.
-            lowest = 1e-10 * np.nan_to_num(z * z).max(axis=0)
-            scales = np.minimum(SCALE, np.maximum(_SCALE_PER_VARIANCE * within, lowest))
-        given = names, units, self._factor(values, units, scales), resolution
+        z, groups = units.standardized(values), 1 if self.covariance == "full" else d
+        if self.scale is not None:
+            scales = self._given_scales(units, groups)
+        elif table.upper is not None:
+            scales = np.full((1, 1, 1), SCALE)
+        else:
+            scales = _default_scales(z, rounding_variances(z, units, resolution), groups)
+        given = names, units, self._factor(z, units, scales), resolution
         return [IntervalPart(*given, self._ends()) if d == 1 else NormalPart(*given)]
