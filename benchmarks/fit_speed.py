@@ -54,7 +54,7 @@ def mixing_case(x, discount):
         bnp.mixture.Normal(0, 0.1, x.shape[1] + 3, 0.4),
     )
     # Each side drops the first sixth of its steps.
-    steps, sweeps = (3000, 30_000) if len(x) < 1000 else (600, 3000)
+    steps, sweeps = (1500, 12_000) if len(x) < 1000 else (900, 900)
 
     def ours(seed, steps):
         sizes = {"warmup": steps // 6, "draws": steps - steps // 6, "chains": CHAINS}
@@ -92,30 +92,22 @@ def large(_):
 
     x, truth = groups(10**5, 10, 20, 4)
 
-    def ours(seed):
-        jax.clear_caches()
-        return bnp.mixture.fit(jax.random.key(seed), x, chains=1, warmup=60, draws=60).labels
+    def ours():
+        return bnp.mixture.fit(jax.random.key(0), x, chains=1, warmup=60, draws=60).labels
 
-    def theirs(seed):
-        return BayesianGaussianMixture(n_components=40, random_state=seed).fit_predict(x)
-
-    def rows():
-        for seed in range(2):
-            (own, our_time), (other, their_time) = timed(ours, seed), timed(theirs, seed)
-            scores = (f"{adjusted_rand_score(truth, labels):.4f}" for labels in (own, other))
-            yield f"{our_time:.1f}", f"{their_time:.1f}", f"{their_time / our_time:.1f}x", *scores
-
-    markdown_table("Ours, s|scikit-learn, s|Ratio|Our Rand index|scikit-learn's", rows())
+    peer = BayesianGaussianMixture(n_components=40, random_state=0)
+    (own, our_time), (other, their_time) = timed(ours), timed(peer.fit_predict, x)
+    scores = (f"{adjusted_rand_score(truth, labels):.4f}" for labels in (own, other))
+    row = f"{our_time:.1f}", f"{their_time:.1f}", f"{their_time / our_time:.1f}x", *scores
+    markdown_table("Ours, s|scikit-learn, s|Ratio|Our Rand index|scikit-learn's", [row])
 
 
 def million(_):
     def step_seconds(n):
         x, key = groups(n, 2, 5, 6)[0], jax.random.key(0)
-        runs = [
-            timed(bnp.mixture.fit, key, x, warmup=w, draws=10) for w in (0, 10, 10 + 2 * 10**7 // n)
-        ]
+        runs = [timed(bnp.mixture.fit, key, x, warmup=w, draws=4) for w in (0, 0, 10**7 // n)]
         assert runs[-1][0].labels.max() >= 4
-        return (runs[2][1] - runs[1][1]) / (2 * 10**7 // n)
+        return (runs[2][1] - runs[1][1]) / (10**7 // n)
 
     few, many = step_seconds(10**5), step_seconds(10**6)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

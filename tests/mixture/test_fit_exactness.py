@@ -158,7 +158,7 @@ def test_the_move_of_small_clusters_alone(monkeypatch):
     """With settings under which six items have both kinds of cluster, and some are left out."""
     plan = np.int32([moves.SMALL_CLUSTERS] * 4 + [moves.REST])
     monkeypatch.setattr(conjugate, "plan_moves", lambda *_: plan)
-    monkeypatch.setattr(moves, "_MANY_ITEMS", 1)
+    monkeypatch.setattr(moves, "_FOR_SMALL_CLUSTERS", [32])
     for name, value in {"_MARK_EVERY": 4, "_USUAL": 2, "_MOST": 4, "_SWEEPS": 2}.items():
         monkeypatch.setattr(small_clusters, name, value)
     result, weights = fit(X, Normal(*SETTINGS)), of_partitions(lambda i: evidence.normal(X[i]))

@@ -30,7 +30,8 @@ from jaxbnp.weights.noise import KeyNoise
 
 REST, REASSIGN, SPLIT_AND_MERGE, SMALL_CLUSTERS, REDRAW = range(5)
 _MOST_MOVES = 16
-_MANY_ITEMS = 1024
+# Among fewer items a whole sweep is cheap, and among more it is the large clusters that mix slowly.
+_FOR_SMALL_CLUSTERS = range(1024, 2**15 + 1)
 
 
 class _State(NamedTuple):
@@ -117,7 +118,7 @@ class ConjugateKernel(Kernel):
         def moved() -> tuple[_State, Array]:
             # Only those that can be planned are compiled.
             moves = {REASSIGN: sweep, SPLIT_AND_MERGE: jump}
-            if len(clusters.labels) >= _MANY_ITEMS:
+            if len(clusters.labels) in _FOR_SMALL_CLUSTERS:
                 moves[SMALL_CLUSTERS] = small
             if completed:
                 moves[REDRAW] = lambda: self._redraw(stream, clusters, drawn)
@@ -159,8 +160,8 @@ class ConjugateKernel(Kernel):
 def plan_moves(n: int, size: int, has_latent_values: bool) -> np.ndarray:
     """The moves of a step. Small data get more sweeps, which cost little and save on draws."""
     cost = n * max(size // 16, 1) + size**2 // 16
-    if padded_size(n) < _MANY_ITEMS:
-        moves = [REASSIGN] * int(np.clip(10**5 // cost, 2, _MOST_MOVES))
+    if padded_size(n) not in _FOR_SMALL_CLUSTERS:
+        moves = [REASSIGN] * int(np.clip(10**5 // cost, 1, _MOST_MOVES))
     else:
         moves = [REASSIGN, SMALL_CLUSTERS] * int(np.clip(10**4 // cost, 1, _MOST_MOVES // 4))
     if has_latent_values:

@@ -17,7 +17,7 @@ from jaxbnp._support.progress import progress_bar
 from jaxbnp.mixture.conjugate.items import padded_size
 from jaxbnp.mixture.families.family import Model, host_generator
 from jaxbnp.mixture.fitting.draws import Draws
-from jaxbnp.mixture.fitting.segments import SPARE_SLOTS, Chain, Segment, run_segment
+from jaxbnp.mixture.fitting.segments import SPARE_SLOTS, Chain, Segment, segment_runner
 from jaxbnp.mixture.kernel import Kernel
 from jaxbnp.mixture.reassign import NOWHERE
 from jaxbnp.mixture.table import Table
@@ -111,7 +111,9 @@ class Run:
             if run is None:
                 step_bytes = 16 * padded_size(len(self.table)) + capacity * self.atom_bytes
                 length = int(np.clip(_SEGMENT_BYTES // step_bytes, 1, 250))
-                run = partial(run_segment, kernel, key, length=length, learns=self.learns)
+                run = partial(
+                    segment_runner(len(self.table)), kernel, key, length=length, learns=self.learns
+                )
                 with self._compiling:  # No steps, so that one thread compiles for all.
                     run(chain, np.int32(0), np.int32(0))
             segment = run(chain, np.int32(done), np.int32(min(length, total - done)))

@@ -13,10 +13,12 @@ import numpy as np
 
 from jaxbnp.mixture.fitting.draws import Draws
 
-_MOST_CELLS = 2**23
+_MOST_CELLS = 2**22
 _FEWEST_DRAWS = 16
 _CANDIDATES, _STARTS = 48, 4
+_BLOCK = 2**15
 _TINY = 1e-9
+_ROUNDS = 3
 
 
 def _f(x: np.ndarray) -> np.ndarray:
@@ -47,6 +49,15 @@ def label_shares(draws: Draws, labels: np.ndarray) -> Any:
     return csr_array((members / draws.counts[clusters], (own, clusters)))
 
 
+def _sums_over_draws(rows: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+    """`rows[clusters].sum(axis=1)`, without that large array."""
+    from scipy.sparse import csr_array  # Deferred: SciPy is slow to import.
+
+    (n, count), cells = clusters.shape, clusters.ravel()
+    membership = np.ones(cells.size), cells, count * np.arange(n + 1, dtype=np.int32)
+    return csr_array(membership, (n, len(rows))) @ rows
+
+
 @dataclass
 class _Search:
     draws: Draws
@@ -54,14 +65,7 @@ class _Search:
     @cached_property
     def clusters(self) -> np.ndarray:
         """Each item's place in the list of all clusters, shaped (n, draws)."""
-        return np.ascontiguousarray((self.draws.starts[:, None] + self.draws.labels).T, np.int32)
-
-    @cached_property
-    def membership(self) -> Any:
-        from scipy.sparse import csr_array  # Deferred: SciPy is slow to import.
-
-        (n, count), cells = self.clusters.shape, self.clusters.ravel()
-        return csr_array((np.ones(cells.size), cells, count * np.arange(n + 1, dtype=np.int32)))
+        return np.ascontiguousarray(self.draws.labels.T, np.int32) + np.int32(self.draws.starts)
 
     def table(self, labels: np.ndarray) -> np.ndarray:
         """The cross-table, with an empty column for a new label."""
@@ -78,17 +82,24 @@ class _Search:
     def _moved_items(self, labels: np.ndarray) -> np.ndarray | None:
         """All items that gain by moving alone, or as many of the best as gain together."""
         table, weight = self.table(labels), 2 / len(self.draws.labels)
-        sizes, item = np.bincount(labels, minlength=table.shape[1]), np.arange(len(labels))
-        joining = (
-            _f(sizes + 1) - _f(sizes) - weight * (self.membership @ (_f(table + 1) - _f(table)))
+        sizes = np.bincount(labels, minlength=table.shape[1])
+        joining = (_f(sizes + 1) - _f(sizes)) / len(self.draws.labels) - weight * (
+            _f(table + 1) - _f(table)
         )
-        joining[item, labels] = np.inf
-        leaving = weight * (_f(table) - _f(table - 1))[self.clusters, labels[:, None]].sum(axis=1)
-        change = joining.min(axis=1) + leaving - (_f(sizes) - _f(sizes - 1))[labels]
+        leaving = (_f(sizes - 1) - _f(sizes)) / len(self.draws.labels) - weight * (
+            _f(table - 1) - _f(table)
+        )
+        best, change = np.empty_like(labels), np.empty(len(labels))
+        for start in range(0, len(labels), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            own, costs = labels[block, None], _sums_over_draws(joining, self.clusters[block])
+            np.put_along_axis(costs, own, np.inf, axis=1)
+            best[block] = costs.argmin(axis=1)
+            change[block] = costs.min(axis=1) + leaving[self.clusters[block], own].sum(axis=1)
         movers, before = np.argsort(change)[: np.sum(change < -_TINY)], self.loss(labels)
         while movers.size:
             moved = labels.copy()
-            moved[movers] = joining[movers].argmin(axis=1)
+            moved[movers] = best[movers]
             if self.loss(moved) < before - _TINY:
                 return moved
             movers = movers[: movers.size // 2]
@@ -128,11 +139,25 @@ class _Search:
 
     def improved(self, labels: np.ndarray) -> np.ndarray:
         while True:
-            labels = np.unique(labels, return_inverse=True)[1]
+            labels = _packed(labels)
             tried = (move(labels) for move in (self._moved_items, self._merged, self._split))
             if (better := next((found for found in tried if found is not None), None)) is None:
                 return labels
             labels = better
+
+    def roughly_improved(self, labels: np.ndarray) -> np.ndarray:
+        """For large data: all the mergers that help, then a few rounds of moving items."""
+        for _ in range(_ROUNDS):
+            while (merged := self._merged(labels)) is not None:
+                labels = _packed(merged)
+            if (moved := self._moved_items(labels)) is None:
+                break
+            labels = _packed(moved)
+        return labels
+
+
+def _packed(labels: np.ndarray) -> np.ndarray:
+    return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
 
 
 def _gap(whole: Any, part: Any) -> float:
@@ -144,10 +169,13 @@ def least_expected_variation(draws: Draws) -> np.ndarray:
     n = draws.labels.shape[1]
     cells = max(n, 4 * int(draws.num_clusters.max()) ** 2)
     search = _Search(draws.thinned(max(_MOST_CELLS // cells, _FEWEST_DRAWS)))
-    is_large = n * _FEWEST_DRAWS > _MOST_CELLS // 8
+    is_large = n > _BLOCK
     candidates = search.draws.thinned(_STARTS if is_large else _CANDIDATES).labels.astype(int)
     starts = sorted(candidates, key=search.loss)[: 1 if is_large else _STARTS]
-    found = [np.zeros(n, int), *map(search.improved, starts)]
+    found = [
+        np.zeros(n, int),
+        *map(search.roughly_improved if is_large else search.improved, starts),
+    ]
     return by_falling_size(min(found, key=search.loss))
 
 

@@ -1,5 +1,6 @@
 """A stretch of one chain, compiled."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -7,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbnp._xla.options import quick_to_compile
 from jaxbnp.mixture.fitting.hyperpriors import move_parameters
 from jaxbnp.mixture.kernel import Kernel, Snapshot
 from jaxbnp.processes.process import Process
 
 # A chain asks for more slots while it still has this many, so that a move is hardly ever refused.
 SPARE_SLOTS = 4
+_FEW_ITEMS = 200
 
 
 class Chain(NamedTuple):
@@ -43,8 +46,7 @@ def _record(kernel: Kernel, chain: Chain) -> tuple[dict[str, Array], Snapshot]:
     return traces | chain.prior.parameters, snapshot._replace(labels=snapshot.labels.astype(small))
 
 
-@partial(jax.jit, static_argnames=("length", "learns"))
-def run_segment(
+def _run_segment(
     kernel: Kernel, key: Array, chain: Chain, start: Array, steps: Array, length: int, learns: bool
 ) -> Segment:
     """Take up to `steps` ≤ `length` steps. Each one's key comes from its number."""
@@ -68,3 +70,12 @@ def run_segment(
     blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
     first = Segment(chain, jnp.int32(0), jnp.bool_(False), jnp.bool_(False), *blank)
     return lax.while_loop(lambda s: (s.steps < steps) & ~s.is_crowded & ~s.has_failed, step, first)
+
+
+_compiled = partial(jax.jit, _run_segment, static_argnames=("length", "learns"))
+_FOR_MANY, _FOR_FEW = _compiled(), _compiled(compiler_options=quick_to_compile())
+
+
+def segment_runner(n: int) -> Callable[..., Segment]:
+    """With few items, a fit's time goes to compiling."""
+    return _FOR_FEW if n < _FEW_ITEMS else _FOR_MANY
