@@ -124,7 +124,9 @@ def test_paper_writes_tables_without_matplotlib(command, tmp_path, monkeypatch):
     monkeypatch.setattr(samplers, "INVERSE_GAUSSIAN", {"exact": None})
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
     monkeypatch.delitem(vars(bnp), "plot", raising=False)
-    for module in ("jaxbnp.plot", "jaxbnp.paper.figures"):
+    for module in [
+        name for name in sys.modules if name.startswith(("jaxbnp.plot", "jaxbnp.paper.fig"))
+    ]:
         monkeypatch.delitem(sys.modules, module, raising=False)
     status, out, _ = command("paper --quick")
     assert status == 0

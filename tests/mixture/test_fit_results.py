@@ -17,10 +17,10 @@ import jaxbnp as bnp
 from jaxbnp.mixture import Censored, LinearRegression, MixingWarning, Normal, Poisson, Product
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.usefixtures("older_emitters"),
     pytest.mark.filterwarnings("ignore::jaxbnp.mixture.MixingWarning"),
 ]
-slow = pytest.mark.slow
 
 NOISE = np.random.default_rng(0).normal(size=(1000, 40))
 TRUTH = np.repeat([0, 1], [60, 30])
@@ -88,7 +88,6 @@ def test_what_cannot_be_resolved_is_told(result):
         result.predict([0, 1e200])
 
 
-@slow
 def test_heavy_censoring_is_told_and_leaves_a_wide_band():
     times = 10 + 2 * NOISE[:90, 0]
     with pytest.warns(UserWarning, match="known only to lie above 8"):
@@ -102,7 +101,6 @@ def test_short_chains_are_told_what_to_do():
         fit(Y, warmup=0, draws=10)
 
 
-@slow
 def test_the_band_with_no_data_is_that_of_the_prior():
     """One missing row says nothing, so the reference is a Dirichlet process made from sticks."""
     result = fit([np.nan], bnp.DirichletProcess(3.0), Normal(0, 0.5, 6, 2), draws=1000)
@@ -115,7 +113,6 @@ def test_the_band_with_no_data_is_that_of_the_prior():
     np.testing.assert_allclose(shares, [0.1, 0.9], atol=4.5 * (0.09 / 2000 + 0.09 / 20_000) ** 0.5)
 
 
-@slow
 @pytest.mark.parametrize("bounds", [(0, 100), (0, None), (None, 100)])
 def test_percentages_stay_within_bounds_with_no_spike(bounds, key):
     x = np.round(100 * stats.beta(1, 3).ppf(stats.norm.cdf(NOISE[:90, 0])))
@@ -127,7 +124,6 @@ def test_percentages_stay_within_bounds_with_no_spike(bounds, key):
     assert bounds[0] is None or np.ptp(result.log_density([0, 1, 3])) < 0.2
 
 
-@slow
 def test_a_censored_rows_density_is_its_intervals_mass():
     result = fit(Censored(np.where(Y > 12, 12, Y), np.where(Y > 12, None, Y)))
     cdf = cdf_of(result, np.linspace(-300, 300, 6001))
@@ -135,7 +131,6 @@ def test_a_censored_rows_density_is_its_intervals_mass():
     np.testing.assert_allclose(found, [cdf(0), cdf(1) - cdf(-1), 1 - cdf(12)], atol=1e-3)
 
 
-@slow
 def test_a_frame_keeps_its_names_and_a_missing_cell_is_a_marginal(key):
     frame = pd.DataFrame({"a": Y, "b": Y + NOISE[:90, 1], "visits": 20 * TRUTH + 1})
     frame["kind"] = np.where(TRUTH, "high", "low")
@@ -153,7 +148,6 @@ def test_a_frame_keeps_its_names_and_a_missing_cell_is_a_marginal(key):
         result.predict(pd.DataFrame([row | {"kind": "unheard of"}]))
 
 
-@slow
 def test_crossing_lines_are_told_apart(key):
     x = np.linspace(1, 5, 90)[np.argsort(NOISE[:90, 1])]
     result = fit(
@@ -181,7 +175,6 @@ AWKWARD = {
 }
 
 
-@slow
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_data(name):
     x, clusters = AWKWARD[name]
@@ -190,7 +183,6 @@ def test_awkward_data(name):
     assert np.isfinite(result.log_density(x)).all()
 
 
-@slow
 @pytest.mark.parametrize(
     "x",
     [
@@ -204,7 +196,6 @@ def test_whole_numbers_make_no_spikes(x):
     assert np.all(abs(logs[1::2] - (logs[:-2:2] + logs[2::2]) / 2) < 0.4)
 
 
-@slow
 def test_the_capacity_grows():
     """With no data to speak of, the number of clusters has its prior law."""
     prior = bnp.DirichletProcess(40.0)
@@ -214,7 +205,6 @@ def test_the_capacity_grows():
     )
 
 
-@slow
 def test_twenty_large_clusters_are_found_in_a_short_chain():
     rng = np.random.default_rng(0)
     truth = rng.choice(20, 30_000, p=rng.dirichlet(np.full(20, 3.0)))
@@ -222,7 +212,6 @@ def test_twenty_large_clusters_are_found_in_a_short_chain():
     assert adjusted_rand_score(truth, fit(x, chains=1, warmup=60, draws=60).labels) > 0.99
 
 
-@slow
 def test_the_estimator_in_a_pipeline_and_a_search():
     estimator = bnp.sklearn.Mixture(chains=2, warmup=20, draws=100, random_state=0)
     families = [Normal(scale=100.0), Normal()]
@@ -232,7 +221,6 @@ def test_the_estimator_in_a_pipeline_and_a_search():
     np.testing.assert_array_equal(search.predict(Y[:, None]), TRUTH)
 
 
-@slow
 def test_the_pictures_show_the_result(result):
     axes = iter(Figure().subplots(7))
     x, height = bnp.plot.density(result, ax=next(axes)).lines[0].get_data()
