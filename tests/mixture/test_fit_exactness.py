@@ -130,7 +130,11 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_each_family_and_each_kind_of_gap(case):
     data, family, make_evidence = CASES[case]
-    result, of_cluster = fit(data, family), make_evidence()
+    # Wide rows nearly always share one cluster, so it takes more draws to tell priors apart.
+    result, of_cluster = (
+        fit(data, family, draws=20_200 if case == "wide" else 5050),
+        make_evidence(),
+    )
     weights = of_partitions(of_cluster)
     assert agrees(result, weights * CHANCES)
     assert not agrees(result, weights * exact.pitman_yor_eppf(0.3, 0.95))

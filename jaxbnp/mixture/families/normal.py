@@ -56,7 +56,8 @@ class Normal(ConjugateFamily):
         weight: The rows' worth of evidence in `mean`. By default 0.05, or less if `scale` is small.
         dof: Above d - 1. By default d + 3.
         scale: A matrix, its diagonal, or a multiple of the identity. By default it is 4 times the
-            covariance within rough first clusters, and at most 0.2 d times the columns' variances.
+            covariance within rough first clusters, but at most 0.2 min(d, 5) times each column's
+            variance.
         covariance: "full", or "diagonal" for independent columns, each with the base of d = 1.
         bounds: For one column, `(low, high)`, outside which the density is 0. Either may be None.
         resolution: The step to which each column was rounded. By default it is found from the
