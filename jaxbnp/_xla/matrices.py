@@ -23,7 +23,8 @@ def one_at_a_time(function: Callable[..., Any], *matrices: Array) -> Any:
     batch = matrices[0].shape[:-2]
     if matrices[0].size * matrices[0].shape[-1] <= _TOO_LITTLE_TO_SHARE:
         return function(*matrices)
-    in_turn = sequential_vmap(function)
+    # Wrapped, since `sequential_vmap` would trace the default arguments too.
+    in_turn = sequential_vmap(lambda *own: function(*own))
     for _ in batch:
         in_turn = jax.vmap(in_turn)
     return lax.platform_dependent(*matrices, cpu=in_turn, default=function)
