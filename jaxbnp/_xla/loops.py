@@ -5,11 +5,14 @@ the type that a step gives it. A trial step finds that type, and is then dropped
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxbnp._xla.drafts import flat_trace
 
 State = TypeVar("State")
 
@@ -28,8 +31,15 @@ def start(blank: State, step: Callable[[State], State]) -> State:
 def while_loop(
     unfinished: Callable[[State], Any], step: Callable[[State], State], blank: State
 ) -> State:
-    step = jax.jit(step, inline=True)  # So that the loop can reuse the trial's trace.
-    return lax.while_loop(unfinished, step, start(blank, step))
+    is_flat = jax.config.values["jax_disable_jit"]
+
+    @partial(jax.jit, inline=True)  # So that the loop can reuse the trial's trace.
+    def body(state: State) -> State:
+        with flat_trace(is_flat):
+            return step(state)
+
+    with flat_trace(False):
+        return lax.while_loop(unfinished, body, start(blank, body))
 
 
 def scan(
@@ -38,13 +48,15 @@ def scan(
     def trial(state: State) -> State:
         return step(state, jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), xs))[0]
 
-    return lax.scan(step, start(blank, trial), xs)
+    with flat_trace(False):
+        return lax.scan(step, start(blank, trial), xs)
 
 
 def repeat(count: int, step: Callable[[State, Array], State], blank: State) -> State:
     # Two trial steps, since one part of the state may take its type from another.
     first = start(blank, lambda state: step(step(state, jnp.int32(0)), jnp.int32(0)))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), lambda i, state: step(state, i), first)
+    with flat_trace(False):
+        return lax.fori_loop(jnp.int32(0), jnp.int32(count), lambda i, state: step(state, i), first)
 
 
 def at(x: Array, index: Array) -> Array:

@@ -6,7 +6,7 @@ same values at either size, so this changes only the time.
 
 import math
 from collections import Counter
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from jaxbnp._support.checks import is_traced
+from jaxbnp._support.checks import Shape, is_traced
 from jaxbnp._support.padding import bucket
 from jaxbnp._xla.blocks import on_cpu
 
@@ -26,6 +26,7 @@ _MOST_NUMBERS = 2**26
 # Past this, copying an input costs an elementwise kernel too large a share of its time.
 MOST_COPIED = 2**17
 _MOST_CALLS = 4096
+_ALIGNMENT = 64
 _wasted: Counter[Hashable] = Counter()
 
 
@@ -37,6 +38,20 @@ def runs_at_once(*inputs: Any) -> bool:
             return False
     spread = (x.sharding.num_devices > 1 for x in jax.tree.leaves(inputs) if isinstance(x, Array))
     return jax.sharding.get_abstract_mesh().empty and not any(spread)
+
+
+def _total_waste(call: Hashable, waste: float) -> int:
+    if len(_wasted) > _MOST_CALLS:
+        _wasted.clear()
+    _wasted[call] += int(waste)
+    return _wasted[call]
+
+
+def is_worth_drafting(kernel: Hashable, work: float) -> bool:
+    """Until the calls that share this kernel have lost more to its draft than the draft saved."""
+    is_compiled = on_cpu() and not jax.config.values["jax_disable_jit"]
+    # With room for a size that is repeated to get its own kernel first.
+    return is_compiled and _total_waste(kernel, work) <= 2 * _COMPILING
 
 
 @dataclass(frozen=True)
@@ -51,10 +66,7 @@ class Padding:
         """
         if numbers > _MOST_NUMBERS or not numbers or not runs_at_once(inputs):
             return cls(False)
-        if len(_wasted) > _MOST_CALLS:
-            _wasted.clear()
-        _wasted[call] += int(waste) + _CUTTING if on_cpu() else 0
-        return cls(_wasted[call] <= _COMPILING)
+        return cls(not on_cpu() or _total_waste(call, waste + _CUTTING) <= _COMPILING)
 
     def size(self, n: int) -> int:
         return bucket(n) if self.is_on else n
@@ -84,6 +96,29 @@ class Padding:
             return found if isinstance(found, Array) else _placed_like(leaf, found)
 
         return jax.tree.map(part, tree)
+
+
+def joined(blocks: Iterable[tuple[slice, Any]], keep: Any, shape: Shape, each: Shape | None) -> Any:
+    """Paths of this shape, from the first rows of each block and the columns in `keep`.
+
+    A block comes with the rows that it fills. `each` reshapes the columns.
+    """
+    wholes: list[np.ndarray] = []
+    for rows, block in blocks:
+        leaves, structure = jax.tree.flatten(block)
+        parts = [_on_host(x)[(slice(rows.stop - rows.start), keep)[: x.ndim]] for x in leaves]
+        wholes = wholes or [_aligned((math.prod(shape), *x.shape[1:]), x.dtype) for x in parts]
+        for whole, part in zip(wholes, parts, strict=True):
+            whole[rows] = part
+    shaped = (x.reshape(shape + (x.shape[1:] if each is None else each)) for x in wholes)
+    return jax.tree.unflatten(structure, map(_placed_like, leaves, shaped))
+
+
+def _aligned(shape: Shape, dtype: np.dtype) -> np.ndarray:
+    """An empty array that a CPU device can take over with no copy."""
+    length = math.prod(shape) * dtype.itemsize
+    room = np.empty(length + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:length].view(dtype).reshape(shape)
 
 
 def as_if_padded(n: int, rows: int) -> int:

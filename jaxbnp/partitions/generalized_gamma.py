@@ -6,7 +6,6 @@ In v = log u the integrand is log-concave, which serves both quadrature and reje
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -77,12 +76,12 @@ class Latent(NamedTuple):
 
 
 def _bisect(holds: Callable[[Array], Array], inside: Array, outside: Array, steps: int) -> Array:
-    def halve(step: Array, inside: Array) -> Array:
-        middle = inside + width * jnp.exp2(-step.astype(inside.dtype))
+    def halve(inside: Array, step: Array) -> Array:
+        middle = inside + width * jnp.exp2(-1 - step.astype(inside.dtype))
         return jnp.where(holds(middle), middle, inside)
 
     width = outside - inside
-    return lax.fori_loop(1, steps + 1, halve, loops.start(inside, partial(halve, jnp.int32(1))))
+    return loops.repeat(steps, halve, inside)
 
 
 def _quadrature(latent: Latent, nodes: int) -> tuple[Array, Array]:

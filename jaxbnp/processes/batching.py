@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
@@ -24,9 +26,11 @@ from jaxbnp.weights.noise import KeyNoise
 @register_dataclass
 @dataclass(frozen=True)
 class Extent:
-    """The leading axes of a result."""
+    """The leading axes of a result, and how to divide them."""
 
     shape: Shape = field(metadata={"static": True})
+    limit: int = field(metadata={"static": True})
+    """The most paths to draw at once."""
     wanted: Any = None
     """If the first axis is padded, the number of paths that are not padding."""
 
@@ -54,9 +58,10 @@ def finish_rows(result: Any, rows: list[Array], leading: Shape) -> Any:
     return jax.tree.map(finish, result)
 
 
-def _paths_in_a_block(law: Law, rows: list[Array], atoms: int, method: Method | None) -> int:
+def paths_in_a_block(law: Law, atoms: int, method: Method | None) -> int:
+    """A power of two, for paths that hold this many atoms while they are drawn."""
     # These need several times the scratch space. Past 32 MB, glibc maps it afresh on each call.
-    heavy = any(p.ndim for p in rows) or (
+    heavy = math.prod(law.batch_shape) > 1 or (
         method is not None and look_up(law.constructions, method).is_heavy
     )
     return max(
@@ -64,20 +69,34 @@ def _paths_in_a_block(law: Law, rows: list[Array], atoms: int, method: Method | 
     )
 
 
+def _streams_of_blocks(stream: Stream) -> Callable[[Array], Stream]:
+    words = stream.child(jnp.uint32(0)).words
+    return lambda index: Stream(words, stream.dtype).child(index)
+
+
+@partial(jax.jit, static_argnums=2)
+def block_key(key: Array, index: Array, dtype: np.dtype) -> Array:
+    """The key with which a call for one block draws what `over_paths` does for this block."""
+    words = _streams_of_blocks(Stream.from_key(key, dtype))(index).words
+    is_legacy = key.shape == words.shape
+    return words if is_legacy else jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def over_paths(
     law: Law,
     draw: Callable[..., Any],
     stream: Stream,
     extent: Extent,
-    atoms: int,
     method: Method | None = None,
     by_member: bool = False,
+    place: Callable[[Any, Stream, Shape], Any] = lambda drawn, *_: drawn,
 ) -> Any:
     """Run `draw(law, noise)`, which returns arrays with a row for each path, block by block.
 
     With `by_member`, it also gets each row's place in the flattened batch of bases, or one 0.
+    `place(drawn, stream, leading axes)` then adds what comes from the base.
     """
-    leading, wanted = extent.shape, extent.wanted
+    leading, limit, wanted = extent.shape, extent.limit, extent.wanted
     paths, rows = math.prod(leading), as_rows(law, leading, method)
     batch = law.base_measure.batch_shape
 
@@ -91,31 +110,39 @@ def over_paths(
             extra = [numbers[path % max(numbers.size, 1)] if batch else jnp.zeros(1, jnp.int32)]
         return draw(law.with_parameters(*rows), KeyNoise(stream, len(path)), *extra)
 
+    def finish(drawn: Any, stream: Stream, rows: list[Array], count: int) -> Any:
+        drawn = finish_rows(drawn, rows, (count,))
+        return drawn if batch else place(drawn, stream, (count,))
+
+    def restore(drawn: Any, each: Callable[[Array], Array] = lambda leaf: leaf) -> Any:
+        drawn = jax.tree.map(lambda x: each(x[:paths].reshape(leading + x.shape[1:])), drawn)
+        # A batch of bases is drawn from as a whole, since not all can be sliced cheaply.
+        return place(drawn, stream, leading) if batch else drawn
+
     if paths == 0:
         zeros = [jnp.zeros((), law.dtype) for _ in rows]
         shapes = jax.eval_shape(lambda: run(zeros, stream, jnp.zeros(1, jnp.int32)))
-        return jax.tree.map(lambda s: jnp.zeros(leading + s.shape[1:], s.dtype), shapes)
-    limit = _paths_in_a_block(law, rows, atoms, method)
+        empty = jax.tree.map(lambda s: jnp.zeros(leading + s.shape[1:], s.dtype), shapes)
+        return place(empty, stream, leading)
     if paths <= limit:
         path = jnp.arange(paths, dtype=jnp.int32)
         own = stream if wanted is None else stream.only(path[:, None] < wanted)
-        return finish_rows(run(rows, own, path), rows, leading)
+        return restore(finish(run(rows, own, path), stream, rows, paths))
     total = paths if wanted is None else wanted
-    (count, size), words = even_blocks(total, limit), stream.child(jnp.uint32(0)).words
+    (count, size), stream_of = even_blocks(total, limit), _streams_of_blocks(stream)
 
     def block(index: Array, start: Array) -> Any:
-        place = jnp.arange(size if wanted is None else limit, dtype=start.dtype)
-        own = Stream(words, stream.dtype).child(index)
-        own = own if wanted is None else own.only(place[:, None] < size)
-        columns = [p.at[start + place].get(mode="clip") if p.ndim else p for p in rows]
-        return finish_rows(run(columns, own, start + place), columns, place.shape)
-
-    def restore(leaf: Array) -> Array:
-        # A caller's `exp` can then work in place. With the reshape fused in, it needs a copy.
-        return materialize(leaf[:paths].reshape(leading + leaf.shape[1:]))
+        row, whole = (
+            jnp.arange(size if wanted is None else limit, dtype=start.dtype),
+            stream_of(index),
+        )
+        own = whole if wanted is None else whole.only(row[:, None] < size)
+        columns = [p.at[start + row].get(mode="clip") if p.ndim else p for p in rows]
+        return finish(run(columns, own, start + row), whole, columns, len(row))
 
     length = paths if wanted is None else bucket(paths)
-    return jax.tree.map(restore, fill_blocks(block, total, count, size, length))
+    # A caller's `exp` can then work in place. With the reshape fused in, it needs a copy.
+    return restore(fill_blocks(block, total, count, size, length), materialize)
 
 
 def for_each(

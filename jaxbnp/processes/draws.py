@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbnp._support.checks import Shape, nan_unless
-from jaxbnp._support.padding import bucket
 from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.drafts import flat_trace
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp._xla.sorts import mend_order
 from jaxbnp.base import Base, selection
@@ -35,11 +35,6 @@ def slots(law: Law, method: Method) -> int:
     return method.size + num_fixed(law)
 
 
-def _width(law: Law, method: Method, points: int = 0) -> int:
-    """What a path holds while it is drawn. Padding must not change it, as it sets the blocks."""
-    return method.size + bucket(num_fixed(law)) + (points and bucket(points + 1))
-
-
 def with_fixed_atoms(law: Law, drawn: Any, shape: Shape) -> Any:
     """Put the law's fixed atoms before those drawn for each path."""
 
@@ -51,27 +46,28 @@ def with_fixed_atoms(law: Law, drawn: Any, shape: Shape) -> Any:
     return drawn if law.fixed_atoms is None else jax.tree.map(join, law.fixed_atoms, drawn)
 
 
-def _place(law: Law, base: Base, weights: Weights, stream: Stream, method: Method) -> RandomMeasure:
-    atoms = with_fixed_atoms(law, base.sample(stream, weights.shape, method.size), weights.shape)
-    return RandomMeasure.from_weights(weights, atoms, base)
-
-
-def _draw_weights(law: Law, stream: Stream, extent: Extent, method: Method) -> Weights:
-    def draw(rows: Law, noise: KeyNoise) -> Weights:
+def _draw_weights(method: Method, rows: Law, noise: KeyNoise) -> Weights:
+    with flat_trace():
         return rows.construction(method).draw(noise)
 
-    return over_paths(law, draw, stream, extent, _width(law, method), method)
+
+def _draw_atoms(law: Law, base: Base, method: Method, stream: Stream, shape: Shape) -> Any:
+    return with_fixed_atoms(law, base.sample(stream, shape, method.size), shape)
 
 
 @partial(jax.jit, static_argnums=3)
 def weights(law: Law, key: Array, extent: Extent, method: Method) -> Weights:
-    return _draw_weights(law, Stream.from_key(key, law.dtype), extent, method)
+    stream = Stream.from_key(key, law.dtype)
+    return over_paths(law, partial(_draw_weights, method), stream, extent, method)
 
 
 @partial(jax.jit, static_argnums=3)
-def measures(law: Law, key: Array, extent: Extent, method: Method) -> RandomMeasure:
+def weights_and_atoms(law: Law, key: Array, extent: Extent, method: Method) -> tuple[Weights, Any]:
+    def place(drawn: Weights, stream: Stream, shape: Shape) -> tuple[Weights, Any]:
+        return drawn, _draw_atoms(law, law.base_measure, method, stream, shape)
+
     stream = Stream.from_key(key, law.dtype)
-    return _place(law, law.base_measure, _draw_weights(law, stream, extent, method), stream, method)
+    return over_paths(law, partial(_draw_weights, method), stream, extent, method, place=place)
 
 
 def _by_member(levels: Array, base: Base) -> Array:
@@ -90,20 +86,18 @@ def cdf_by_levels(law: Law, key: Array, x: Array, extent: Extent, method: Method
         return cdf.reshape(noise.paths, *x.shape)
 
     stream = Stream.from_key(key, law.dtype)
-    return over_paths(
-        law, draw, stream, extent, _width(law, method, x.size), method, by_member=True
-    )
+    return over_paths(law, draw, stream, extent, method, by_member=True)
 
 
 @partial(jax.jit, static_argnums=4)
 def cdf_by_atoms(law: Law, key: Array, x: Array, extent: Extent, method: Method) -> Array:
     def draw(rows: Law, noise: KeyNoise, members: Array) -> Array:
         base = selection.select(law.base_measure, members)
-        weights = rows.construction(method).draw(noise)
-        return _place(law, base, weights, noise.stream, method).cdf(x)
+        weights = _draw_weights(method, rows, noise)
+        atoms = _draw_atoms(law, base, method, noise.stream, weights.shape)
+        return RandomMeasure.from_weights(weights, atoms, base).cdf(x)
 
-    stream, atoms = Stream.from_key(key, law.dtype), _width(law, method, x.size)
-    return over_paths(law, draw, stream, extent, atoms, method, by_member=True)
+    return over_paths(law, draw, Stream.from_key(key, law.dtype), extent, method, by_member=True)
 
 
 @jax.jit
@@ -114,11 +108,11 @@ def masses(law: Law, key: Array, base_masses: Array, cells: Any, extent: Extent)
 
     def draw(rows: Law, noise: KeyNoise, members: Array) -> Array:
         own = members if len(base_masses) > 1 else jnp.zeros(1, members.dtype)
-        log_masses = rows.draw_log_masses(noise, (base_masses / total)[own], cells)
-        return nan_unless(valid[own], jax.nn.softmax(log_masses))
+        with flat_trace():
+            log_masses = rows.draw_log_masses(noise, (base_masses / total)[own], cells)
+            return nan_unless(valid[own], jax.nn.softmax(log_masses))
 
-    atoms = bucket(base_masses.shape[1]) + (0 if cells is None else bucket(cells.size))
-    return over_paths(law, draw, Stream.from_key(key, law.dtype), extent, atoms, by_member=True)
+    return over_paths(law, draw, Stream.from_key(key, law.dtype), extent, by_member=True)
 
 
 @jax.jit

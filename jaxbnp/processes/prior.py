@@ -65,7 +65,7 @@ class Prior(Sampler):
             **shapes, **({"the batch of bases": base.batch_shape} if base.batch_shape else {})
         )
         with jax.ensure_compile_time_eval():
-            vars(self).update(self._named(*map(jnp.asarray, arrays), base))
+            vars(self).update(self._named(*jax.device_put(arrays, may_alias=False), base))
 
     def __init_subclass__(cls) -> None:
         def flatten(prior: Prior) -> tuple[list[tuple[GetAttrKey, Any]], None]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -50,7 +51,9 @@ class Sampler(Law):
         method = self.method_for_drawing(method)
         n = draws.slots(self, method)
         request = Request.of(self, key, shape, n * (1 + self.base_measure.atom.size), n)
-        return request.paths(draws.measures, method)
+        weights, atoms = request.paths(draws.weights_and_atoms, method)
+        base = jax.device_put(self.base_measure, may_alias=False)
+        return RandomMeasure(**vars(weights), atoms=atoms, _base=base)
 
     def sample_weights(
         self, key: Array, shape: ShapeLike = (), *, method: Method | None = None

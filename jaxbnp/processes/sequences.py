@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbnp._support.checks import nan_unless
+from jaxbnp._support.checks import Shape, nan_unless
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp._xla.reuse import as_if_padded
@@ -24,29 +24,28 @@ _NO_GRADIENT = (
 )
 
 
-def _labels(law: Law, stream: Stream, extent: Extent, n: int) -> Array:
-    def draw(rows: Law, noise: KeyNoise) -> Array:
-        return rows.draw_labels(noise, n)
-
-    return over_paths(constant(law), draw, stream, extent, n)
+def _draw_labels(n: int, rows: Law, noise: KeyNoise) -> Array:
+    return rows.draw_labels(noise, n)
 
 
 @partial(jax.jit, static_argnums=3)
 def partitions(law: Law, key: Array, extent: Extent, n: int) -> Array:
-    return _labels(law, Stream.from_key(key, law.dtype), extent, n)
+    stream = Stream.from_key(key, law.dtype)
+    return over_paths(constant(law), partial(_draw_labels, n), stream, extent)
 
 
 @partial(jax.jit, static_argnums=3)
 def observations(law: Law, key: Array, extent: Extent, n: int) -> Any:
-    stream = Stream.from_key(key, law.dtype)
-    labels, leading = _labels(law, stream, extent, n), extent.shape
-
-    def of_clusters(atoms: Array) -> Array:
+    def of_clusters(labels: Array, atoms: Array) -> Array:
         index = labels.reshape(labels.shape + (1,) * (atoms.ndim - labels.ndim))
-        drawn = jnp.take_along_axis(atoms, jnp.maximum(index, 0), len(leading))
+        drawn = jnp.take_along_axis(atoms, jnp.maximum(index, 0), labels.ndim - 1)
         if not jnp.issubdtype(drawn.dtype, jnp.floating):
             return jnp.where(index >= 0, drawn, jnp.asarray(-1).astype(drawn.dtype))
         return refuse_gradient(nan_unless(index >= 0, drawn), law.masked_parameters(), _NO_GRADIENT)
 
-    fresh = law.base_measure.sample(stream, leading, as_if_padded(n, math.prod(leading)))
-    return jax.tree.map(of_clusters, with_fixed_atoms(law, fresh, leading))
+    def place(labels: Array, stream: Stream, shape: Shape) -> Any:
+        fresh = law.base_measure.sample(stream, shape, as_if_padded(n, math.prod(shape)))
+        return jax.tree.map(partial(of_clusters, labels), with_fixed_atoms(law, fresh, shape))
+
+    stream = Stream.from_key(key, law.dtype)
+    return over_paths(constant(law), partial(_draw_labels, n), stream, extent, place=place)

@@ -1,0 +1,83 @@
+"""Running a sampler's kernel, at the size that was asked for or at one that other calls share."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxbnp._support.checks import Shape
+from jaxbnp._support.padding import bucket
+from jaxbnp._xla.blocks import even_blocks, on_cpu
+from jaxbnp._xla.drafts import run_draft
+from jaxbnp._xla.reuse import Padding, joined
+from jaxbnp.processes.batching import Extent, block_key
+from jaxbnp.processes.law import Law
+
+_NO_PADDING = Padding(False)
+
+
+@dataclass(frozen=True)
+class Plan:
+    kernel: Callable[..., Any]
+    """`kernel(law, key, *inputs, extent, *static)`, whose results all have a row for each path."""
+    law: Law
+    key: Array
+    leading: Shape
+    """The paths that were asked for."""
+    extent: Extent
+    padding: Padding = _NO_PADDING
+    is_draft: bool = False
+    is_one_block: bool = False
+    """Whether the host calls the kernel for each block, so that it serves any number of them."""
+
+    def rounded_up(self) -> Self:
+        """The paths stay within their bucket, which is what the draws depend on."""
+        paths, limit = math.prod(self.leading), self.extent.limit
+        if not paths or self.leading == self.law.batch_shape:
+            return self
+        if on_cpu() and not self.law.batch_shape:
+            block = Extent((min(bucket(paths), limit),), limit)
+            return replace(self, extent=block, is_one_block=True)
+        shape = bucket(paths) // math.prod(self.leading[1:]), *self.leading[1:]
+        return replace(self, extent=Extent(shape, limit, np.int32(min(paths, 2**31 - 1))))
+
+    @property
+    def paths_drawn(self) -> int:
+        """With the padding."""
+        paths, extent = math.prod(self.leading), self.extent
+        calls = even_blocks(paths, extent.limit)[0] if self.is_one_block else 1
+        return calls * math.prod(extent.shape)
+
+    def run(
+        self, *inputs: Any, static: Any = (), keep: Any = slice(None), each: Shape | None = None
+    ) -> Any:
+        """`keep` indexes the columns that are not padding, and `each` reshapes them."""
+
+        def call(key: Array, extent: Extent) -> Any:
+            arguments = self.law, key, *inputs, extent
+            if self.is_draft:
+                return run_draft(self.kernel, arguments, static)
+            return self.kernel(*arguments, *static)
+
+        def cut(leaf: Array) -> Array:
+            index = (*map(slice, self.leading), keep)[: leaf.ndim]
+            return self.padding.cut(leaf, index, None if each is None else self.leading + each)
+
+        if self.is_one_block:
+            return joined(self._blocks(call), keep, self.leading, each)
+        drawn = call(self.key, self.extent)
+        return jax.tree.map(cut, drawn) if self.padding.is_on else drawn
+
+    def _blocks(self, call: Callable[[Array, Extent], Any]) -> Iterator[tuple[slice, Any]]:
+        """The blocks of `over_paths`, each with its rows of the result."""
+        paths = math.prod(self.leading)
+        count, size = even_blocks(paths, self.extent.limit)
+        extent = replace(self.extent, wanted=np.int32(size))
+        for index in range(count):
+            start = min(index * size, paths - size)
+            key = block_key(self.key, np.int32(index), self.law.dtype) if count > 1 else self.key
+            yield slice(start, start + size), call(key, extent)
