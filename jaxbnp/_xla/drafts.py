@@ -1,24 +1,26 @@
 """Drafts: kernels that are ready in half the time, and run at about half the speed.
 
-A draft gives the same values up to rounding. It leaves out the tricks that only buy speed, and
-uses XLA's older code generator.
+A draft gives the same values up to rounding. It spares small arrays the tricks that only buy
+speed, and uses XLA's older code generator.
 """
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from functools import cache, wraps
 from typing import Any
 
 import jax
 
-from jaxbnp._xla.options import quick_to_compile
+from jaxbnp._xla.options import for_a_draft
 
 # Part of the key of JAX's caches, so a draft's traces never reach another kernel.
 _drafting = jax.make_user_context(False)
+_WORTH_A_TRICK = 2**17
 
 
-def is_drafting() -> bool:
-    return _drafting.value
+def is_small_in_a_draft(x: jax.Array) -> bool:
+    """Whether a trick on this array would cost more to compile than it gains."""
+    return _drafting.value and x.size < _WORTH_A_TRICK
 
 
 @cache
@@ -27,7 +29,7 @@ def _compiled(kernel: Callable[..., Any], is_kept: bool) -> Callable[..., Any]:
         with _drafting(True):
             return kernel(*arguments, *static)
 
-    return jax.jit(draft, static_argnums=0, compiler_options={} if is_kept else quick_to_compile())
+    return jax.jit(draft, static_argnums=0, compiler_options={} if is_kept else for_a_draft())
 
 
 def run_draft(kernel: Callable[..., Any], arguments: tuple[Any, ...], static: Any) -> Any:
@@ -42,4 +44,21 @@ def flat_trace(is_on: bool = True) -> AbstractContextManager[Any]:
 
     JAX then runs loops in Python, so a loop must be built with this turned off again.
     """
-    return jax.disable_jit(is_on) if is_drafting() else nullcontext()
+    return jax.disable_jit(is_on) if _drafting.value else nullcontext()
+
+
+def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, for a function with no loop. Even a flat trace reuses its first trace."""
+
+    @jax.jit
+    @wraps(function)
+    def flat(*arguments: Any) -> Any:
+        with flat_trace():
+            return function(*arguments)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        with flat_trace(False):
+            return flat(*arguments)
+
+    return call

@@ -10,7 +10,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 
 from jaxbnp._xla.derivative import same_tangent, with_derivative
-from jaxbnp._xla.drafts import flat_trace, is_drafting
+from jaxbnp._xla.drafts import flat_trace, is_small_in_a_draft
 
 _WORTH_A_LOOP = 256
 
@@ -33,7 +33,7 @@ def materialize(x: Array) -> Array:
     Each use is measured by `--barriers`. It gains 3.8 in `mass_below`, 3 in the tables, 1.8 in
     `cumsum`, and 1.1 to 1.2 in the generators, the proposals of `variates`, and joining blocks.
     """
-    return x if x.size < _WORTH_A_LOOP or is_drafting() else _behind_a_loop(x)
+    return x if x.size < _WORTH_A_LOOP or is_small_in_a_draft(x) else _behind_a_loop(x)
 
 
 def where_once(condition: Array, x: Array, y: ArrayLike) -> Array:

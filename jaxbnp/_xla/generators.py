@@ -18,6 +18,7 @@ from jaxbnp._support.checks import Shape
 from jaxbnp._support.floats import epsilon
 from jaxbnp._support.memory import BY_BLOCKS
 from jaxbnp._support.padding import bucket_size
+from jaxbnp._xla.drafts import traced_once
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.room import never_run
 
@@ -48,6 +49,7 @@ def splitmix(seed: Array, index: Array) -> Array:
     return z ^ (z >> 31)
 
 
+@traced_once
 def _seed(words: Array, tag: Array) -> Array:
     """Each draw starts at its own hashed place in the cycle, however alike two keys are."""
     high, low = words.astype(jnp.uint64)

@@ -15,10 +15,10 @@ from jax import Array, lax
 
 from jaxbnp._support.floats import is_double
 from jaxbnp._xla.derivative import with_derivative
-from jaxbnp._xla.drafts import is_drafting
+from jaxbnp._xla.drafts import is_small_in_a_draft
 from jaxbnp._xla.fusion import materialize
 
-_WORTH_VECTORISING, _WORTH_IT_IN_A_DRAFT = 2**12, 2**16
+_WORTH_VECTORISING = 4096
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _ONE_BITS = 0x3FF << 52
 _TWO_TO_52_BITS = 0x433 << 52
@@ -58,7 +58,7 @@ def _log_rule(offset: float, _: Array, inputs: Any, tangents: Any) -> Array:
 @partial(jax.jit, static_argnums=1)
 def _offset_log(x: Array, offset: float) -> Array:
     native, fixed = _native_log1p if offset else jnp.log, lax.stop_gradient(x)
-    if not is_double(x) or x.size < (_WORTH_IT_IN_A_DRAFT if is_drafting() else _WORTH_VECTORISING):
+    if not is_double(x) or x.size < _WORTH_VECTORISING or is_small_in_a_draft(x):
         value = native(fixed)
     else:
         value = lax.platform_dependent(fixed, cpu=partial(_pade_log, offset=offset), default=native)

@@ -11,6 +11,12 @@ def quick_to_compile() -> dict[str, bool]:
     return {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
+def for_a_draft() -> dict[str, bool | int]:
+    """With less optimisation, in fewer modules. That gains another 1.1, and runs no slower."""
+    fewer = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 8}
+    return {**quick_to_compile(), **fewer}
+
+
 def for_one_small_run() -> dict[str, bool | int]:
     """With no optimisation of the machine code, which gains 1.6 on compiling a quadrature."""
     return {**quick_to_compile(), "xla_backend_optimization_level": 0}

@@ -4,9 +4,12 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from jax.extend.core import subjaxprs
 
 import jaxbnp as bnp
-from jaxbnp._xla import blocks, reuse
+from jaxbnp._xla import blocks, drafts, reuse
+from jaxbnp.processes import draws
+from jaxbnp.processes.batching import Extent
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -115,8 +118,68 @@ def test_padded_blocks_are_the_same_blocks(key, monkeypatch, compilations):
     assert_same(found, jax.jit(lambda key: each.sample_cdf(key, points(6), 1001))(key))
 
 
+@pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
+def test_one_block_serves_any_number_and_shape_of_paths(make_key, monkeypatch, compilations):
+    monkeypatch.setattr(blocks, "_CPU_ATOMS", 2**10)
+    key, process = make_key(0), bnp.DirichletProcess(2.0, dist.Normal()).condition([0.1, 0.2, 0.7])
+
+    def call(key, shape):
+        return process.sample(key, shape, method=bnp.StickBreaking(20))
+
+    call(key, 40)
+    compilations.clear()
+    found = [call(key, shape) for shape in (32, 1001, (7, 3, 11))]
+    assert not compilations
+    assert_same(found[2], jax.jit(call, static_argnums=1)(key, (7, 3, 11)))
+    assert np.unique(found[1].atoms[:, 3:]).size == 1001 * 20
+
+
+def test_a_draft_that_many_sizes_share_is_replaced(key, monkeypatch, compilations):
+    monkeypatch.setattr(reuse, "_COMPILING", 1000)
+    monkeypatch.setattr(reuse, "_CUTTING", 0)
+    process, counts = bnp.StableProcess(0.5), []
+    for paths in range(33, 45):
+        compilations.clear()
+        process.sample_weights(key, paths, method=bnp.StableSeries(7))
+        counts.append(sum("weights" in found["fun_name"] for found in compilations))
+    assert counts == [0, 0, 0, 0, 1] + [0] * 7
+
+
+@pytest.mark.parametrize(
+    "process",
+    [
+        prior(),
+        bnp.PitmanYorProcess(points(8), 1.0),
+        posterior(3, bnp.NormalizedInverseGaussianProcess),
+    ],
+    ids=["prior", "batch", "posterior"],
+)
+def test_a_draft_unrolls_no_loop(key, process):
+    extent, cells = Extent((1024, *process.batch_shape), 2**16), np.full((1, 4), 0.25)
+    index = None if process.fixed_atoms is None else np.arange(3)
+    for kernel, inputs, static in [(draws.weights, (), (FEW,)), (draws.masses, (cells, index), ())]:
+        arguments = process, key, *inputs, extent
+        draft = drafts._compiled(kernel, False).trace(static, *arguments)
+        finished = kernel.trace(*arguments, *static)
+        assert scans_in(draft.jaxpr) == scans_in(finished.jaxpr)
+
+
+def scans_in(jaxpr):
+    own = sum(equation.primitive.name == "scan" for equation in jaxpr.eqns)
+    return own + sum(map(scans_in, subjaxprs(jaxpr)))
+
+
+def test_changing_an_input_later_changes_no_result(key):
+    concentration, means = np.ones(64), np.zeros(64)
+    process = bnp.DirichletProcess(concentration, dist.Normal(means))
+    paths = process.sample(key, method=bnp.StickBreaking(2))
+    concentration[:], means[:] = 5, 5
+    assert (process.concentration == 1).all()
+    assert (paths.base.loc == 0).all()
+
+
 def test_a_size_that_keeps_wasting_time_gets_its_own_kernel(key, monkeypatch, compilations):
-    monkeypatch.setattr(reuse, "_COMPILING", 500)
+    monkeypatch.setattr(reuse, "_COMPILING", 2000)
     monkeypatch.setattr(reuse, "_CUTTING", 0)
     process = bnp.StableProcess(0.5)
     first, counts = process.sample_weights(key, 5, method=FEW), []
