@@ -63,17 +63,11 @@ def position_in_piece(x: Array) -> Array:
 
 def read(table: Array, row: Array, position: Array) -> Array:
     """Evaluate the polynomials whose coefficients are `table[row]`."""
-    terms = table.shape[1]
-    if row.size < WORTH_TABULATING:  # One gather compiles faster, and several run faster.
-        block = table.at[row].get(mode="clip")
-        return polynomial([block[..., k] for k in range(terms)], position)
-    # The gathers are scalar, so nothing that could be vectorised should share their loop.
-    start, position = materialize(row * terms), materialize(position)
-    coefficients = [
-        table.ravel().at[start + k].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for k in range(terms)
-    ]
-    return polynomial(coefficients, position)
+    if row.size >= WORTH_TABULATING:
+        # The gather is scalar, so nothing that could be vectorised should share its loop.
+        row, position = materialize(row), materialize(position)
+    block = table.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return polynomial([block[..., k] for k in range(table.shape[1])], position)
 
 
 def _fit(function: Callable[[Array], Array], pieces: Array, like: Array, signed: bool) -> Array:
