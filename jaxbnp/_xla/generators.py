@@ -102,9 +102,13 @@ def uniform(words: Array, tag: Array, shape: Shape, dtype: np.dtype, signed: boo
 
 
 def below(words: Array, tag: Array, limits: Array) -> Array:
-    """Whole numbers, each uniform below its limit, up to a bias of limit / 2**32."""
-    bits = threefry(words, tag, _counters(limits.shape, np.uint32))[0]
-    return lax.rem(bits, jnp.maximum(limits, 1).astype(jnp.uint32)).astype(limits.dtype)
+    """Whole numbers, each uniform below its limit, up to a bias of (limit / 2**32)²."""
+    first, second = threefry(words, tag, _counters(limits.shape, np.uint32))
+    limit = jnp.maximum(limits, 1).astype(jnp.uint32)
+    found = lax.rem(first, limit)
+    # The last run of `limit` words is cut short, so it would favour the small numbers.
+    is_in_last_run = first - found > -limit
+    return jnp.where(is_in_last_run, lax.rem(second, limit), found).astype(limits.dtype)
 
 
 @partial(jax.jit, static_argnums=3)

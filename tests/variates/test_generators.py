@@ -45,3 +45,11 @@ def test_neighbouring_keys_draws_rounds_and_children_are_independent(dtype):
     assert all(independent(*pair) for pair in itertools.combinations(draws, 2))
     assert not independent(draws[0], np.where(draws[1] < 0.02, draws[0], draws[2]))
     assert dtype is np.float32 or np.unique(draws[:-1]).size == 9 * 2**17
+
+
+def test_whole_numbers_are_even_below_a_large_limit():
+    words, tag, limit = jnp.uint32([1, 2]), jnp.uint32(3), 9 * 2**25
+    limits = jnp.full(2**20, limit, jnp.int32)
+    one_word = generators.threefry(words, tag, jnp.arange(2**20, dtype=jnp.uint32))[0] % limit
+    assert fits_pmf(generators.below(words, tag, limits) // 2**25, np.ones(9))
+    assert not fits_pmf(one_word // 2**25, np.ones(9))

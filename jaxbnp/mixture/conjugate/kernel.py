@@ -157,8 +157,9 @@ class ConjugateKernel(Kernel):
             return state, loop[1] | refused
 
         turns = jnp.sum(self.moves != plan.REST, dtype=jnp.int32) + 1
+        rows = len(state.clusters.labels)
         first = plan.first_turn(
-            stream.uniform(()), self.moves, self.chance_of_first, state.steps, prior
+            stream.uniform(()), rows, self.moves, self.chance_of_first, state.steps, prior
         )
         state, refused = lax.fori_loop(first, turns, move, (state, jnp.bool_(False)))
         return state._replace(steps=state.steps + 1), refused, jnp.isnan(state.atoms).any()

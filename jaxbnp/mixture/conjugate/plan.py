@@ -36,13 +36,17 @@ def chance_of_splitting(n: int, size: int, moves: np.ndarray) -> float:
     return float(np.clip(max(np.count_nonzero(moves) / 20, n / 60_000, of_few), 0, 1))
 
 
-def first_turn(uniform: Array, moves: Array, chance: Array, steps: Array, prior: Process) -> Array:
+def first_turn(
+    uniform: Array, rows: int, moves: Array, chance: Array, steps: Array, prior: Process
+) -> Array:
     """How many of the moves to skip. The state has no say.
 
     The move of small clusters can stand in for a whole sweep, unless the prior makes many clusters.
     """
+    skips_split = (steps >= _EARLY_STEPS) & (uniform > chance)
+    if rows not in FOR_SMALL_CLUSTERS:
+        return skips_split.astype(jnp.int32)
     n, k = jnp.asarray(10**4, prior.dtype), jnp.full(1, 10, prior.dtype)
     of_sweep = jnp.exp(2 * prior.partition_law.log_odds(n, k)[0]) / 8
     skips_sweep = (moves[2] == SMALL_CLUSTERS) & (uniform > of_sweep)
-    skips_split = (steps >= _EARLY_STEPS) & (uniform > chance)
     return jnp.where(skips_split, 1 + skips_sweep.astype(jnp.int32), 0)
