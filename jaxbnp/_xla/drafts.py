@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from jaxbnp._xla.options import for_a_draft
+from jaxbnp._xla.options import for_a_draft, has_persistent_cache
 
 # Part of the key of JAX's caches, so a draft's traces never reach another kernel.
 _drafting = jax.make_user_context(False)
@@ -35,8 +35,7 @@ def _compiled(kernel: Callable[..., Any], is_kept: bool) -> Callable[..., Any]:
 def run_draft(kernel: Callable[..., Any], arguments: tuple[Any, ...], static: Any) -> Any:
     """`kernel(*arguments, *static)`, outside `jit`."""
     # JAX's persistent cache would not save what the older generator makes: it is too quick.
-    is_kept = bool(jax.config.values["jax_compilation_cache_dir"])
-    return _compiled(kernel, is_kept)(static, *arguments)
+    return _compiled(kernel, has_persistent_cache())(static, *arguments)
 
 
 def flat_trace(is_on: bool = True) -> AbstractContextManager[Any]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbnp._xla.drafts import flat_trace
+from jaxbnp._xla.options import is_jit_disabled
 
 State = TypeVar("State")
 
@@ -31,7 +32,7 @@ def start(blank: State, step: Callable[[State], State]) -> State:
 def while_loop(
     unfinished: Callable[[State], Any], step: Callable[[State], State], blank: State
 ) -> State:
-    is_flat = jax.config.values["jax_disable_jit"]
+    is_flat = is_jit_disabled()
 
     @partial(jax.jit, inline=True)  # So that the loop can reuse the trial's trace.
     def body(state: State) -> State:

@@ -1,6 +1,14 @@
-"""Options for the compiler."""
+"""Options for the compiler, and the user's own."""
 
 import jax
+
+
+def is_jit_disabled() -> bool:
+    return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+def has_persistent_cache() -> bool:
+    return bool(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
 
 
 def quick_to_compile() -> dict[str, bool]:

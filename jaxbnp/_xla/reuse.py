@@ -18,6 +18,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxbnp._support.checks import Shape, is_traced
 from jaxbnp._support.padding import bucket
 from jaxbnp._xla.blocks import on_cpu
+from jaxbnp._xla.options import is_jit_disabled
 
 # In the time that it takes to compile a sampler, it could draw about this many atoms.
 _COMPILING = 2**26
@@ -49,7 +50,7 @@ def _total_waste(call: Hashable, waste: float) -> int:
 
 def is_worth_drafting(kernel: Hashable, work: float) -> bool:
     """Until the calls that share this kernel have lost more to its draft than the draft saved."""
-    is_compiled = on_cpu() and not jax.config.values["jax_disable_jit"]
+    is_compiled = on_cpu() and not is_jit_disabled()
     # With room for a size that is repeated to get its own kernel first.
     return is_compiled and _total_waste(kernel, work) <= 2 * _COMPILING
 
@@ -64,7 +65,8 @@ class Padding:
 
         `waste` is in atoms drawn, and `numbers` is the size of the largest padded array.
         """
-        if numbers > _MOST_NUMBERS or not numbers or not runs_at_once(inputs):
+        # Padding may be infinite.
+        if not 0 < numbers <= _MOST_NUMBERS or jax.debug_infs.value or not runs_at_once(inputs):
             return cls(False)
         return cls(not on_cpu() or _total_waste(call, waste + _CUTTING) <= _COMPILING)
 
@@ -138,6 +140,13 @@ def _as_input(like: Any, values: np.ndarray) -> Any:
 def _placed_like(like: Any, values: np.ndarray) -> Array:
     is_committed = isinstance(like, Array) and like.committed
     return jax.device_put(values, like.sharding if is_committed else None, may_alias=True)
+
+
+def copy_to_device(tree: Any) -> Any:
+    """With nothing compiled, and no memory shared with NumPy arrays that their owner may change."""
+    return jax.device_put(
+        jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
+    )
 
 
 def flattened(x: Any) -> Any:

@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxbnp._support.checks import Shape, nan_unless
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.refusal import refuse_gradient
-from jaxbnp._xla.reuse import as_if_padded
 from jaxbnp.measure.paths import Paths
 from jaxbnp.variates.stream import Stream
 
@@ -34,7 +33,9 @@ def sample(paths: Paths, key: Array, shape: Shape) -> Any:
     stream, (rows, n), size = Stream.from_key(key, weights.dtype), weights.shape, math.prod(shape)
     masses = constant(jnp.concatenate([weights, residual], axis=1))
     cumulative = jnp.where(masses > 0, jnp.cumsum(masses, axis=1), 0)
-    targets = stream.uniform((rows, size)) * cumulative.max(axis=1, keepdims=True)
+    # The paths vary fastest, so that asking for more draws changes none of the first ones.
+    targets = stream.uniform((size * rows,)).reshape(size, rows).T
+    targets *= cumulative.max(axis=1, keepdims=True)
     index = search_rows(cumulative, targets)
 
     def choose(atoms: Array, fresh: Array | None = None) -> Array:
@@ -44,7 +45,7 @@ def sample(paths: Paths, key: Array, shape: Shape) -> Any:
             (1,) * len(event),
         )
         if fresh is not None:
-            fresh = fresh.reshape(drawn.shape).astype(drawn.dtype)
+            fresh = jnp.swapaxes(fresh.reshape(size, rows, *event), 0, 1).astype(drawn.dtype)
             drawn = jnp.where((index >= n).reshape(rows, size, *per_atom), fresh, drawn)
         if jnp.issubdtype(drawn.dtype, jnp.floating):
             drawn = nan_unless((residual == residual).reshape(rows, 1, *per_atom), drawn)
@@ -54,6 +55,4 @@ def sample(paths: Paths, key: Array, shape: Shape) -> Any:
     if paths.closed:
         return jax.tree.map(choose, atoms)
     leading = paths.shape if paths.base.batch_shape else (rows,)
-    fresh = paths.base.sample(stream, leading, as_if_padded(size, rows))
-    cut = partial(lax.slice_in_dim, start_index=0, limit_index=size, axis=len(leading))
-    return jax.tree.map(choose, atoms, jax.tree.map(cut, fresh))
+    return jax.tree.map(choose, atoms, paths.base.sample(stream, (size, *leading), 1))

@@ -1,5 +1,6 @@
 """Each item's log likelihood, read from a run of a NumPyro model."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -120,7 +121,9 @@ def check_model(model: Run) -> None:
         run = handlers.substitute(model, values)
         return _holds_nan(run), {name: _terms_as_effects_change(run, name) for name in owner.sites}
 
-    missing, found = trials()
+    with warnings.catch_warnings():  # NumPyro would warn of the NaN that the error below names.
+        warnings.filterwarnings("ignore", "Out-of-support values")
+        missing, found = trials()
     for name in filter(missing.get, missing):
         raise ValueError(f"{name} has NaN values; drop or mask them")
     for name, terms in found.items():

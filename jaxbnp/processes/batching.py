@@ -75,11 +75,15 @@ def _streams_of_blocks(stream: Stream) -> Callable[[Array], Stream]:
 
 
 @partial(jax.jit, static_argnums=2)
-def block_key(key: Array, index: Array, dtype: np.dtype) -> Array:
-    """The key with which a call for one block draws what `over_paths` does for this block."""
+def block_key(key: Array, index: Array, dtype: np.dtype) -> tuple[Array, Array]:
+    """The key with which a call for one block draws what `over_paths` does for this block.
+
+    The given key comes back too, as a copy that `jax_debug_key_reuse` sees as unused.
+    """
+    unused = jax.random.clone(key)
     words = _streams_of_blocks(Stream.from_key(key, dtype))(index).words
     is_legacy = key.shape == words.shape
-    return words if is_legacy else jax.random.wrap_key_data(words, impl="threefry2x32")
+    return words if is_legacy else jax.random.wrap_key_data(words, impl="threefry2x32"), unused
 
 
 def over_paths(

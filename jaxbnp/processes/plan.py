@@ -76,8 +76,8 @@ class Plan:
         """The blocks of `over_paths`, each with its rows of the result."""
         paths = math.prod(self.leading)
         count, size = even_blocks(paths, self.extent.limit)
-        extent = replace(self.extent, wanted=np.int32(size))
+        extent, key = replace(self.extent, wanted=np.int32(size)), self.key
         for index in range(count):
             start = min(index * size, paths - size)
-            key = block_key(self.key, np.int32(index), self.law.dtype) if count > 1 else self.key
-            yield slice(start, start + size), call(key, extent)
+            own, key = block_key(key, np.int32(index), self.law.dtype) if count > 1 else (key, key)
+            yield slice(start, start + size), call(own, extent)

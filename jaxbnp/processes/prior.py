@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import Domain, Shape, checked_floats, common_shape, is_traced
 from jaxbnp._support.precision import as_float64
+from jaxbnp._xla.reuse import copy_to_device
 from jaxbnp.base import Base
 from jaxbnp.measure import Weights
 from jaxbnp.methods import Method
@@ -65,7 +66,7 @@ class Prior(Sampler):
             **shapes, **({"the batch of bases": base.batch_shape} if base.batch_shape else {})
         )
         with jax.ensure_compile_time_eval():
-            vars(self).update(self._named(*jax.device_put(arrays, may_alias=False), base))
+            vars(self).update(self._named(*copy_to_device(arrays), base))
 
     def __init_subclass__(cls) -> None:
         def flatten(prior: Prior) -> tuple[list[tuple[GetAttrKey, Any]], None]:

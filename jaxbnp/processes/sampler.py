@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,6 +19,7 @@ from jaxbnp._support.checks import (
     is_traced,
 )
 from jaxbnp._support.shapes import broadcasts_to
+from jaxbnp._xla.reuse import copy_to_device
 from jaxbnp._xla.room import with_room_for_a_path
 from jaxbnp.measure import RandomMeasure, Weights
 from jaxbnp.methods import Method
@@ -52,8 +52,7 @@ class Sampler(Law):
         n = draws.slots(self, method)
         request = Request.of(self, key, shape, n * (1 + self.base_measure.atom.size), n)
         weights, atoms = request.paths(draws.weights_and_atoms, method)
-        base = jax.device_put(self.base_measure, may_alias=False)
-        return RandomMeasure(**vars(weights), atoms=atoms, _base=base)
+        return RandomMeasure(**vars(weights), atoms=atoms, _base=copy_to_device(self.base_measure))
 
     def sample_weights(
         self, key: Array, shape: ShapeLike = (), *, method: Method | None = None

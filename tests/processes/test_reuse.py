@@ -134,6 +134,28 @@ def test_one_block_serves_any_number_and_shape_of_paths(make_key, monkeypatch, c
     assert np.unique(found[1].atoms[:, 3:]).size == 1001 * 20
 
 
+def test_jax_debugging_modes_see_no_fault_in_blocks_or_padding(monkeypatch):
+    monkeypatch.setattr(blocks, "_CPU_ATOMS", 2**6)
+    sticks = bnp.StickBreaking(4)
+    with jax.debug_key_reuse(True):
+        key = jax.random.key(0)
+        assert prior().sample_weights(key, 50, method=sticks).shape == (50,)
+        with pytest.raises(jax.errors.KeyReuseError):
+            jax.random.uniform(key)
+    with jax.debug_infs(True):
+        drawn = posterior(3).sample_weights(jax.random.key(0), 5, method=sticks)
+    assert np.isfinite(drawn.log_weights).all()
+
+
+def test_padding_changes_no_draw_from_a_batch_of_measures(key):
+    shared = bnp.DirichletProcess(20.0).sample(key, 3, method=bnp.StickBreaking(9))
+
+    def call(key):
+        return bnp.DirichletProcess(5.0, shared).sample_observations(key, 5, 3)
+
+    assert_same(call(key), jax.jit(call)(key))
+
+
 def test_a_draft_that_many_sizes_share_is_replaced(key, monkeypatch, compilations):
     monkeypatch.setattr(reuse, "_COMPILING", 1000)
     monkeypatch.setattr(reuse, "_CUTTING", 0)
@@ -170,7 +192,8 @@ def scans_in(jaxpr):
 
 
 def test_changing_an_input_later_changes_no_result(key):
-    concentration, means = np.ones(64), np.zeros(64)
+    concentration, means = (reuse._aligned((64,), np.dtype(float)) for _ in range(2))
+    concentration[:], means[:] = 1, 0  # JAX takes over aligned memory with no copy.
     process = bnp.DirichletProcess(concentration, dist.Normal(means))
     paths = process.sample(key, method=bnp.StickBreaking(2))
     concentration[:], means[:] = 5, 5

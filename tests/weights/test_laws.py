@@ -92,7 +92,8 @@ def test_beta_sticks(key, rng, dtype):
         fractions[:, 1:] *= np.cumprod(1 - fractions, axis=1)[:, :-1]
         drawn = process.sample_weights(key, PATHS, method=bnp.StickBreaking(3, close))
         for stick in (0, 2):
-            assert_same_law(np.log(fractions[:, stick]), drawn.log_weights[:, stick], 0.15)
+            expected = np.log(np.maximum(fractions[:, stick], 1e-300))  # A stick may round to 1.
+            assert_same_law(expected, drawn.log_weights[:, stick], 0.15)
         ratio = process.variance_ratio(bnp.StickBreaking(3, close))
         assert_mean(power_sum(drawn, 2), ratio * oracles.expected_power_sum(process, 2), 0.05)
 
