@@ -136,10 +136,8 @@ def over_paths(
     (count, size), stream_of = even_blocks(total, limit), _streams_of_blocks(stream)
 
     def block(index: Array, start: Array) -> Any:
-        row, whole = (
-            jnp.arange(size if wanted is None else limit, dtype=start.dtype),
-            stream_of(index),
-        )
+        row = jnp.arange(size if wanted is None else limit, dtype=start.dtype)
+        whole = stream_of(index)
         own = whole if wanted is None else whole.only(row[:, None] < size)
         columns = [p.at[start + row].get(mode="clip") if p.ndim else p for p in rows]
         return finish(run(columns, own, start + row), whole, columns, len(row))
