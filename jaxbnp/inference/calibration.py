@@ -55,8 +55,12 @@ def calibrate(
         if value is not None or name == "mean":
             domain.check(name, as_real(name, value))
     if (std is not None) + (discount is not None) != space.has_discount:
-        wanted = "exactly one" if space.has_discount else "neither"
-        raise ValueError(f"{kind.__name__} takes {wanted} of std and discount, beside mean")
+        if space.has_discount:
+            raise ValueError(f"{kind.__name__} takes exactly one of std and discount, beside mean")
+        raise ValueError(
+            f"{kind.__name__} can match only mean, and takes neither std nor discount; "
+            "PitmanYorProcess can match std too"
+        )
 
     with in_float64():
         found = _search(space, kind.__name__, n, mean, std, float(discount or 0))

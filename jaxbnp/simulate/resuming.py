@@ -42,8 +42,9 @@ def _check_same_statistic(saved: RunFiles, blocks: int, redraw: Callable[[int], 
     tolerance = 1e-4 if saved.settings["dtype"] == "float32" else 1e-9
     if before.mean.shape != now.mean.shape or not agree(before, now, tolerance):
         raise ValueError(
-            f"{saved.directory} holds a run whose block {numbers[0]} differs from this one's: the "
-            "statistic, the base or the device type has changed"
+            f"the directory '{saved.directory}' holds a run whose block {numbers[0]} differs from "
+            "this one's: the statistic, the base or the device type has changed; use another "
+            "directory"
         )
     return now
 

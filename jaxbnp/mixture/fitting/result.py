@@ -78,7 +78,7 @@ class Result:
 
     @cached_property
     def certainty(self) -> np.ndarray:
-        """For each item, the chance that another member of its cluster has its label."""
+        """For each item, the mean share of its cluster-mates in a draw that have its label."""
         return clustering.certainties(self.draws, self.labels)
 
     @cached_property
