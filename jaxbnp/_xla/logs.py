@@ -44,7 +44,7 @@ def _pade_log(x: Array, offset: float) -> Array:
 
 
 def _native_log1p(x: Array) -> Array:
-    if not is_double(x):
+    if not is_double(x) or is_small_in_a_draft(x):
         return jnp.log1p(x)
     # XLA's own loses two digits near -0.4, so there take the reciprocal of 1 + x.
     low = x < -0.25

@@ -48,6 +48,12 @@ class Uniform:
         return jnp.where((x >= 0) & (x <= 1), jnp.zeros_like(x), -jnp.inf)
 
 
+class _UniformMarginal(Continuous):
+    def cdf(self, x: Array) -> Array:
+        """It needs none of the guards of a library's cdf, which take time to compile."""
+        return jnp.where(x <= 0, 0, jnp.where(x >= 1, 1, x))
+
+
 class UniformAdapter(Adapter):
     @staticmethod
     def accepts(source: Any) -> bool:
@@ -61,7 +67,7 @@ class UniformAdapter(Adapter):
         return stream.uniform(shape)
 
     def marginal(self) -> Marginal:
-        return Continuous(self.source.cdf, self.source.quantile, self.log_prob, 0.0, 1.0)
+        return _UniformMarginal(self.source.cdf, self.source.quantile, self.log_prob, 0.0, 1.0)
 
     def log_prob(self, atom: Array) -> Array:
         return self.source.log_prob(atom)

@@ -64,16 +64,24 @@ def _kappa(alpha: Any) -> Any:
 
 def _solve(alpha: Any, log_y: np.ndarray, limit: np.ndarray) -> np.ndarray:
     """log x in NumPy, given the form that it takes for large y."""
+    alpha = np.broadcast_to(alpha, log_y.shape)
     log_x = np.where(log_y < -2, np.log(np.abs(log_y + np.log1p(np.abs(log_y)))), limit)
+    unsettled = np.ones(log_y.shape, bool)
     for _ in range(20):
-        found = _log_tail(np, lambda r, x: np.expm1(r * x) / r, alpha, log_x, 44)
-        x = np.exp(log_x)
-        slope = -np.exp(-alpha * log_x - x - found)
-        newton = (log_y - found) / slope
-        log_x = log_x + newton / (1 + np.maximum(newton * (-alpha - x - slope) / 2, -0.5))
-        if np.abs(newton).max(initial=0) < 1e-5:  # Halley's step has just cubed this error.
+        newton, step = _halley_step(alpha[unsettled], log_y[unsettled], log_x[unsettled])
+        log_x[unsettled] += step
+        unsettled[unsettled] = np.abs(newton) >= 1e-5  # The step has just cubed this error.
+        if not unsettled.any():
             break
     return log_x
+
+
+def _halley_step(alpha: np.ndarray, log_y: np.ndarray, log_x: np.ndarray) -> tuple[Any, Any]:
+    """Newton's step, and Halley's."""
+    found, x = _log_tail(np, lambda r, x: np.expm1(r * x) / r, alpha, log_x, 44), np.exp(log_x)
+    slope = -np.exp(-alpha * log_x - x - found)
+    newton = (log_y - found) / slope
+    return newton, newton / (1 + np.maximum(newton * (-alpha - x - slope) / 2, -0.5))
 
 
 @cache

@@ -22,7 +22,7 @@ from jax import Array, lax
 
 from jaxbnp._support.checks import Shape
 from jaxbnp._support.floats import is_double
-from jaxbnp._support.polynomial import polynomial
+from jaxbnp._support.polynomial import multiply_add, polynomial
 from jaxbnp._xla.drafts import traced_once
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log, log1p
@@ -50,8 +50,8 @@ def _log_zolotarev(alpha: Array, v: Array, one_less_v: Array) -> Array:
     nearby = y - shrink * y
     value, divided_difference = jnp.zeros_like(y), jnp.zeros_like(y)
     for term in reversed(series):
-        value = value * y + term
-        divided_difference = divided_difference * nearby + value
+        value = multiply_add(value, y, term)
+        divided_difference = multiply_add(divided_difference, nearby, value)
     far = log1p((1 - b * b) * odds) + y * (value - b * b * polynomial(series, b * b * y))
     near = log1p(shrink * odds) + shrink * y * divided_difference
     return b * far + (1 - b) * near
