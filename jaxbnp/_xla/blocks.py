@@ -12,7 +12,6 @@ from jax import Array, lax
 from jaxbnp._support.memory import device_memory
 from jaxbnp._support.padding import bucket
 from jaxbnp._xla import loops
-from jaxbnp._xla.drafts import flat_trace
 
 _CPU_ATOMS = 2**20
 # An array of a device's block. A sampler holds a few at once, and should leave most memory free.
@@ -91,6 +90,5 @@ def in_chunks(function: Callable[..., Array], *arrays: Array, size: int) -> Arra
     def apply(chunks: list[Array | None]) -> Array:
         return function(*(x if c is None else c for x, c in zip(arrays, chunks, strict=True)))
 
-    with flat_trace(False):
-        flat = lax.map(apply, [split(x) if x.ndim else None for x in arrays]).ravel()
+    flat = loops.map_rows(apply, [split(x) if x.ndim else None for x in arrays]).ravel()
     return flat[:total].reshape(shape)

@@ -53,6 +53,11 @@ def scan(
         return lax.scan(step, start(blank, trial), xs)
 
 
+def map_rows(function: Callable[[Any], Any], xs: Any) -> Any:
+    with flat_trace(False):
+        return lax.map(function, xs)
+
+
 def repeat(count: int, step: Callable[[State, Array], State], blank: State) -> State:
     # Two trial steps, since one part of the state may take its type from another.
     first = start(blank, lambda state: step(step(state, jnp.int32(0)), jnp.int32(0)))

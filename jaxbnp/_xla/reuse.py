@@ -48,6 +48,17 @@ def _total_waste(call: Hashable, waste: float) -> int:
     return _wasted[call]
 
 
+def can_pad(inputs: Any, numbers: int) -> bool:
+    """`numbers` is the size of the largest padded array."""
+    # Padding may be infinite.
+    return 0 < numbers <= _MOST_NUMBERS and not jax.debug_infs.value and runs_at_once(inputs)
+
+
+def is_worth_padding(call: Hashable, waste: float) -> bool:
+    """Until this call has wasted, in atoms drawn, as much as a kernel of its own would cost."""
+    return not on_cpu() or _total_waste(call, waste + _CUTTING) <= _COMPILING
+
+
 def is_worth_drafting(kernel: Hashable, work: float) -> bool:
     """Until the calls that share this kernel have lost more to its draft than the draft saved."""
     is_compiled = on_cpu() and not is_jit_disabled()
@@ -58,20 +69,14 @@ def is_worth_drafting(kernel: Hashable, work: float) -> bool:
 @dataclass(frozen=True)
 class Padding:
     is_on: bool
+    least: int = 0
 
     @classmethod
     def choose(cls, call: Hashable, inputs: Any, waste: float, numbers: int) -> "Padding":
-        """On, until this call has wasted as much as a kernel of its own would cost.
-
-        `waste` is in atoms drawn, and `numbers` is the size of the largest padded array.
-        """
-        # Padding may be infinite.
-        if not 0 < numbers <= _MOST_NUMBERS or jax.debug_infs.value or not runs_at_once(inputs):
-            return cls(False)
-        return cls(not on_cpu() or _total_waste(call, waste + _CUTTING) <= _COMPILING)
+        return cls(can_pad(inputs, numbers) and is_worth_padding(call, waste))
 
     def size(self, n: int) -> int:
-        return bucket(n) if self.is_on else n
+        return max(bucket(n), self.least) if self.is_on and n else n
 
     def pad(self, tree: Any, size: int, axis: int = 0, fill: float | None = None) -> Any:
         """Lengthen each leaf to `size`, with its last entries unless `fill` is given."""

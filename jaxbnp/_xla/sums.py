@@ -1,8 +1,10 @@
-"""Running sums."""
+"""Running sums, and sums by cell."""
 
 import math
 from functools import partial
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -50,3 +52,12 @@ def cumsum(x: Array, reverse: bool = False) -> Array:
         return native(x)
     blocked = partial(_cumsum_by_matmul, reverse=reverse)
     return lax.platform_dependent(x, cpu=blocked, default=native)
+
+
+def sum_by_cell(values: Array, cells: Any, count: int) -> Array:
+    """Of values ≥ 0. In a plain scatter, a large float32 would swallow the small ones."""
+    add_up = partial(jax.ops.segment_sum, segment_ids=cells, num_segments=count)
+    # Rounded to the last digit of their total, the values add up exactly.
+    bound = 2 * add_up(values)[cells]
+    coarse = (values + bound) - bound
+    return add_up(coarse) + add_up(values - coarse)

@@ -54,9 +54,10 @@ def calibrate(
     ):
         if value is not None or name == "mean":
             domain.check(name, as_real(name, value))
-    if (std is not None) + (discount is not None) != space.has_discount:
-        if space.has_discount:
-            raise ValueError(f"{kind.__name__} takes exactly one of std and discount, beside mean")
+    given = (std is not None) + (discount is not None)
+    if space.has_discount and given != 1:
+        raise ValueError(f"{kind.__name__} takes exactly one of std and discount, beside mean")
+    if given and not space.has_discount:
         raise ValueError(
             f"{kind.__name__} can match only mean, and takes neither std nor discount; "
             "PitmanYorProcess can match std too"

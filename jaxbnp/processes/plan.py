@@ -40,7 +40,8 @@ class Plan:
         if not paths or self.leading == self.law.batch_shape:
             return self
         if on_cpu() and not self.law.batch_shape:
-            block = Extent((min(bucket(paths), limit),), limit)
+            size = even_blocks(paths, limit)[1]
+            block = Extent((min(bucket(paths), limit),), limit, np.int32(size))
             return replace(self, extent=block, is_one_block=True)
         shape = bucket(paths) // math.prod(self.leading[1:]), *self.leading[1:]
         return replace(self, extent=Extent(shape, limit, np.int32(min(paths, 2**31 - 1))))
@@ -57,27 +58,31 @@ class Plan:
     ) -> Any:
         """`keep` indexes the columns that are not padding, and `each` reshapes them."""
 
-        def call(key: Array, extent: Extent) -> Any:
-            arguments = self.law, key, *inputs, extent
+        def call(key: Array) -> Any:
+            arguments = self.law, key, *inputs, self.extent
             if self.is_draft:
                 return run_draft(self.kernel, arguments, static)
             return self.kernel(*arguments, *static)
 
-        def cut(leaf: Array) -> Array:
-            index = (*map(slice, self.leading), keep)[: leaf.ndim]
-            return self.padding.cut(leaf, index, None if each is None else self.leading + each)
+        paths = math.prod(self.leading)
+        rows = (paths,) if self.is_one_block else self.leading
 
-        if self.is_one_block:
+        def cut(leaf: Array) -> Array:
+            index, rest = (*map(slice, rows), keep)[: leaf.ndim], leaf.shape[len(rows) :]
+            columns = rest and (np.arange(rest[0])[keep].size, *rest[1:])
+            return self.padding.cut(leaf, index, self.leading + (columns if each is None else each))
+
+        if self.is_one_block and paths > self.extent.limit:
             return joined(self._blocks(call), keep, self.leading, each)
-        drawn = call(self.key, self.extent)
+        drawn = call(self.key)
         return jax.tree.map(cut, drawn) if self.padding.is_on else drawn
 
-    def _blocks(self, call: Callable[[Array, Extent], Any]) -> Iterator[tuple[slice, Any]]:
+    def _blocks(self, call: Callable[[Array], Any]) -> Iterator[tuple[slice, Any]]:
         """The blocks of `over_paths`, each with its rows of the result."""
         paths = math.prod(self.leading)
         count, size = even_blocks(paths, self.extent.limit)
-        extent, key = replace(self.extent, wanted=np.int32(size)), self.key
+        key = self.key
         for index in range(count):
             start = min(index * size, paths - size)
-            own, key = block_key(key, np.int32(index), self.law.dtype) if count > 1 else (key, key)
-            yield slice(start, start + size), call(own, extent)
+            own, key = block_key(key, np.int32(index), self.law.dtype)
+            yield slice(start, start + size), call(own)

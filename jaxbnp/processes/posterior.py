@@ -15,8 +15,8 @@ from jax.typing import ArrayLike
 from jaxbnp._support.checks import COUNT, Shape, ShapeLike, as_count, is_traced, nan_unless, require
 from jaxbnp._support.padding import bucket
 from jaxbnp._support.shapes import align
-from jaxbnp._xla.logs import log
 from jaxbnp._xla.reuse import Padding
+from jaxbnp._xla.sums import sum_by_cell
 from jaxbnp.base import Base
 from jaxbnp.measure import Weights
 from jaxbnp.methods import Method
@@ -27,6 +27,7 @@ from jaxbnp.processes.law import Table
 from jaxbnp.processes.prior import Prior, host_law
 from jaxbnp.processes.sampler import Sampler
 from jaxbnp.processes.truncation import is_plainly_safe
+from jaxbnp.special.elementary import log_add_exp
 from jaxbnp.weights.construction import Construction
 from jaxbnp.weights.noise import KeyNoise
 
@@ -246,11 +247,11 @@ class Posterior(Sampler):
 
     def draw_log_masses(self, noise: KeyNoise, base_masses: Array, cells: Array | None) -> Array:
         unseen = self.prior.unseen(*_totals(self.counts)).draw_log_masses(noise, base_masses)
-        seen = _draw_log_seen_jumps(noise, self.prior.discount, self.counts)
-        shares = jax.nn.softmax(jnp.concatenate([unseen, seen], axis=1))
-        k = base_masses.shape[1]
-        masses = shares[:, :k].at[:, cells].add(shares[:, k:])
-        return jnp.where(masses > 0, log(jnp.where(masses > 0, masses, 1)), -jnp.inf)
+        k, values = base_masses.shape[1], (self.counts > 0).astype(self.dtype)
+        # The seen jumps are gamma variables of one rate, so a cell's add up to another.
+        pooled = (sum_by_cell(x, cells, k) for x in (values, self.counts - values))
+        seen = _draw_log_seen_jumps(noise, self.prior.discount, *pooled)
+        return log_add_exp(unseen, seen)
 
 
 @dataclass(frozen=True, eq=False)
@@ -274,7 +275,8 @@ class _Conditioned(Construction):
 
     def draw(self, noise: Any) -> Weights:
         unseen, log_unseen = self.prior.unseen(*_totals(self.counts)).draw(noise, self.method)
-        seen = _draw_log_seen_jumps(noise, self.prior.discount, self.counts)
+        values = (self.counts > 0).astype(self.counts.dtype)
+        seen = _draw_log_seen_jumps(noise, self.prior.discount, values, self.counts - values)
         shares = jax.nn.log_softmax(jnp.concatenate([seen, log_unseen], 1))
         log_weights = jnp.concatenate([shares[:, :-1], shares[:, -1:] + unseen.log_weights], 1)
         log_residual = shares[:, -1] + unseen.log_residual
@@ -290,10 +292,11 @@ def _totals_on_host(counts: Array) -> tuple[Any, Any]:
     return np.sum(np.asarray(counts), dtype=float), np.float64(np.count_nonzero(np.asarray(counts)))
 
 
-def _draw_log_seen_jumps(noise: KeyNoise, discount: Array, counts: Array) -> Array:
-    seen = (counts > 0)[None, :]
-    shapes = jnp.where(seen, counts[None, :] - discount, 1)
-    return jnp.where(seen, noise.only(seen).log_gamma(shapes, counts.size), -jnp.inf)
+def _draw_log_seen_jumps(noise: KeyNoise, discount: Array, values: Array, repeats: Array) -> Array:
+    """The total jump of each group that has this many distinct values, and repeats of them."""
+    seen = (values > 0)[None, :]
+    shapes = jnp.where(seen, repeats[None, :] + values[None, :] * (1 - discount), 1)
+    return jnp.where(seen, noise.only(seen).log_gamma(shapes, values.size), -jnp.inf)
 
 
 def _check_diffuse(prior: Prior) -> None:

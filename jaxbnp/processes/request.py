@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxbnp._support.checks import Shape, ShapeLike, as_shape, check_key
 from jaxbnp._support.padding import bucket
-from jaxbnp._xla.reuse import Padding, flattened, is_worth_drafting, runs_at_once
+from jaxbnp._xla.reuse import Padding, can_pad, flattened, is_worth_drafting, is_worth_padding
 from jaxbnp._xla.room import with_room, with_room_for_a_path
 from jaxbnp.methods import Method
 from jaxbnp.processes import draws
@@ -20,6 +20,8 @@ from jaxbnp.processes.plan import Plan
 
 # What a cell or an observation costs, in atoms.
 _SLOW = 4
+# These pool the fixed atoms by cell, so the draws do not depend on their padding, which is cheap.
+_POOLING, _LEAST_POOLED = (draws.masses, draws.exact_cdf), 2**12
 
 
 @dataclass(frozen=True)
@@ -76,21 +78,21 @@ class Request:
         """Beside the method's atoms, a path takes `columns`. Its result has `held` numbers."""
         law, leading = self.law, self.shape + self.law.batch_shape
         atoms, fixed = 0 if method is None else method.size, draws.num_fixed(law)
+        drawn, least = (0, _LEAST_POOLED) if kernel in _POOLING else (fixed, 0)
         # Padding must not change the blocks, since each has its own stream.
-        padded_columns = bucket(fixed) + bucket(columns)
+        padded_columns = bucket(drawn) + bucket(columns)
         exact = Extent(leading, paths_in_a_block(law, atoms + padded_columns, method))
         plain = Plan(kernel, law, self.key, leading, exact)
-        if not runs_at_once(law, self.key, inputs):
+        padded = plain.rounded_up()
+        if not can_pad((law, self.key, inputs), padded.paths_drawn * held):
             return plain
 
-        padded = plain.rounded_up()
+        needed = math.prod(leading) * (atoms + _SLOW * (drawn + columns))
         work = padded.paths_drawn * (atoms + _SLOW * padded_columns)
         call = kernel, method, type(law)
-        is_draft = is_worth_drafting((call, padded.extent.shape, padded_columns), work)
-        waste = work * (1 + is_draft) - math.prod(leading) * (atoms + _SLOW * (fixed + columns))
-        padding = Padding.choose(
-            (call, leading, fixed, columns), (), waste, padded.paths_drawn * held
-        )
-        if not padding.is_on:
+        shared = call, padded.extent.shape, padded_columns
+        waste = work * (1 + is_worth_drafting(shared, 0)) - needed
+        if not is_worth_padding((call, leading, fixed, columns), waste):
             return plain
-        return replace(padded, law=law.with_padding(padding), padding=padding, is_draft=is_draft)
+        padded = replace(padded, padding=Padding(True), is_draft=is_worth_drafting(shared, work))
+        return replace(padded, law=law.with_padding(Padding(True, least)))

@@ -52,6 +52,7 @@ class Sampler(Law):
         n = draws.slots(self, method)
         request = Request.of(self, key, shape, n * (1 + self.base_measure.atom.size), n)
         weights, atoms = request.paths(draws.weights_and_atoms, method)
+        # `from_weights` would check the atoms on the host, and compile a copy of them.
         return RandomMeasure(**vars(weights), atoms=atoms, _base=copy_to_device(self.base_measure))
 
     def sample_weights(

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxbnp._support.floats import is_double
 from jaxbnp._support.polynomial import polynomial
 from jaxbnp._xla.derivative import with_derivative
+from jaxbnp._xla.drafts import traced_once
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log, log1p
 
@@ -20,7 +21,7 @@ def _exp_series(x: Array, skipped: int) -> tuple[Array, Array]:
     return near_zero, polynomial(terms, jnp.where(near_zero, x, 0))
 
 
-@jax.jit
+@traced_once
 def exp_remainder(x: Array) -> Array:
     """e^x - 1 - x."""
     near_zero, series = _exp_series(x, 2)
@@ -54,6 +55,12 @@ def softplus(x: Array) -> Array:
     fixed = lax.stop_gradient(x)
     value = jnp.maximum(fixed, 0) + log1p(jnp.exp(-jnp.abs(fixed)))
     return with_derivative(value, lambda _, at, tangents: tangents[0] * jax.nn.sigmoid(at[0]), x)
+
+
+def log_add_exp(x: Array, y: Array) -> Array:
+    """log(e^x + e^y), where both may be -inf. Unlike JAX's own, it vectorises on a CPU."""
+    high, low = jnp.maximum(x, y), jnp.minimum(x, y)
+    return high + softplus(low - jnp.where(high == -jnp.inf, 0, high))
 
 
 def softplus_pair(x: Array) -> tuple[Array, Array]:

@@ -40,6 +40,16 @@ def test_the_dirichlet_posterior_cdf_is_beta(key, dtype):
     assert_law(cdf[:, 1], stats.beta(3.4, 2.6).cdf, stats.beta(3.7, 2.6).cdf)
 
 
+def test_many_rare_values_keep_their_mass_beside_a_common_one(key, dtype):
+    rare, common = 200_000, 2**30
+    counts, cells = np.r_[common, np.full(rare, 2), common], np.r_[np.zeros(rare + 1, int), 1]
+    posterior = bnp.PitmanYorProcess(0.5, 1).posterior(np.arange(rare + 2), counts)
+    masses = posterior.sample_masses(key, [0, 0, 1], 4000, cells=cells)
+    first, second = common + 1.5 * rare - 0.5, common - 0.5
+    share = masses[:, 0] / masses[:, :2].sum(axis=1)
+    assert_law(share, stats.beta(first, second).cdf, stats.beta(first + rare / 10, second).cdf)
+
+
 @pytest.mark.parametrize(
     "prior", [bnp.StableProcess(0.6), bnp.NormalizedInverseGaussianProcess(1.5)]
 )
