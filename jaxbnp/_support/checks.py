@@ -101,9 +101,12 @@ def _check_as_cast(name: str, given: Any, cast: np.ndarray, domain: Domain) -> N
 
 
 def _check_edges(name: str, given: Any, cast: np.ndarray, domain: Domain) -> None:
-    # XLA reads a subnormal number as 0.
-    seen = np.where(abs(cast) < np.finfo(cast.dtype).tiny, 0, cast)
+    tiny = np.finfo(cast.dtype).tiny
     for edge in domain.sharp_edges:
+        # Edges bound the domain, so the extremes show quickly that no entry is near one.
+        if not cast.size or cast.min() > edge + tiny or cast.max() < edge - tiny:
+            continue
+        seen = np.where(abs(cast) < tiny, 0, cast)  # As XLA reads a subnormal number.
         kept = (seen != edge) | (np.asarray(given) == edge)
         remedy = f" (or {USE_64_BITS})" if cast.dtype.itemsize < 8 else ""
         require(kept, name, given, f"further from {edge} than {cast.dtype} can resolve{remedy}")
