@@ -24,6 +24,11 @@ from jaxbnp._xla.room import never_run
 
 # A signed uniform lies at most this many octaves below ½.
 SIGNED_OCTAVES = 64
+FREE_COLUMNS = 2**14
+_FREE_ROWS = 2**32 // FREE_COLUMNS
+# Past any element's counter, and odd, so that rounds differ in all of SplitMix's bits.
+_ROUND_STEP = np.uint64(2**46 + 1)
+_DRAW_BITS = 12
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)
@@ -53,32 +58,48 @@ def splitmix(seed: Array, index: Array) -> Array:
 def _seed(words: Array, tag: Array) -> Array:
     """Each draw starts at its own hashed place in the cycle, however alike two keys are."""
     high, low = words.astype(jnp.uint64)
-    return splitmix(splitmix(high << 32 | low, jnp.uint64(0)), tag.astype(jnp.uint64))
+    return splitmix(
+        splitmix(high << 32 | low, jnp.uint64(0)), lax.convert_element_type(tag, np.uint64)
+    )
 
 
-def _counters(shape: Shape, dtype: Any) -> Array:
-    """With strides that are powers of two, so that padding an axis changes no draw."""
+def _counters(shape: Shape, dtype: Any, index: Array | None = None) -> Array:
+    """Of each element, or of those at a flat index.
+
+    More rows change no counter. Nor does padding another axis to a power of two, or a matrix to
+    `FREE_COLUMNS`.
+    """
     strides = [bucket_size(shape[axis + 1 :]) for axis in range(len(shape))]
-    if not shape or shape[0] * strides[0] > 2**32:
-        return lax.iota(dtype, math.prod(shape)).reshape(shape)
-    terms = [
-        lax.broadcasted_iota(dtype, shape, axis) * dtype(stride)
-        for axis, stride in enumerate(strides)
-        if shape[axis] > 1
-    ]
-    return reduce(lax.add, terms) if terms else jnp.zeros(shape, dtype)
+    if len(shape) < 2 or shape[0] * strides[0] > 2**32:
+        flat = lax.iota(dtype, math.prod(shape)).reshape(shape) if index is None else index
+        return flat.astype(dtype)
+
+    def place(axis: int) -> Array:
+        if index is None:
+            return lax.broadcasted_iota(dtype, shape, axis)
+        whole = lax.div(index.astype(np.uint32), np.uint32(math.prod(shape[axis + 1 :])))
+        return lax.rem(whole, np.uint32(shape[axis])).astype(dtype)
+
+    terms = []
+    if len(shape) == 2 and strides[0] < FREE_COLUMNS:
+        if dtype == np.uint32 and shape[0] > _FREE_ROWS:
+            # These rows wrap around, into the columns that the first ones left unused.
+            terms.append(lax.div(place(0), dtype(_FREE_ROWS)) * dtype(strides[0]))
+        strides[0] = FREE_COLUMNS
+    terms += [place(axis) * dtype(stride) for axis, stride in enumerate(strides) if shape[axis] > 1]
+    return reduce(lax.add, terms) if terms else place(0)
 
 
-def _single(words: Array, tag: Array, shape: Shape) -> tuple[Array, Array]:
+def _single(words: Array, tag: Array, counters: Array) -> tuple[Array, Array]:
     """A float32 in (0, 1], and a spare bit."""
-    a, b = threefry(words, tag, _counters(shape, np.uint32))
+    a, b = threefry(words, tag, counters)
     coarse, fine = ((word >> 1).astype(jnp.int32).astype(jnp.float32) for word in (a, b))
     return (coarse + (fine + 0.5) * 2.0**-31) * 2.0**-31, a & 1 == 0
 
 
-def _double(words: Array, tag: Array, shape: Shape) -> tuple[Array, Array]:
+def _double(words: Array, tag: Array, counters: Array) -> tuple[Array, Array]:
     """A float64 in (0, 1], and a spare bit."""
-    bits = splitmix(_seed(words, tag), _counters(shape, np.uint64))
+    bits = splitmix(_seed(words, tag), counters)
 
     def as_mantissa(field: Array, exponent: int) -> Array:
         # AVX2 cannot convert 64-bit integers.
@@ -88,17 +109,46 @@ def _double(words: Array, tag: Array, shape: Shape) -> tuple[Array, Array]:
     return coarse + as_mantissa(bits & np.uint64(2**32 - 1) | 1, -12), bits & 1 == 0
 
 
+def _with_counters_for(words: Array, shape: Shape) -> Array:
+    if math.prod(shape) <= 2**32:
+        return words
+    return never_run(words, f"one draw holds at most 2**32 numbers, got shape {shape}", BY_BLOCKS)
+
+
+def _signed(size: Array, positive: Array) -> Array:
+    return size / jnp.where(positive, 2.0, -2.0).astype(size.dtype)
+
+
 @partial(jax.jit, static_argnums=(2, 3, 4))
 def uniform(words: Array, tag: Array, shape: Shape, dtype: np.dtype, signed: bool) -> Array:
     """On (0, 1), or on [-½, ½] without 0; from over 60 bits, so finely spaced near 0."""
-    if math.prod(shape) > 2**32:
-        words = never_run(
-            words, f"one draw holds at most 2**32 numbers, got shape {shape}", BY_BLOCKS
-        )
-    size, positive = (_double if dtype == np.float64 else _single)(words, tag, shape)
+    draw, counter = (_double, np.uint64) if dtype == np.float64 else (_single, np.uint32)
+    size, positive = draw(_with_counters_for(words, shape), tag, _counters(shape, counter))
     if signed:
-        return size / jnp.where(positive, 2.0, -2.0).astype(dtype)
+        return _signed(size, positive)
     return materialize(jnp.minimum(size, 1 - epsilon(size) / 2))
+
+
+def for_attempts(
+    words: Array, tag: Any, count: int, attempt: Array, shape: Shape, index: Any, dtype: np.dtype
+) -> Array:
+    """`count` rows of signed uniforms, where `count` times `attempt` is below 2**18.
+
+    Each depends only on its row, attempt and element, whichever others are drawn with it.
+    """
+    words, counter = _with_counters_for(words, shape), f"uint{8 * dtype.itemsize}"
+    counters = _counters(shape, np.dtype(counter).type, index)
+    row = lax.broadcasted_iota(counter, (count, *counters.shape), 0)
+    first = jnp.broadcast_to(attempt * count, counters.shape).astype(counter)
+    if dtype == np.float64:
+        counters += first * _ROUND_STEP
+        counters = counters if index is None else materialize(counters)
+        return _signed(*_double(words, tag, counters[None] + row * _ROUND_STEP))
+    return _signed(*_single(words, in_round(tag, first[None] + row), counters[None]))
+
+
+def in_round(tag: Any, round: Array) -> Array:
+    return tag | round.astype(np.uint32) << _DRAW_BITS
 
 
 def below(words: Array, tag: Array, limits: Array) -> Array:

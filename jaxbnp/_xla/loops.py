@@ -1,7 +1,7 @@
 """Loops that start from a blank state, and still work inside a caller's `jax.shard_map`.
 
 There a value's type says which devices it differs across, and a loop's state must start with
-the type that a step gives it. A trial step finds that type, and is then dropped as dead code.
+the type that a step gives it. Trial steps find that type, and are then dropped as dead code.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,8 @@ def start(blank: State, step: Callable[[State], State]) -> State:
     """`blank`, with the type that `step` would give it."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return blank
-    return jax.tree.map(_typed_like, blank, step(blank))
+    # Two steps, since one part of the state may take its type from another.
+    return jax.tree.map(_typed_like, blank, step(step(blank)))
 
 
 def while_loop(
@@ -58,9 +59,8 @@ def map_rows(function: Callable[[Any], Any], xs: Any) -> Any:
         return lax.map(function, xs)
 
 
-def repeat(count: int, step: Callable[[State, Array], State], blank: State) -> State:
-    # Two trial steps, since one part of the state may take its type from another.
-    first = start(blank, lambda state: step(step(state, jnp.int32(0)), jnp.int32(0)))
+def repeat(count: int | Array, step: Callable[[State, Array], State], blank: State) -> State:
+    first = start(blank, lambda state: step(state, jnp.int32(0)))
     with flat_trace(False):
         return lax.fori_loop(jnp.int32(0), jnp.int32(count), lambda i, state: step(state, i), first)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from jaxbnp._xla import loops
@@ -40,18 +40,12 @@ def stack_of(values: Array) -> Stack:
 
 @_kernel
 def serve(stack: Stack, served: Array, index: Array, candidates: Array) -> Stack:
-    """Take `served` elements off, and put back those whose candidates are all +inf.
+    """Give the first `served` elements their candidates, and push those that get +inf."""
 
-    `index` names the element of each candidate. The first `served` name each element once.
-    """
-
-    def write(stack: Stack, turn: Array) -> Stack:
-        lane = len(index) - 1 - turn
+    def write(stack: Stack, lane: Array) -> Stack:
         i, candidate = at(index, lane), at(candidates, lane)
-        values = with_entry(
-            stack.values, i, lax.select(candidate == jnp.inf, at(stack.values, i), candidate)
-        )
-        again = ((at(values, i) == jnp.inf) & (lane < served)).astype(jnp.int32)
-        return Stack(stack.height + again, with_entry(stack.waiting, stack.height, i), values)
+        height = stack.height + (candidate == jnp.inf).astype(jnp.int32)
+        waiting = with_entry(stack.waiting, stack.height, i)
+        return Stack(height, waiting, with_entry(stack.values, i, candidate))
 
-    return loops.repeat(len(index), write, stack._replace(height=stack.height - served))
+    return loops.repeat(served, write, stack)

@@ -19,6 +19,7 @@ from jaxbnp.variates.rejection import Proposal, rejection_sample
 from jaxbnp.variates.stream import Stream, as_normal, as_uniform
 
 _MANY = 4 * WORTH_TABULATING
+TABULATED_FROM = 2 * _MANY
 
 
 def marsaglia_tsang(pair: Array, d: Array) -> tuple[Array, Array]:
@@ -35,7 +36,7 @@ def _propose(uniforms: Array, d: Array) -> tuple[Array, Array]:
 
 def is_tabulated(a: Array, shape: Shape) -> bool:
     """Whether enough draws share a shape to repay a table of its quantiles."""
-    return a.size == 1 and bucket_size(shape) >= 2 * _MANY
+    return a.size == 1 and bucket_size(shape) >= TABULATED_FROM
 
 
 def log_gamma_table(family: inversion.Family, a: Array) -> Callable[[Array], Array]:

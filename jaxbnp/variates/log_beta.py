@@ -39,12 +39,13 @@ def _draw_scaled_log_depth(stream: Stream, a: Array, rate: Array, shape: Shape) 
     """log(cY), with c the rate."""
     quantile = log_gamma_table(SMALL_SHAPE_GAMMA, a)
 
-    def attempt(stream: Stream) -> Attempt:
-        log_gamma = quantile(stream.signed_uniform(shape))
+    def attempt(round: Array) -> Attempt:
+        own = stream.in_round(round)
+        log_gamma = quantile(own.signed_uniform(shape))
         # sinh(h) / h = e^h (1 - e^(-2h)) / 2h, which is 1 to rounding for the smallest h.
         depth = jnp.maximum(jnp.exp(log_gamma) / rate, epsilon(rate))
         log_sinhc = materialize(depth / 2 + log(expm1(-depth) / -depth))
-        return log_gamma, stream.uniform(shape) > jnp.exp((a - 1) * log_sinhc)
+        return log_gamma, own.uniform(shape) > jnp.exp((a - 1) * log_sinhc)
 
     return redraw_all(attempt, stream, shape)
 

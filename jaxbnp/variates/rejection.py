@@ -1,11 +1,12 @@
 """Vectorised rejection sampling that redraws only what was rejected."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbnp._support.checks import Shape
@@ -19,7 +20,6 @@ from jaxbnp.variates.stream import Stream
 Attempt = tuple[Array, Array]
 """Candidates, and which of them are rejected."""
 
-_WORTH_STACKING = 2**13
 _LANES = 2**12
 _MAX_LANES = 2**15
 # Every proposal here is accepted over a quarter of the time, so a valid draw never gets this far.
@@ -36,21 +36,19 @@ class Proposal(NamedTuple):
     uniforms: int
     propose: Callable[..., Attempt]
     """From that many rows of signed uniforms and the parameters."""
+    worth_stacking: int = 2**13
+    """From this many elements on. That is fewer for a proposal that often fails."""
 
-    def attempt(self, shape: Shape, parameters: Sequence[Array], stream: Stream) -> Attempt:
-        return self.propose(stream.signed_uniform((self.uniforms, *shape)), *parameters)
 
-
-def redraw_all(attempt: Callable[[Stream], Attempt], stream: Stream, shape: Shape) -> Array:
-    """Propose for every element until all are accepted.
+def redraw_all(attempt: Callable[[Array], Attempt], stream: Stream, shape: Shape) -> Array:
+    """Make attempts, numbered from 0, for every element until all are accepted.
 
     This suits a GPU, where idle lanes cost little, and proposals that hardly ever fail.
     """
 
     def next_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         round, values, _ = state
-        candidates = _marked(*attempt(stream.in_round(round)))
-        values = jnp.where(values == jnp.inf, candidates, values)
+        values = jnp.where(values == jnp.inf, _marked(*attempt(round)), values)
         return round + 1, values, (round < _MAX_TRIES) & jnp.any(values == jnp.inf)
 
     start = jnp.int32(0), jnp.full(shape, jnp.inf, stream.dtype), jnp.bool_(True)
@@ -59,46 +57,82 @@ def redraw_all(attempt: Callable[[Stream], Attempt], stream: Stream, shape: Shap
 
 
 def _everywhere(proposal: Proposal, stream: Stream, shape: Shape, *parameters: Array) -> Array:
-    return redraw_all(partial(proposal.attempt, shape, parameters), stream, shape)
+    def attempt(round: Array) -> Attempt:
+        return proposal.propose(stream.for_attempts(proposal.uniforms, round, shape), *parameters)
+
+    return redraw_all(attempt, stream, shape)
+
+
+def _first_of_laps(candidates: Array, served: Array) -> Array:
+    """For each of the first `served` lanes, the first accepted of every `served`-th from it."""
+
+    def look_ahead(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        reach, found = state
+        padded = lax.pad(found, found.dtype.type(np.inf), [(0, len(found), 0)])
+        later = lax.dynamic_slice_in_dim(padded, reach, len(found), allow_negative_indices=False)
+        return 2 * reach, lax.select(found == jnp.inf, later, found)
+
+    return loops.while_loop(lambda s: s[0] < len(candidates), look_ahead, (served, candidates))[1]
+
+
+class _Pass(NamedTuple):
+    """One turn through the waiting elements. The rejected pile up behind it, for the next."""
+
+    tries: Array
+    """The attempts that each has had in earlier passes."""
+    length: Array
+    done: Array
+    rejected: Stack
 
 
 def _from_a_stack(proposal: Proposal, stream: Stream, shape: Shape, *parameters: Array) -> Array:
-    """Each round serves the top of a stack of waiting elements, and puts the rejected back.
+    """Each round serves a run of the waiting elements, among which padding never is.
 
-    When few are left, each gets several lanes, so that the last rounds are not spent on one.
-    Padding never joins the stack, and so changes no draw.
+    When few are left, each makes several attempts, so that the last rounds are not spent on one.
     """
     size, lanes = math.prod(shape), min(max(bucket_size(shape) // 16, _LANES), _MAX_LANES)
 
     def take(array: Array, index: Array) -> Array:
         return array.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def next_round(loop: tuple[Array, Stack]) -> tuple[Array, Stack]:
-        round, stack = loop
-        served, lane = jnp.minimum(stack.height, lanes), lax.iota(jnp.int32, lanes)
-        laps = (lane.astype(jnp.float32) + 0.5) / served.astype(jnp.float32)  # Quicker than `%`.
-        place = lane - served * laps.astype(jnp.int32)
-        index = take(stack.waiting, stack.height - served + place)
+    def next_round(state: _Pass) -> _Pass:
+        tries, length, done, stack = state
+        served, lane = jnp.minimum(length - done, lanes), lax.iota(jnp.int32, lanes)
+        # Quicker than `//`.
+        lap = ((lane.astype(jnp.float32) + 0.5) / served.astype(jnp.float32)).astype(jnp.int32)
+        index = take(stack.waiting, done + lane - served * lap)
         own = [take(p, index) if p.ndim else p for p in parameters]
-        candidates = _marked(*proposal.attempt((lanes,), own, stream.in_round(round)))
-        return round + 1, serve(stack, served, index, candidates)
+        uniforms = stream.for_attempts(proposal.uniforms, tries + lap, shape, index)
+        candidates = _first_of_laps(_marked(*proposal.propose(uniforms, *own)), served)
+        stack = serve(stack, served, index, candidates)
+        laps, zero = jnp.maximum(lax.div(np.int32(lanes), length), 1), jnp.zeros_like(done)
+        going_on = tries, length, done + served, stack.height
+        anew = tries + laps, stack.height, zero, zero
+        tries, length, done, height = map(
+            partial(lax.select, done + served < length), going_on, anew
+        )
+        return _Pass(tries, length, done, stack._replace(height=height))
 
-    def unfinished(loop: tuple[Array, Stack]) -> Array:
-        return (loop[0] < 8 * (size // lanes) + _MAX_TRIES) & (loop[1].height > 0)
+    def unfinished(state: _Pass) -> Array:
+        return (state.tries <= _MAX_TRIES) & (state.length > 0)
 
-    blank = jnp.full(shape, jnp.inf, stream.dtype)
+    blank, zero = jnp.full(shape, jnp.inf, stream.dtype), jnp.int32(0)
     if stream.wanted is None:
         stack = Stack(jnp.int32(size), lax.iota(jnp.int32, size), blank.ravel())
     else:
         stack = stack_of(jnp.where(stream.wanted, blank, 0).ravel())
-    values = loops.while_loop(unfinished, next_round, (jnp.int32(0), stack))[1].values
+    first = _Pass(zero, stack.height, zero, stack._replace(height=zero))
+    values = loops.while_loop(unfinished, next_round, first).rejected.values
     return jnp.where(values == jnp.inf, jnp.nan, values).reshape(shape)
 
 
 def rejection_sample(proposal: Proposal, stream: Stream, shape: Shape, *parameters: Array) -> Array:
-    """Accepted candidates, which carry no gradient. NaN parameters must not be rejected."""
+    """Each element's first accepted candidate, by either route. It carries no gradient.
+
+    NaN parameters must not be rejected.
+    """
     own = [
         p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, shape) for p in constant(parameters)
     ]
-    is_stacked = on_cpu() and bucket_size(shape) >= _WORTH_STACKING
+    is_stacked = on_cpu() and math.prod(shape) >= proposal.worth_stacking
     return (_from_a_stack if is_stacked else _everywhere)(proposal, stream, shape, *own)

@@ -109,5 +109,5 @@ def _propose(uniforms: Array, alpha: Array, log_mass: Array) -> tuple[Array, Arr
 
 def draw_log_tilted_stable(stream: Stream, alpha: Array, log_mass: Array, shape: Shape) -> Array:
     """The log of a generalized gamma measure's total, whose mean is the mass α t."""
-    log_x = rejection_sample(Proposal(6, _propose), stream, shape, alpha, log_mass)
+    log_x = rejection_sample(Proposal(6, _propose, 2**11), stream, shape, alpha, log_mass)
     return refuse_gradient(log_x, (alpha, log_mass), _NO_GRADIENT)

@@ -20,7 +20,6 @@ from jaxbnp._xla.logs import log
 # The high counter word holds this bit, which keeps it clear of `jax.random.split` and
 # `fold_in`, then the round of a rejection loop, then the number of the draw.
 _OWN_COUNTERS = 1 << 31
-_DRAW_BITS = 12
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Stream:
 
     words: Array
     dtype: np.dtype
-    round: Any = 0
+    round: Any = None
     wanted: Any = None
     """A mask of the draws that are not padding. A rejection loop may skip the others."""
     _draws: Iterator[int] = field(default_factory=itertools.count)
@@ -40,9 +39,9 @@ class Stream:
         words, drawn = jax.random.key_data(key), jax.random.bits(key, (2,), "uint32")
         return cls(words if words.shape == (2,) else drawn, dtype)
 
-    def _next_tag(self) -> Array:
-        in_loop = jnp.asarray(self.round).astype(jnp.uint32) << _DRAW_BITS
-        return in_loop | np.uint32(_OWN_COUNTERS | next(self._draws))
+    def _next_tag(self) -> Any:
+        tag = np.uint32(_OWN_COUNTERS | next(self._draws))
+        return tag if self.round is None else generators.in_round(tag, jnp.asarray(self.round))
 
     def in_round(self, round: Array) -> "Stream":
         """The stream for one of the first 2**19 passes of a loop."""
@@ -68,6 +67,14 @@ class Stream:
         """Uniform on [-½, ½], never 0: a signed probability."""
         return generators.uniform(self.words, self._next_tag(), shape, self.dtype, True)
 
+    def for_attempts(self, count: int, attempt: Array, shape: Shape, index: Any = None) -> Array:
+        """`count` rows of signed uniforms, for an attempt at each element or at those in `index`.
+
+        Call it once in a loop, with the number of attempts that each element has had.
+        """
+        tag = self._next_tag()
+        return generators.for_attempts(self.words, tag, count, attempt, shape, index, self.dtype)
+
     def below(self, limits: Array) -> Array:
         """Whole numbers from 0, each below its limit. A float32 has too few values to scale."""
         if self.dtype == np.float64:
@@ -80,7 +87,7 @@ class Stream:
         return as_exponential(self.signed_uniform(shape))
 
     def normal(self, shape: Shape) -> Array:
-        return as_normal(self.signed_uniform((2, *shape)))
+        return as_normal([self.signed_uniform(shape) for _ in range(2)])
 
 
 def as_uniform(signed: Array) -> Array:
@@ -97,7 +104,7 @@ def as_exponential(signed: Array) -> Array:
     return jnp.where((t > 0) & (t < 2.0**-6), series, -log(jnp.where(t > 0, 1 - t, -t)))
 
 
-def as_normal(pair: Array) -> Array:
+def as_normal(pair: Array | list[Array]) -> Array:
     """From two rows of signed uniforms, by Box and Muller, with the sine as a polynomial."""
     t = pair[0]
     orders = range(1, 22 if is_double(t) else 12, 2)

@@ -9,6 +9,7 @@ from checks import fits_pmf
 from jax.extend.random import threefry_2x32
 
 from jaxbnp._xla import generators
+from jaxbnp.variates.rejection import Proposal, rejection_sample
 from jaxbnp.variates.stream import Stream
 
 pytestmark = pytest.mark.usefixtures("strict")
@@ -32,19 +33,56 @@ def test_a_double_is_its_bits_correctly_rounded():
     assert generators.uniform(words, tag, bits.shape, np.dtype(float), True).tolist() == expected
 
 
+def independent(u, v):
+    return fits_pmf(8 * (8 * u).astype(int) + (8 * v).astype(int), np.ones(64))
+
+
 def test_neighbouring_keys_draws_rounds_and_children_are_independent(dtype):
     stream, *others = (Stream.from_key(jax.random.key(s), np.dtype(dtype)) for s in (0, 1, 2))
     rounds = [stream.in_round(round) for round in (0, 1, 2)]
     children = [stream.child(jnp.int32(index)) for index in (0, 0, 1)]
     draws = [np.asarray(s.uniform((2**17,))) for s in (stream, *others, *rounds, *children)]
     draws.append(np.roll(draws[0], 1))
-
-    def independent(u, v):
-        return fits_pmf(8 * (8 * u).astype(int) + (8 * v).astype(int), np.ones(64))
-
     assert all(independent(*pair) for pair in itertools.combinations(draws, 2))
     assert not independent(draws[0], np.where(draws[1] < 0.02, draws[0], draws[2]))
     assert dtype is np.float32 or np.unique(draws[:-1]).size == 9 * 2**17
+
+
+def test_attempts_and_their_rows_are_independent(key, dtype):
+    def attempt(number):
+        stream = Stream.from_key(key, np.dtype(dtype))
+        return stream.for_attempts(2, jnp.int32(number), (2**10, 2**7))
+
+    draws = [
+        np.ravel(row).astype(float) % 1 for number in (0, 1, 2, 2**15) for row in attempt(number)
+    ]
+    draws += [np.roll(draws[0], shift) for shift in (1, 2**7)]
+    assert all(independent(*pair) for pair in itertools.combinations(draws, 2))
+
+
+@pytest.mark.parametrize("shape", [(5,), (7, 3), (2**18 + 9, 3), (3, 2**14 + 1), (4, 1, 5)])
+@pytest.mark.parametrize("counter", [np.uint32, np.uint64])
+def test_each_element_has_a_counter_of_its_own(shape, counter):
+    counters = np.ravel(generators._counters(shape, counter))
+    assert np.unique(counters).size == counters.size
+    index = jnp.arange(counters.size, dtype=jnp.int32)
+    np.testing.assert_array_equal(generators._counters(shape, counter, index), counters)
+
+
+def test_both_routes_of_rejection_accept_the_same_candidates(key, dtype):
+    chances = np.linspace(0.26, 1, 11, dtype=dtype)[None]
+
+    def propose(uniforms, chance):
+        return uniforms[0], 2 * abs(uniforms[1]) > chance
+
+    def draw(worth_stacking, shape):
+        proposal = Proposal(2, propose, worth_stacking)
+        return rejection_sample(proposal, Stream.from_key(key, np.dtype(dtype)), shape, chances)
+
+    everywhere = draw(2**30, (1500, 11))
+    assert np.isfinite(everywhere).all()
+    np.testing.assert_array_equal(draw(0, (1500, 11)), everywhere)
+    np.testing.assert_array_equal(draw(0, (2, 11)), everywhere[:2])
 
 
 def test_whole_numbers_are_even_below_a_large_limit():
