@@ -11,6 +11,10 @@ def has_persistent_cache() -> bool:
     return bool(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
 
 
+def has_partitionable_keys() -> bool:
+    return jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+
+
 def quick_to_compile() -> dict[str, bool]:
     """XLA's older CPU code generator, where JAX still has it. It gains 2 on compiling a chain.
 

@@ -100,7 +100,10 @@ class Padding:
         def part(leaf: Array) -> Array:
             found = (_on_host(leaf) if self.is_on and on_cpu() else leaf)[index]
             found = found if shape is None else found.reshape(shape)
-            return found if isinstance(found, Array) else _placed_like(leaf, found)
+            if isinstance(found, Array):
+                return found
+            # A view would keep all of the padding alive.
+            return _placed_like(leaf, found.copy() if 2 * found.size < leaf.size else found)
 
         return jax.tree.map(part, tree)
 

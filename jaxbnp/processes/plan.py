@@ -31,27 +31,42 @@ class Plan:
     extent: Extent
     padding: Padding = _NO_PADDING
     is_draft: bool = False
-    is_one_block: bool = False
-    """Whether the host calls the kernel for each block, so that it serves any number of them."""
+    host_limit: int = 0
+    """If not 0, the kernel draws one block of at most this many paths, and the host repeats it."""
 
-    def rounded_up(self) -> Self:
-        """The paths stay within their bucket, which is what the draws depend on."""
+    @property
+    def _is_by_blocks(self) -> bool:
+        return on_cpu() and not self.law.batch_shape
+
+    @property
+    def can_add_paths(self) -> bool:
+        return self._is_by_blocks or self.leading != self.law.batch_shape
+
+    @property
+    def least_rows(self) -> int:
+        """For a kernel that other calls share."""
+        paths = math.prod(self.leading)
+        if self._is_by_blocks:
+            return min(bucket(paths), self.extent.limit)
+        return bucket(paths) if self.can_add_paths else paths
+
+    def with_rows(self, rows: int) -> Self:
+        """The same draws, from a kernel with up to this many rows."""
         paths, limit = math.prod(self.leading), self.extent.limit
-        if not paths or self.leading == self.law.batch_shape:
-            return self
-        if on_cpu() and not self.law.batch_shape:
-            size = even_blocks(paths, limit)[1]
-            block = Extent((min(bucket(paths), limit),), limit, np.int32(size))
-            return replace(self, extent=block, is_one_block=True)
-        shape = bucket(paths) // math.prod(self.leading[1:]), *self.leading[1:]
-        return replace(self, extent=Extent(shape, limit, np.int32(min(paths, 2**31 - 1))))
+        if self._is_by_blocks:
+            block = Extent((rows,), rows, np.int32(even_blocks(paths, limit)[1]))
+            return replace(self, extent=block, host_limit=limit)
+        if not self.can_add_paths:
+            return replace(self, extent=Extent(self.leading, min(limit, rows)))
+        shape = rows // math.prod(self.leading[1:]), *self.leading[1:]
+        wanted = np.int32(min(paths, 2**31 - 1))
+        return replace(self, extent=Extent(shape, min(limit, rows), wanted))
 
     @property
     def paths_drawn(self) -> int:
         """With the padding."""
-        paths, extent = math.prod(self.leading), self.extent
-        calls = even_blocks(paths, extent.limit)[0] if self.is_one_block else 1
-        return calls * math.prod(extent.shape)
+        calls = -(-math.prod(self.leading) // self.host_limit) if self.host_limit else 1
+        return calls * math.prod(self.extent.shape)
 
     def run(
         self, *inputs: Any, static: Any = (), keep: Any = slice(None), each: Shape | None = None
@@ -65,14 +80,14 @@ class Plan:
             return self.kernel(*arguments, *static)
 
         paths = math.prod(self.leading)
-        rows = (paths,) if self.is_one_block else self.leading
+        rows = (paths,) if self.host_limit else self.leading
 
         def cut(leaf: Array) -> Array:
             index, rest = (*map(slice, rows), keep)[: leaf.ndim], leaf.shape[len(rows) :]
             columns = rest and (np.arange(rest[0])[keep].size, *rest[1:])
             return self.padding.cut(leaf, index, self.leading + (columns if each is None else each))
 
-        if self.is_one_block and paths > self.extent.limit:
+        if paths > self.host_limit > 0:
             return joined(self._blocks(call), keep, self.leading, each)
         drawn = call(self.key)
         return jax.tree.map(cut, drawn) if self.padding.is_on else drawn
@@ -80,7 +95,7 @@ class Plan:
     def _blocks(self, call: Callable[[Array], Any]) -> Iterator[tuple[slice, Any]]:
         """The blocks of `over_paths`, each with its rows of the result."""
         paths = math.prod(self.leading)
-        count, size = even_blocks(paths, self.extent.limit)
+        count, size = even_blocks(paths, self.host_limit)
         key = self.key
         for index in range(count):
             start = min(index * size, paths - size)

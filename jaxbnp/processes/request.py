@@ -1,8 +1,8 @@
-"""A checked request for paths, and the choice of a kernel that is likely to be compiled."""
+"""A checked request for paths, whose inputs are padded to fit the plan that serves it."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,13 @@ from jax import Array
 
 from jaxbnp._support.checks import Shape, ShapeLike, as_shape, check_key
 from jaxbnp._support.padding import bucket
-from jaxbnp._xla.reuse import Padding, can_pad, flattened, is_worth_drafting, is_worth_padding
+from jaxbnp._xla.reuse import can_pad, flattened
 from jaxbnp._xla.room import with_room, with_room_for_a_path
 from jaxbnp.methods import Method
 from jaxbnp.processes import draws
-from jaxbnp.processes.batching import Extent, paths_in_a_block
 from jaxbnp.processes.law import Law
 from jaxbnp.processes.plan import Plan
-
-# What a cell or an observation costs, in atoms.
-_SLOW = 4
-# These pool the fixed atoms by cell, so the draws do not depend on their padding, which is cheap.
-_POOLING, _LEAST_POOLED = (draws.masses, draws.exact_cdf), 2**12
+from jaxbnp.processes.planning import exact_plan, shared_plan
 
 
 @dataclass(frozen=True)
@@ -47,7 +42,7 @@ class Request:
         """Weights, with or without their atoms."""
         fixed, size = draws.num_fixed(self.law), self.law.base_measure.atom.size
         plan = self._plan(kernel, method, 0, (method.size + bucket(fixed)) * size)
-        first = plan.padding.size(fixed)
+        first = draws.num_fixed(plan.law)
         slots = np.r_[:fixed, first : first + method.size] if fixed < first else slice(None)
         return plan.run(keep=slots, static=(method,))
 
@@ -57,7 +52,7 @@ class Request:
         static = () if method is None else (method,)
         if not (plan.padding.is_on and self.law.base_measure.atom.is_scalar):
             return plan.run(x, static=static)
-        points = plan.padding.pad(flattened(x), bucket(x.size + 1) - 1, fill=np.inf)
+        points = plan.padding.pad(flattened(x), plan.padding.size(x.size + 1) - 1, fill=np.inf)
         return plan.run(points, keep=slice(x.size), static=static, each=x.shape)
 
     def masses(self, base_masses: Any, cells: Any) -> Array:
@@ -76,23 +71,7 @@ class Request:
         self, kernel: Any, method: Method | None, columns: int, held: int, inputs: Any = ()
     ) -> Plan:
         """Beside the method's atoms, a path takes `columns`. Its result has `held` numbers."""
-        law, leading = self.law, self.shape + self.law.batch_shape
-        atoms, fixed = 0 if method is None else method.size, draws.num_fixed(law)
-        drawn, least = (0, _LEAST_POOLED) if kernel in _POOLING else (fixed, 0)
-        # Padding must not change the blocks, since each has its own stream.
-        padded_columns = bucket(drawn) + bucket(columns)
-        exact = Extent(leading, paths_in_a_block(law, atoms + padded_columns, method))
-        plain = Plan(kernel, law, self.key, leading, exact)
-        padded = plain.rounded_up()
-        if not can_pad((law, self.key, inputs), padded.paths_drawn * held):
-            return plain
-
-        needed = math.prod(leading) * (atoms + _SLOW * (drawn + columns))
-        work = padded.paths_drawn * (atoms + _SLOW * padded_columns)
-        call = kernel, method, type(law)
-        shared = call, padded.extent.shape, padded_columns
-        waste = work * (1 + is_worth_drafting(shared, 0)) - needed
-        if not is_worth_padding((call, leading, fixed, columns), waste):
-            return plain
-        padded = replace(padded, padding=Padding(True), is_draft=is_worth_drafting(shared, work))
-        return replace(padded, law=law.with_padding(Padding(True, least)))
+        exact = exact_plan(kernel, self.law, self.key, self.shape, method, columns)
+        if not can_pad((self.law, self.key, inputs), bucket(math.prod(exact.leading)) * held):
+            return exact
+        return shared_plan(exact, method, columns)

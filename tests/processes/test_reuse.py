@@ -1,15 +1,22 @@
 """Outside `jit` a call is padded, which must change neither its values nor how they are held."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from jax.extend.core import subjaxprs
 
 import jaxbnp as bnp
+from jaxbnp._support.tfp import tfd
 from jaxbnp._xla import blocks, drafts, reuse
-from jaxbnp.processes import draws
+from jaxbnp.base import Base, adapter
+from jaxbnp.processes import draws, frames
 from jaxbnp.processes.batching import Extent
+from jaxbnp.variates.stream import Stream
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -75,6 +82,12 @@ SLOW_CALLS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def no_history():
+    frames._compiled.clear()
+    reuse._wasted.clear()
+
+
 @pytest.fixture
 def compilations():
     found = []
@@ -106,6 +119,87 @@ def test_a_new_size_compiles_nothing_and_gives_what_jit_does(key, name, compilat
     assert not compilations
     assert_same(found, jax.jit(call, static_argnums=1)(key, 11))
     assert compilations
+
+
+ROOMY_CALLS = {
+    "exact": lambda key, n: prior().sample_cdf(key, points(n - 1), 32 * n),
+    "posterior paths": lambda key, n: posterior(n).sample(key, n, method=FEW),
+    "batch": lambda key, n: bnp.DirichletProcess([1, 2, 3]).sample_cdf(key, points(n - 1), (n, 2)),
+    "normal atoms": lambda key, n: bnp.StableProcess(0.5, dist.Normal()).sample(
+        key, n, method=bnp.StickBreaking(9)
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name", ["exact", *(pytest.param(name, marks=pytest.mark.slow) for name in [*ROOMY_CALLS][1:])]
+)
+def test_a_kernel_serves_twice_and_half_the_first_size(key, name, compilations):
+    call = ROOMY_CALLS[name]
+    call(key, 15)
+    compilations.clear()
+    call(key, 30)
+    found = call(key, 8)
+    assert not compilations
+    assert_same(found, jax.jit(call, static_argnums=1)(key, 8))
+
+
+def test_more_species_compile_no_exact_kernel(key, compilations):
+    posterior(2).sample_cdf(key, 0.5, 4)
+    compilations.clear()
+    posterior(3000).sample_cdf(key, 0.5, 4)
+    assert not compilations
+
+
+@pytest.mark.slow
+def test_room_for_more_paths_does_not_bring_in_a_table(key):
+    def call(key):
+        return prior().sample_weights(key, 128, method=bnp.StickBreaking(600))
+
+    assert_same(call(key), jax.jit(call)(key))
+
+
+@given(st.lists(st.tuples(*[st.integers(0, 14)] * 3), max_size=6), st.integers(0, 14))
+def test_a_frame_lies_between_its_bounds_whatever_came_before(history, most_paths):
+    def work(frame):
+        return frame.paths * (frame.columns + frame.fixed)
+
+    for powers in history:
+        least = frames.Frame(*(2**power for power in powers))
+        largest = frames.Frame(max(least.paths, 2**most_paths), 2**14, least.fixed)
+        frame = frames.shared_frame("call", least, largest, work)
+        assert largest.holds(frame)
+        assert frame.holds(least)
+        assert work(frame) <= max(work(least), frames._MOST_WORK)
+
+
+def unsteady(key, shape):
+    return jax.random.normal(key, (2, *shape))[1]
+
+
+@pytest.mark.parametrize("base", [unsteady, dist.AsymmetricLaplace()], ids=["function", "NumPyro"])
+def test_repeating_a_call_never_changes_its_draws(key, base, monkeypatch):
+    process, method = bnp.StableProcess(0.5, base), bnp.StableSeries(4)
+
+    def call(paths):
+        drawn = process.sample(key, paths, method=method)
+        return drawn.atoms, replace(drawn, log_residual=drawn.log_residual + 9).sample(key, 5)
+
+    first = call(5)
+    call(13)
+    monkeypatch.setattr(reuse, "_COMPILING", 0)
+    assert_same(call(5), first)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", adapter.STEADY_LAWS)
+def test_the_laws_called_steady_are(key, name):
+    for library in dist, tfd:
+        kind = getattr(library, name)
+        base = Base.wrap(kind(np.ones(2)) if name == "Exponential" else kind(np.zeros(2), 1.0))
+        few, many = (base.sample(Stream.from_key(key, np.dtype(float)), (n, 2), 3) for n in (3, 16))
+        assert base.adapter.has_steady_draws()
+        np.testing.assert_array_equal(few, many[:3])
 
 
 def test_padded_blocks_are_the_same_blocks(key, monkeypatch, compilations):
@@ -159,6 +253,7 @@ def test_padding_changes_no_draw_from_a_batch_of_measures(key):
 def test_a_draft_that_many_sizes_share_is_replaced(key, monkeypatch, compilations):
     monkeypatch.setattr(reuse, "_COMPILING", 1000)
     monkeypatch.setattr(reuse, "_CUTTING", 0)
+    monkeypatch.setattr(frames, "_MOST_WORK", 0)
     process, counts = bnp.StableProcess(0.5), []
     for paths in range(33, 45):
         compilations.clear()
@@ -204,6 +299,7 @@ def test_changing_an_input_later_changes_no_result(key):
 def test_a_size_that_keeps_wasting_time_gets_its_own_kernel(key, monkeypatch, compilations):
     monkeypatch.setattr(reuse, "_COMPILING", 2000)
     monkeypatch.setattr(reuse, "_CUTTING", 0)
+    monkeypatch.setattr(frames, "_MOST_WORK", 0)
     process = bnp.StableProcess(0.5)
     first, counts = process.sample_weights(key, 5, method=FEW), []
     for _ in range(6):

@@ -1,0 +1,82 @@
+"""Choosing between a sampler's kernel at a call's own size, and one that other calls share.
+
+The choice changes only the time, and never the draws.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from jax import Array
+
+from jaxbnp._support.checks import Shape
+from jaxbnp._support.padding import bucket
+from jaxbnp._xla.generators import FREE_COLUMNS
+from jaxbnp._xla.reuse import Padding, is_worth_drafting, is_worth_padding
+from jaxbnp.methods import Method
+from jaxbnp.processes import draws, sequences
+from jaxbnp.processes.batching import Extent, paths_in_a_block
+from jaxbnp.processes.frames import Frame, shared_frame
+from jaxbnp.processes.law import Law, look_up
+from jaxbnp.processes.plan import Plan
+from jaxbnp.variates.gamma import TABULATED_FROM
+
+# What a cell or an observation costs, in atoms.
+_SLOW = 4
+_USE_THE_BASE = draws.weights_and_atoms, draws.cdf_by_atoms, sequences.observations
+# These pool the fixed atoms by cell, so padding those costs next to nothing.
+_POOLING, _LEAST_POOLED = (draws.masses, draws.exact_cdf), 2**12
+
+
+def _atoms(method: Method | None) -> int:
+    return 0 if method is None else method.size
+
+
+def _fixed_slots(kernel: Any, law: Law) -> int:
+    return 0 if kernel in _POOLING else draws.num_fixed(law)
+
+
+def exact_plan(
+    kernel: Any, law: Law, key: Array, shape: Shape, method: Method | None, columns: int
+) -> Plan:
+    # Padding must not change the blocks, since each has its own stream.
+    slots = _atoms(method) + bucket(columns) + bucket(_fixed_slots(kernel, law))
+    leading = shape + law.batch_shape
+    return Plan(kernel, law, key, leading, Extent(leading, paths_in_a_block(law, slots, method)))
+
+
+def shared_plan(exact: Plan, method: Method | None, columns: int) -> Plan:
+    """Or `exact` itself, once this call has lost too much time by sharing."""
+    kernel, law, leading = exact.kernel, exact.law, exact.leading
+    is_steady = kernel not in _USE_THE_BASE or law.base_measure.adapter.has_steady_draws()
+
+    def work(frame: Frame) -> int:
+        slots = _atoms(method) + _SLOW * (frame.columns + frame.fixed)
+        return frame.paths * slots * max(law.base_measure.atom.size, 1)
+
+    call = kernel, method, type(law), law.dtype, law.batch_shape
+    needed = Frame(math.prod(leading), columns, _fixed_slots(kernel, law))
+    least = Frame(exact.least_rows, bucket(columns), bucket(needed.fixed))
+    frame = shared_frame(call, least, _largest(exact, method, least, is_steady), work)
+    shared = exact.with_rows(frame.paths)
+    spent = work(frame._replace(paths=shared.paths_drawn))
+    waste = spent * (1 + is_worth_drafting((call, frame), 0)) - work(needed)
+    # With an unsteady base, dropping the padding would change what this call draws.
+    if is_steady and not is_worth_padding((call, leading, columns, draws.num_fixed(law)), waste):
+        return exact
+    return replace(
+        shared,
+        law=law.with_padding(Padding(True, frame.fixed or _LEAST_POOLED)),
+        padding=Padding(True, frame.columns),
+        is_draft=is_worth_drafting((call, frame), spent),
+    )
+
+
+def _largest(exact: Plan, method: Method | None, least: Frame, is_steady: bool) -> Frame:
+    """Of the frames that give the same draws as the least."""
+    if method is None and exact.kernel not in _POOLING:
+        return least  # The draws of a sequence depend on its padded sizes.
+    has_gammas = method is not None and look_up(exact.law.constructions, method).has_gamma_atoms
+    untabulated = TABULATED_FROM // 2 // (bucket(_atoms(method)) if has_gammas else 1)
+    paths = min(exact.extent.limit, untabulated) if is_steady and exact.can_add_paths else 0
+    return Frame(max(paths, least.paths), *(n and max(n, FREE_COLUMNS) for n in least[1:]))
