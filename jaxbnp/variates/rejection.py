@@ -72,7 +72,8 @@ def _first_of_laps(candidates: Array, served: Array) -> Array:
         later = lax.dynamic_slice_in_dim(padded, reach, len(found), allow_negative_indices=False)
         return 2 * reach, lax.select(found == jnp.inf, later, found)
 
-    return loops.while_loop(lambda s: s[0] < len(candidates), look_ahead, (served, candidates))[1]
+    first = jnp.maximum(served, 1), candidates  # Under `vmap`, a finished member serves none.
+    return loops.while_loop(lambda state: state[0] < len(candidates), look_ahead, first)[1]
 
 
 class _Pass(NamedTuple):

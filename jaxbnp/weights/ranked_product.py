@@ -34,7 +34,6 @@ class Products(Construction):
     concentration: Array
 
     domains: ClassVar = {"discount": _POSITIVE, "concentration": _POSITIVE}
-    has_gamma_atoms: ClassVar[bool] = True
 
     def draw(self, noise: Noise) -> Weights:
         outer = self._outer_log_weights(noise)

@@ -70,7 +70,6 @@ class BrokenSticks(Construction):
     method: StickBreaking
 
     is_heavy: ClassVar[bool] = True
-    has_gamma_atoms: ClassVar[bool] = True
 
     @abstractmethod
     def sticks(self, noise: Noise, n: int) -> Sticks: ...

@@ -1,5 +1,6 @@
 import itertools
 from fractions import Fraction
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +76,7 @@ def test_both_routes_of_rejection_accept_the_same_candidates(key, dtype):
     def propose(uniforms, chance):
         return uniforms[0], 2 * abs(uniforms[1]) > chance
 
-    def draw(worth_stacking, shape):
+    def draw(worth_stacking, shape, chances=chances):
         proposal = Proposal(2, propose, worth_stacking)
         return rejection_sample(proposal, Stream.from_key(key, np.dtype(dtype)), shape, chances)
 
@@ -83,6 +84,9 @@ def test_both_routes_of_rejection_accept_the_same_candidates(key, dtype):
     assert np.isfinite(everywhere).all()
     np.testing.assert_array_equal(draw(0, (1500, 11)), everywhere)
     np.testing.assert_array_equal(draw(0, (2, 11)), everywhere[:2])
+    # Under `vmap`, a member that is done must sit through the others' rounds.
+    both = jax.vmap(partial(draw, 0, (1500, 11)))(np.stack([chances, chances**0]))
+    np.testing.assert_array_equal(both[0], everywhere)
 
 
 def test_whole_numbers_are_even_below_a_large_limit():
