@@ -1,12 +1,11 @@
 """Partitions under the normalized generalized gamma process, through its latent variable U.
 
 V(n, k) = m^k / Γ(n) ∫ g, with g(u) = u^(n-1) (1 + u)^(kα-n) exp(-m ((1 + u)^α - 1) / α).
-In v = log u the integrand is log-concave, which serves both quadrature and rejection.
+The integral is found by quadrature in v = log u.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,68 +19,13 @@ from jaxbnp._xla.blocks import in_chunks
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log
-from jaxbnp._xla.refusal import refuse_gradient
+from jaxbnp.partitions.latent import Latent, posterior_log_mass
 from jaxbnp.partitions.law import PartitionLaw
-from jaxbnp.special.elementary import log1mexp, scaled_expm1, scaled_log1p, softplus, softplus_pair
+from jaxbnp.special.elementary import log1mexp, scaled_expm1, scaled_log1p, softplus
 from jaxbnp.special.levy import tilt_share
 from jaxbnp.special.log_gamma import log_gamma_1m, log_gamma_1p, log_rising
-from jaxbnp.variates.rejection import Proposal, rejection_sample
-from jaxbnp.variates.stream import as_exponential, as_uniform
 from jaxbnp.weights import masses
 from jaxbnp.weights.noise import KeyNoise
-
-_NO_GRADIENT = (
-    "this posterior's latent variable is drawn by rejection and has no pathwise gradient; "
-    "differentiate log_eppf or the predictive probabilities instead"
-)
-
-
-class Latent(NamedTuple):
-    """The law of log U given k clusters among n ≥ 1 items. The fields share one shape."""
-
-    discount: Array
-    mass: Array
-    n: Array
-    k: Array
-
-    def log_density(self, v: Array) -> Array:
-        """Up to a constant."""
-        time, reverse = softplus_pair(v)
-        exponent = self.mass * scaled_expm1(self.discount, time)
-        return self.k * self.discount * time - self.n * reverse - exponent
-
-    def _rises(self, v: Array) -> Array:
-        pull = self.mass * jnp.exp(self.discount * softplus(v)) - self.k * self.discount
-        return self.n * jax.nn.sigmoid(-v) > pull * jax.nn.sigmoid(v)
-
-    def unwarp(self, w: Array) -> Array:
-        """v from a coordinate that is fine at the cliff near log n, and coarse on the plateau."""
-        return log(self.n) + (jnp.exp(w) - jnp.exp(-w)) / 2
-
-    def span(self, drop: float) -> tuple[Array, Array, Array]:
-        """In w: the mode, and either side of it a point where the log density is `drop` lower."""
-        lowest, highest = jnp.full_like(self.n, -8), jnp.full_like(self.n, 60)
-        mode = _bisect(lambda w: self._rises(self.unwarp(w)), lowest, highest, 36)
-        floor, reach = self.log_density(self.unwarp(mode)) - drop, jnp.stack([lowest, highest])
-
-        # On a log scale, since only the distance's first digits matter.
-        def point(halvings: Array) -> Array:
-            return mode[None] + (reach - mode[None]) * jnp.exp2(-halvings)
-
-        def is_below(halvings: Array) -> Array:
-            return jax.vmap(lambda w: self.log_density(self.unwarp(w)) <= floor)(point(halvings))
-
-        left, right = point(_bisect(is_below, 0 * reach, 0 * reach + 32, 12))
-        return left, mode, right
-
-
-def _bisect(holds: Callable[[Array], Array], inside: Array, outside: Array, steps: int) -> Array:
-    def halve(inside: Array, step: Array) -> Array:
-        middle = inside + width * jnp.exp2(-1 - step.astype(inside.dtype))
-        return jnp.where(holds(middle), middle, inside)
-
-    width = outside - inside
-    return loops.repeat(steps, halve, inside)
 
 
 def _quadrature(latent: Latent, nodes: int) -> tuple[Array, Array]:
@@ -94,31 +38,6 @@ def _quadrature(latent: Latent, nodes: int) -> tuple[Array, Array]:
 def _log_integral(log_values: Array, weights: Array) -> Array:
     top = constant(log_values.max())
     return top + log(jnp.sum(weights * jnp.exp(log_values - top)))
-
-
-def _propose(uniforms: Array, *fields: Array) -> tuple[Array, Array]:
-    """From an envelope that is flat between left and right, and follows the chords beyond."""
-    latent, (left, mode, right) = Latent(*fields[:4]), fields[4:]
-    top = latent.log_density(mode)
-    left_drop, right_drop = top - latent.log_density(left), top - latent.log_density(right)
-    left_scale, right_scale = (mode - left) / left_drop, (right - mode) / right_drop
-    left_area, right_area = left_scale * jnp.exp(-left_drop), right_scale * jnp.exp(-right_drop)
-    point = left - left_area + as_uniform(uniforms[0]) * (left_area + right - left + right_area)
-    depth = as_exponential(uniforms[1])
-    sides = [point < left, point > right]
-    v = jnp.select(sides, [left - left_scale * depth, right + right_scale * depth], point)
-    envelope = top - jnp.select(sides, [left_drop + depth, right_drop + depth], 0 * depth)
-    return v, log(as_uniform(uniforms[2])) > latent.log_density(v) - envelope
-
-
-def posterior_log_mass(noise: KeyNoise, discount: Array, mass: Array, n: Array, k: Array) -> Array:
-    """log m (1 + U)^α, the mass of the unseen part, as a column. With no data U is 0."""
-    fields = jnp.broadcast_arrays(discount, mass, jnp.maximum(n, 1), jnp.maximum(k, 1))
-    latent = constant(Latent(*fields))
-    points = map(latent.unwarp, latent.span(1.0))
-    v = rejection_sample(Proposal(3, _propose), noise.stream, (noise.paths, 1), *latent, *points)
-    v = refuse_gradient(v, (discount, mass), _NO_GRADIENT)
-    return log(mass) + discount * jnp.where(n > 0, softplus(v), 0)
 
 
 @register_dataclass

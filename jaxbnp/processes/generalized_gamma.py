@@ -7,10 +7,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import DISCOUNT, POSITIVE
+from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.logs import log
+from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.measure import Weights
 from jaxbnp.methods import FergusonKlass
-from jaxbnp.partitions.generalized_gamma import GeneralizedGammaPartitions, posterior_log_mass
+from jaxbnp.partitions.generalized_gamma import GeneralizedGammaPartitions
+from jaxbnp.partitions.latent import NO_LATENT_GRADIENT, posterior_log_mass
 from jaxbnp.processes.prior import Unseen
 from jaxbnp.processes.process import Process
 from jaxbnp.weights import ferguson_klass, masses
@@ -35,8 +38,10 @@ class GeneralizedGammaUnseen(Unseen):
         return ferguson_klass.generalized_gamma(noise, self.discount, log_mass, method)
 
     def draw_log_masses(self, noise: KeyNoise, base_masses: Array) -> Array:
-        log_mass = self._draw_log_mass(noise)
-        return masses.generalized_gamma(noise, self.discount, log_mass, base_masses)
+        # The masses' own refusal would suggest calls that this posterior refuses too.
+        discount, log_mass = moving = self.discount, self._draw_log_mass(noise)
+        drawn = masses.generalized_gamma(noise, constant(discount), constant(log_mass), base_masses)
+        return refuse_gradient(drawn, moving, NO_LATENT_GRADIENT)
 
 
 class GeneralizedGammaFamily(Process):
