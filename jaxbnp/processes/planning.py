@@ -7,6 +7,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import jax
 from jax import Array
 
 from jaxbnp._support.checks import Shape
@@ -54,7 +55,7 @@ def shared_plan(exact: Plan, method: Method | None, columns: int) -> Plan:
         slots = _atoms(method) + _SLOW * (frame.columns + frame.fixed)
         return frame.paths * slots * max(law.base_measure.atom.size, 1)
 
-    call = kernel, method, type(law), law.dtype, law.batch_shape
+    call = kernel, method, jax.tree.structure(law), law.dtype, law.batch_shape
     needed = Frame(math.prod(leading), columns, _fixed_slots(kernel, law))
     least = Frame(exact.least_rows, bucket(columns), bucket(needed.fixed))
     frame = shared_frame(call, least, _largest(exact, method, least, is_steady), work)

@@ -144,6 +144,15 @@ def test_a_kernel_serves_twice_and_half_the_first_size(key, name, compilations):
     assert_same(found, jax.jit(call, static_argnums=1)(key, 8))
 
 
+def test_another_base_does_not_lead_a_call_away_from_its_kernel(key, compilations):
+    default, other = (bnp.StableProcess(0.5, base) for base in (None, unsteady))
+    for process in default, other:
+        process.sample(key, 3, method=bnp.StableSeries(4))
+    compilations.clear()
+    default.sample(key, 3, method=bnp.StableSeries(4))
+    assert not compilations
+
+
 def test_more_species_compile_no_exact_kernel(key, compilations):
     posterior(2).sample_cdf(key, 0.5, 4)
     compilations.clear()
