@@ -21,7 +21,7 @@ Attempt = tuple[Array, Array]
 """Candidates, and which of them are rejected."""
 
 _LANES = 2**12
-_MAX_LANES = 2**15
+_MAX_LANES = 2**14
 # Every proposal here is accepted over a quarter of the time, so a valid draw never gets this far.
 _MAX_TRIES = 256
 
