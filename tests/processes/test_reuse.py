@@ -186,6 +186,7 @@ def unsteady(key, shape):
     return jax.random.normal(key, (2, *shape))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("base", [unsteady, dist.AsymmetricLaplace()], ids=["function", "NumPyro"])
 def test_repeating_a_call_never_changes_its_draws(key, base, monkeypatch):
     process, method = bnp.StableProcess(0.5, base), bnp.StableSeries(4)
