@@ -130,7 +130,13 @@ def uniform(words: Array, tag: Array, shape: Shape, dtype: np.dtype, signed: boo
 
 
 def for_attempts(
-    words: Array, tag: Any, count: int, attempt: Array, shape: Shape, index: Any, dtype: np.dtype
+    words: Array,
+    tag: Any,
+    count: int,
+    shape: Shape,
+    dtype: np.dtype,
+    attempt: Array,
+    index: Any = None,
 ) -> Array:
     """`count` rows of signed uniforms, where `count` times `attempt` is below 2**18.
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from jax import Array, lax
 from jaxbnp._support.checks import Shape
 from jaxbnp._support.padding import bucket_size
 from jaxbnp._xla import loops
-from jaxbnp._xla.blocks import on_cpu
+from jaxbnp._xla.blocks import even_blocks, fill_blocks, on_cpu
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.stacks import Stack, serve, stack_of
 from jaxbnp.variates.stream import Stream
@@ -22,6 +23,7 @@ Attempt = tuple[Array, Array]
 
 _LANES = 2**12
 _MAX_LANES = 2**14
+_WORTH_RUNS = 2**17
 # Every proposal here is accepted over a quarter of the time, so a valid draw never gets this far.
 _MAX_TRIES = 256
 
@@ -56,11 +58,37 @@ def redraw_all(attempt: Callable[[Array], Attempt], stream: Stream, shape: Shape
     return jnp.where(values == jnp.inf, jnp.nan, values)
 
 
-def _everywhere(proposal: Proposal, stream: Stream, shape: Shape, *parameters: Array) -> Array:
-    def attempt(round: Array) -> Attempt:
-        return proposal.propose(stream.for_attempts(proposal.uniforms, round, shape), *parameters)
+@dataclass(frozen=True)
+class _Attempts:
+    """Each is the same wherever it is made, so every route gives the same draws."""
 
-    return redraw_all(attempt, stream, shape)
+    propose: Callable[..., Attempt]
+    uniforms: Callable[..., Array]
+    parameters: list[Array]
+    """Scalars, or arrays with an entry for each element."""
+
+    def everywhere(self, number: Array) -> Attempt:
+        return self.propose(self.uniforms(number), *self.parameters)
+
+    def at(self, number: Array, index: Array, take: Callable[[Array], Array]) -> Array:
+        """Marked candidates for the elements at a flat index, whose parameters `take` picks."""
+        own = [take(p.ravel()) if p.ndim else p for p in self.parameters]
+        return _marked(*self.propose(self.uniforms(number, index), *own))
+
+
+def _take(array: Array, index: Array) -> Array:
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _first_candidates(attempts: _Attempts, size: int) -> Array:
+    """From runs of neighbours, which need no gather or scatter. It gains 1.15 on gamma draws."""
+    count, lanes = even_blocks(size, _MAX_LANES)
+
+    def run(_: Array, start: Array) -> Array:
+        take = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=lanes)
+        return attempts.at(jnp.int32(0), start + lax.iota(jnp.int32, lanes), take)
+
+    return fill_blocks(run, size, count, lanes, size)
 
 
 def _first_of_laps(candidates: Array, served: Array) -> Array:
@@ -86,26 +114,33 @@ class _Pass(NamedTuple):
     rejected: Stack
 
 
-def _from_a_stack(proposal: Proposal, stream: Stream, shape: Shape, *parameters: Array) -> Array:
+def _first_pass(attempts: _Attempts, stream: Stream, shape: Shape) -> _Pass:
+    size, blank = math.prod(shape), jnp.full(shape, jnp.inf, stream.dtype)
+    tries = zero = jnp.int32(0)
+    if stream.wanted is not None:
+        stack = stack_of(jnp.where(stream.wanted, blank, 0).ravel())
+    elif size < _WORTH_RUNS:
+        stack = Stack(jnp.int32(size), lax.iota(jnp.int32, size), blank.ravel())
+    else:
+        tries, stack = jnp.int32(1), stack_of(_first_candidates(attempts, size))
+    return _Pass(tries, stack.height, zero, stack._replace(height=zero))
+
+
+def _from_a_stack(attempts: _Attempts, stream: Stream, shape: Shape) -> Array:
     """Each round serves a run of the waiting elements, among which padding never is.
 
     When few are left, each makes several attempts, so that the last rounds are not spent on one.
     """
-    size, lanes = math.prod(shape), min(max(bucket_size(shape) // 16, _LANES), _MAX_LANES)
-
-    def take(array: Array, index: Array) -> Array:
-        return array.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    lanes = min(max(bucket_size(shape) // 16, _LANES), _MAX_LANES)
 
     def next_round(state: _Pass) -> _Pass:
         tries, length, done, stack = state
         served, lane = jnp.minimum(length - done, lanes), lax.iota(jnp.int32, lanes)
         # Quicker than `//`.
         lap = ((lane.astype(jnp.float32) + 0.5) / served.astype(jnp.float32)).astype(jnp.int32)
-        index = take(stack.waiting, done + lane - served * lap)
-        own = [take(p, index) if p.ndim else p for p in parameters]
-        uniforms = stream.for_attempts(proposal.uniforms, tries + lap, shape, index)
-        candidates = _first_of_laps(_marked(*proposal.propose(uniforms, *own)), served)
-        stack = serve(stack, served, index, candidates)
+        index = _take(stack.waiting, done + lane - served * lap)
+        candidates = attempts.at(tries + lap, index, partial(_take, index=index))
+        stack = serve(stack, served, index, _first_of_laps(candidates, served))
         laps, zero = jnp.maximum(lax.div(np.int32(lanes), length), 1), jnp.zeros_like(done)
         going_on = tries, length, done + served, stack.height
         anew = tries + laps, stack.height, zero, zero
@@ -117,23 +152,20 @@ def _from_a_stack(proposal: Proposal, stream: Stream, shape: Shape, *parameters:
     def unfinished(state: _Pass) -> Array:
         return (state.tries <= _MAX_TRIES) & (state.length > 0)
 
-    blank, zero = jnp.full(shape, jnp.inf, stream.dtype), jnp.int32(0)
-    if stream.wanted is None:
-        stack = Stack(jnp.int32(size), lax.iota(jnp.int32, size), blank.ravel())
-    else:
-        stack = stack_of(jnp.where(stream.wanted, blank, 0).ravel())
-    first = _Pass(zero, stack.height, zero, stack._replace(height=zero))
+    first = _first_pass(attempts, stream, shape)
     values = loops.while_loop(unfinished, next_round, first).rejected.values
     return jnp.where(values == jnp.inf, jnp.nan, values).reshape(shape)
 
 
 def rejection_sample(proposal: Proposal, stream: Stream, shape: Shape, *parameters: Array) -> Array:
-    """Each element's first accepted candidate, by either route. It carries no gradient.
+    """Each element's first accepted candidate, by any route. It carries no gradient.
 
     NaN parameters must not be rejected.
     """
     own = [
         p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, shape) for p in constant(parameters)
     ]
-    is_stacked = on_cpu() and math.prod(shape) >= proposal.worth_stacking
-    return (_from_a_stack if is_stacked else _everywhere)(proposal, stream, shape, *own)
+    attempts = _Attempts(proposal.propose, stream.attempts(proposal.uniforms, shape), own)
+    if on_cpu() and math.prod(shape) >= proposal.worth_stacking:
+        return _from_a_stack(attempts, stream, shape)
+    return redraw_all(attempts.everywhere, stream, shape)

@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -67,13 +68,13 @@ class Stream:
         """Uniform on [-½, ½], never 0: a signed probability."""
         return generators.uniform(self.words, self._next_tag(), shape, self.dtype, True)
 
-    def for_attempts(self, count: int, attempt: Array, shape: Shape, index: Any = None) -> Array:
-        """`count` rows of signed uniforms, for an attempt at each element or at those in `index`.
+    def attempts(self, count: int, shape: Shape) -> Callable[..., Array]:
+        """A function that gives `count` rows of signed uniforms, for an attempt at each element.
 
-        Call it once in a loop, with the number of attempts that each element has had.
+        It takes the number of attempts that each has had, and optionally a flat index of some.
         """
         tag = self._next_tag()
-        return generators.for_attempts(self.words, tag, count, attempt, shape, index, self.dtype)
+        return partial(generators.for_attempts, self.words, tag, count, shape, self.dtype)
 
     def below(self, limits: Array) -> Array:
         """Whole numbers from 0, each below its limit. A float32 has too few values to scale."""

@@ -10,7 +10,7 @@ from checks import fits_pmf
 from jax.extend.random import threefry_2x32
 
 from jaxbnp._xla import generators
-from jaxbnp.variates.rejection import Proposal, rejection_sample
+from jaxbnp.variates.rejection import _WORTH_RUNS, Proposal, rejection_sample
 from jaxbnp.variates.stream import Stream
 
 pytestmark = pytest.mark.usefixtures("strict")
@@ -50,15 +50,13 @@ def test_neighbouring_keys_draws_rounds_and_children_are_independent(dtype):
 
 
 def test_attempts_and_their_rows_are_independent(key, dtype):
-    def attempt(number):
-        stream = Stream.from_key(key, np.dtype(dtype))
-        return stream.for_attempts(2, jnp.int32(number), (2**10, 2**7))
-
-    draws = [
-        np.ravel(row).astype(float) % 1 for number in (0, 1, 2, 2**15) for row in attempt(number)
-    ]
+    attempt = Stream.from_key(key, np.dtype(dtype)).attempts(2, (2**10, 2**7))
+    numbers = jnp.int32([0, 1, 2, 2**15])
+    draws = [np.ravel(row).astype(float) % 1 for number in numbers for row in attempt(number)]
     draws += [np.roll(draws[0], shift) for shift in (1, 2**7)]
     assert all(independent(*pair) for pair in itertools.combinations(draws, 2))
+    seldom_advanced = attempt(jnp.int32(draws[5] > 0.02).reshape(2**10, 2**7))[0]
+    assert not independent(draws[0], np.ravel(seldom_advanced).astype(float) % 1)
 
 
 @pytest.mark.parametrize("shape", [(5,), (7, 3), (2**18 + 9, 3), (3, 2**14 + 1), (4, 1, 5)])
@@ -70,7 +68,7 @@ def test_each_element_has_a_counter_of_its_own(shape, counter):
     np.testing.assert_array_equal(generators._counters(shape, counter, index), counters)
 
 
-def test_both_routes_of_rejection_accept_the_same_candidates(key, dtype):
+def test_every_route_of_rejection_accepts_the_same_candidates(key, dtype):
     chances = np.linspace(0.26, 1, 11, dtype=dtype)[None]
 
     def propose(uniforms, chance):
@@ -80,12 +78,13 @@ def test_both_routes_of_rejection_accept_the_same_candidates(key, dtype):
         proposal = Proposal(2, propose, worth_stacking)
         return rejection_sample(proposal, Stream.from_key(key, np.dtype(dtype)), shape, chances)
 
-    everywhere = draw(2**30, (1500, 11))
+    by_runs = _WORTH_RUNS // 10
+    everywhere = draw(2**30, (by_runs, 11))
     assert np.isfinite(everywhere).all()
-    np.testing.assert_array_equal(draw(0, (1500, 11)), everywhere)
-    np.testing.assert_array_equal(draw(0, (2, 11)), everywhere[:2])
+    for rows in 2, 1500, by_runs:
+        np.testing.assert_array_equal(draw(0, (rows, 11)), everywhere[:rows])
     # Under `vmap`, a member that is done must sit through the others' rounds.
-    both = jax.vmap(partial(draw, 0, (1500, 11)))(np.stack([chances, chances**0]))
+    both = jax.vmap(partial(draw, 0, (by_runs, 11)))(np.stack([chances, chances**0]))
     np.testing.assert_array_equal(both[0], everywhere)
 
 
