@@ -68,4 +68,5 @@ def pitman_yor(noise: KeyNoise, discount: Array, concentration: Array, cells: Ar
     point = noise.stream.uniform((noise.paths, 1)) * edges[:, -1:]
     starts = jnp.pad(edges[:, :-1], ((0, 0), (1, 0)))
     holds_stick = (starts < point) & (point <= edges)
-    return jnp.where(holds_stick, jnp.logaddexp(log_rest, log_stick), log_rest)
+    log_held = jnp.where(holds_stick, log_rest, -jnp.inf).max(axis=1, keepdims=True)
+    return jnp.where(holds_stick, jnp.logaddexp(log_held, log_stick), log_rest)
