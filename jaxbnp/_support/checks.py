@@ -101,10 +101,13 @@ def _check_as_cast(name: str, given: Any, cast: np.ndarray, domain: Domain) -> N
 
 
 def _check_edges(name: str, given: Any, cast: np.ndarray, domain: Domain) -> None:
+    if not (cast.size and domain.sharp_edges):
+        return
+    # Edges bound the domain, so the extremes show quickly that no entry is near one.
+    least, greatest = cast.min(), cast.max()
     tiny = np.finfo(cast.dtype).tiny
     for edge in domain.sharp_edges:
-        # Edges bound the domain, so the extremes show quickly that no entry is near one.
-        if not cast.size or cast.min() > edge + tiny or cast.max() < edge - tiny:
+        if least > edge + tiny or greatest < edge - tiny:
             continue
         seen = np.where(abs(cast) < tiny, 0, cast)  # As XLA reads a subnormal number.
         kept = (seen != edge) | (np.asarray(given) == edge)

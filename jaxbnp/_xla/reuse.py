@@ -54,9 +54,18 @@ def can_pad(inputs: Any, numbers: int) -> bool:
     return 0 < numbers <= _MOST_NUMBERS and not jax.debug_infs.value and runs_at_once(inputs)
 
 
-def is_worth_padding(call: Hashable, waste: float) -> bool:
-    """Until this call has wasted, in atoms drawn, as much as a kernel of its own would cost."""
-    return not on_cpu() or _total_waste(call, waste + _CUTTING) <= _COMPILING
+def has_outgrown_padding(call: Hashable) -> bool:
+    return _wasted[call] > _COMPILING
+
+
+def is_worth_padding(call: Hashable, waste: float, is_steady: bool = True) -> bool:
+    """Until this call has wasted, in atoms drawn, as much as a kernel of its own would cost.
+
+    A call that is not steady keeps its padding, since it would draw other values without it.
+    """
+    if on_cpu() and is_steady:
+        _total_waste(call, waste + _CUTTING)
+    return not has_outgrown_padding(call)
 
 
 def is_worth_drafting(kernel: Hashable, work: float) -> bool:
@@ -72,8 +81,10 @@ class Padding:
     least: int = 0
 
     @classmethod
-    def choose(cls, call: Hashable, inputs: Any, waste: float, numbers: int) -> "Padding":
-        return cls(can_pad(inputs, numbers) and is_worth_padding(call, waste))
+    def choose(
+        cls, call: Hashable, inputs: Any, waste: float, numbers: int, is_steady: bool = True
+    ) -> "Padding":
+        return cls(can_pad(inputs, numbers) and is_worth_padding(call, waste, is_steady))
 
     def size(self, n: int) -> int:
         return max(bucket(n), self.least) if self.is_on and n else n

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxbnp._support.checks import Shape
 from jaxbnp._support.padding import bucket
-from jaxbnp._xla.reuse import Padding, can_pad, flattened
+from jaxbnp._xla.reuse import Padding, flattened
 from jaxbnp.measure import choosing
 from jaxbnp.measure.paths import Paths
 
@@ -40,10 +40,9 @@ def at_points(kernel: Callable[[Paths, Array], Array], paths: Paths, x: Any) -> 
 def observations(paths: Paths, key: Array, shape: Shape) -> Any:
     size = math.prod(shape)
     numbers = bucket(size) * math.prod(paths.shape) * paths.base.atom.size * (len(shape) == 1)
-    if paths.base.stacked_axes or paths.base.adapter.has_steady_draws():
-        padding = Padding.choose((observations, paths.shape, size), (paths, key), numbers, numbers)
-    else:  # Dropping the padding would change what this call draws.
-        padding = Padding(can_pad((paths, key), numbers))
+    is_steady = bool(paths.base.stacked_axes) or paths.base.adapter.has_steady_draws()
+    call = observations, paths.shape, size, is_steady
+    padding = Padding.choose(call, (paths, key), numbers, numbers, is_steady)
     if not padding.is_on:
         return choosing.sample(paths, key, shape)
     return padding.cut(choosing.sample(paths, key, (bucket(size),)), slice(size))

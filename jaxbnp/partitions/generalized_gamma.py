@@ -30,7 +30,7 @@ from jaxbnp.weights.noise import KeyNoise
 
 def _quadrature(latent: Latent, nodes: int) -> tuple[Array, Array]:
     """Nodes in v, and their weights, for scalar fields."""
-    left, _, right = constant(latent).span(40.0)
+    left, right = constant(latent).span(40.0)
     w, step = jnp.linspace(left, right, nodes, retstep=True, dtype=left.dtype)
     return materialize(constant(latent).unwarp(w)), step * (jnp.exp(w) + jnp.exp(-w)) / 2
 

@@ -57,8 +57,8 @@ class Latent(NamedTuple):
     def _ends(self) -> tuple[Array, Array]:
         return jnp.full_like(self.n, -8), jnp.full_like(self.n, 60)
 
-    def span(self, drop: float) -> tuple[Array, Array, Array]:
-        """In w: the mode, and either side of it a point where the log density is `drop` lower."""
+    def span(self, drop: float) -> tuple[Array, Array]:
+        """In w: either side of the mode, a point where the log density is `drop` lower."""
         mode, reach = self.mode(), jnp.stack(self._ends())
         top = self.log_density(self.unwarp(mode))
         floor = top - (drop + 8 * epsilon(top) * abs(top))  # Or rounding could swallow the drop.
@@ -71,7 +71,7 @@ class Latent(NamedTuple):
             return jax.vmap(lambda w: self.log_density(self.unwarp(w)) <= floor)(point(halvings))
 
         left, right = point(_bisect(is_below, 0 * reach, 0 * reach + 32, 12))
-        return left, mode, right
+        return left, right
 
 
 def _bisect(holds: Callable[[Array], Array], inside: Array, outside: Array, steps: int) -> Array:

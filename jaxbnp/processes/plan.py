@@ -31,8 +31,8 @@ class Plan:
     extent: Extent
     padding: Padding = _NO_PADDING
     is_draft: bool = False
-    host_limit: int = 0
-    """If not 0, the kernel draws one block of at most this many paths, and the host repeats it."""
+    calls: int = 1
+    """Past one, each call draws a block of the paths."""
 
     @property
     def _is_by_blocks(self) -> bool:
@@ -54,8 +54,8 @@ class Plan:
         """The same draws, from a kernel with up to this many rows."""
         paths, limit = math.prod(self.leading), self.extent.limit
         if self._is_by_blocks:
-            block = Extent((rows,), rows, np.int32(even_blocks(paths, limit)[1]))
-            return replace(self, extent=block, host_limit=limit)
+            calls, size = even_blocks(paths, limit)
+            return replace(self, extent=Extent((rows,), rows, np.int32(size)), calls=calls)
         if not self.can_add_paths:
             return replace(self, extent=Extent(self.leading, min(limit, rows)))
         shape = rows // math.prod(self.leading[1:]), *self.leading[1:]
@@ -65,8 +65,7 @@ class Plan:
     @property
     def paths_drawn(self) -> int:
         """With the padding."""
-        calls = -(-math.prod(self.leading) // self.host_limit) if self.host_limit else 1
-        return calls * math.prod(self.extent.shape)
+        return self.calls * math.prod(self.extent.shape)
 
     def run(
         self, *inputs: Any, static: Any = (), keep: Any = slice(None), each: Shape | None = None
@@ -79,25 +78,21 @@ class Plan:
                 return run_draft(self.kernel, arguments, static)
             return self.kernel(*arguments, *static)
 
-        paths = math.prod(self.leading)
-        rows = (paths,) if self.host_limit else self.leading
-
         def cut(leaf: Array) -> Array:
+            rows = (math.prod(self.leading),) if self._is_by_blocks else self.leading
             index, rest = (*map(slice, rows), keep)[: leaf.ndim], leaf.shape[len(rows) :]
-            columns = rest and (np.arange(rest[0])[keep].size, *rest[1:])
+            columns = rest and (-1, *rest[1:])
             return self.padding.cut(leaf, index, self.leading + (columns if each is None else each))
 
-        if paths > self.host_limit > 0:
+        if self.calls > 1:
             return joined(self._blocks(call), keep, self.leading, each)
         drawn = call(self.key)
         return jax.tree.map(cut, drawn) if self.padding.is_on else drawn
 
     def _blocks(self, call: Callable[[Array], Any]) -> Iterator[tuple[slice, Any]]:
         """The blocks of `over_paths`, each with its rows of the result."""
-        paths = math.prod(self.leading)
-        count, size = even_blocks(paths, self.host_limit)
-        key = self.key
-        for index in range(count):
+        paths, size, key = math.prod(self.leading), int(self.extent.wanted), self.key
+        for index in range(self.calls):
             start = min(index * size, paths - size)
             own, key = block_key(key, np.int32(index), self.law.dtype)
             yield slice(start, start + size), call(own)

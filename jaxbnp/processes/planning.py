@@ -4,6 +4,7 @@ The choice changes only the time, and never the draws.
 """
 
 import math
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,13 @@ from jax import Array
 from jaxbnp._support.checks import Shape
 from jaxbnp._support.padding import bucket
 from jaxbnp._xla.generators import FREE_COLUMNS
-from jaxbnp._xla.reuse import Padding, is_worth_drafting, is_worth_padding
+from jaxbnp._xla.reuse import (
+    Padding,
+    can_pad,
+    has_outgrown_padding,
+    is_worth_drafting,
+    is_worth_padding,
+)
 from jaxbnp.methods import Method
 from jaxbnp.processes import draws, sequences
 from jaxbnp.processes.batching import Extent, paths_in_a_block
@@ -37,17 +44,34 @@ def _fixed_slots(kernel: Any, law: Law) -> int:
     return 0 if kernel in _POOLING else draws.num_fixed(law)
 
 
-def exact_plan(
-    kernel: Any, law: Law, key: Array, shape: Shape, method: Method | None, columns: int
+def plan_for(
+    kernel: Any,
+    law: Law,
+    key: Array,
+    shape: Shape,
+    method: Method | None,
+    columns: int,
+    held: int,
+    inputs: Any,
 ) -> Plan:
+    """Beside the method's atoms, a path takes `columns`. Its result has `held` numbers."""
     # Padding must not change the blocks, since each has its own stream.
     slots = _atoms(method) + bucket(columns) + bucket(_fixed_slots(kernel, law))
     leading = shape + law.batch_shape
-    return Plan(kernel, law, key, leading, Extent(leading, paths_in_a_block(law, slots, method)))
+    exact = Plan(kernel, law, key, leading, Extent(leading, paths_in_a_block(law, slots, method)))
+    family = kernel, method, jax.tree.structure(law), law.dtype, law.batch_shape
+    call = family, leading, columns, draws.num_fixed(law)
+    if has_outgrown_padding(call) or not can_pad(
+        (law, key, inputs), bucket(math.prod(leading)) * held
+    ):
+        return exact
+    return _shared(exact, method, columns, family, call)
 
 
-def shared_plan(exact: Plan, method: Method | None, columns: int) -> Plan:
-    """Or `exact` itself, once this call has lost too much time by sharing."""
+def _shared(
+    exact: Plan, method: Method | None, columns: int, family: Hashable, call: Hashable
+) -> Plan:
+    """Or `exact` itself, once this call has lost too much time by sharing its family's kernel."""
     kernel, law, leading = exact.kernel, exact.law, exact.leading
     is_steady = kernel not in _USE_THE_BASE or law.base_measure.adapter.has_steady_draws()
 
@@ -55,21 +79,19 @@ def shared_plan(exact: Plan, method: Method | None, columns: int) -> Plan:
         slots = _atoms(method) + _SLOW * (frame.columns + frame.fixed)
         return frame.paths * slots * max(law.base_measure.atom.size, 1)
 
-    call = kernel, method, jax.tree.structure(law), law.dtype, law.batch_shape
     needed = Frame(math.prod(leading), columns, _fixed_slots(kernel, law))
     least = Frame(exact.least_rows, bucket(columns), bucket(needed.fixed))
-    frame = shared_frame(call, least, _largest(exact, method, least, is_steady), work)
+    frame = shared_frame(family, least, _largest(exact, method, least, is_steady), work)
     shared = exact.with_rows(frame.paths)
     spent = work(frame._replace(paths=shared.paths_drawn))
-    waste = spent * (1 + is_worth_drafting((call, frame), 0)) - work(needed)
-    # With an unsteady base, dropping the padding would change what this call draws.
-    if is_steady and not is_worth_padding((call, leading, columns, draws.num_fixed(law)), waste):
+    waste = spent * (1 + is_worth_drafting((family, frame), 0)) - work(needed)
+    if not is_worth_padding(call, waste, is_steady):
         return exact
     return replace(
         shared,
         law=law.with_padding(Padding(True, frame.fixed or _LEAST_POOLED)),
         padding=Padding(True, frame.columns),
-        is_draft=is_worth_drafting((call, frame), spent),
+        is_draft=is_worth_drafting((family, frame), spent),
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import GetAttrKey, register_pytree_with_keys
 from jax.typing import ArrayLike
 
@@ -121,7 +121,9 @@ class Prior(Sampler):
 
     @property
     def batch_shape(self) -> Shape:
-        return np.broadcast_shapes(self._base.batch_shape, *map(np.shape, self.parameters.values()))
+        return lax.broadcast_shapes(
+            self._base.batch_shape, *map(np.shape, self.parameters.values())
+        )
 
     @property
     def dtype(self) -> np.dtype:

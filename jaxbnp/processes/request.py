@@ -10,13 +10,13 @@ from jax import Array
 
 from jaxbnp._support.checks import Shape, ShapeLike, as_shape, check_key
 from jaxbnp._support.padding import bucket
-from jaxbnp._xla.reuse import can_pad, flattened
+from jaxbnp._xla.reuse import flattened
 from jaxbnp._xla.room import with_room, with_room_for_a_path
 from jaxbnp.methods import Method
 from jaxbnp.processes import draws
 from jaxbnp.processes.law import Law
 from jaxbnp.processes.plan import Plan
-from jaxbnp.processes.planning import exact_plan, shared_plan
+from jaxbnp.processes.planning import plan_for
 
 
 @dataclass(frozen=True)
@@ -70,8 +70,4 @@ class Request:
     def _plan(
         self, kernel: Any, method: Method | None, columns: int, held: int, inputs: Any = ()
     ) -> Plan:
-        """Beside the method's atoms, a path takes `columns`. Its result has `held` numbers."""
-        exact = exact_plan(kernel, self.law, self.key, self.shape, method, columns)
-        if not can_pad((self.law, self.key, inputs), bucket(math.prod(exact.leading)) * held):
-            return exact
-        return shared_plan(exact, method, columns)
+        return plan_for(kernel, self.law, self.key, self.shape, method, columns, held, inputs)

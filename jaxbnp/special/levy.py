@@ -78,7 +78,7 @@ def _solve(alpha: Any, log_y: np.ndarray, limit: np.ndarray) -> np.ndarray:
 
 def _halley_step(alpha: np.ndarray, log_y: np.ndarray, log_x: np.ndarray) -> tuple[Any, Any]:
     """Newton's step, and Halley's."""
-    found, x = _log_tail(np, lambda r, x: np.expm1(r * x) / r, alpha, log_x, 44), np.exp(log_x)
+    found, x = log_upper_gamma_on_host(alpha, log_x), np.exp(log_x)
     slope = -np.exp(-alpha * log_x - x - found)
     newton = (log_y - found) / slope
     return newton, newton / (1 + np.maximum(newton * (-alpha - x - slope) / 2, -0.5))
@@ -193,9 +193,9 @@ def log_inverse_on_host(alpha: float, log_y: np.ndarray) -> np.ndarray:
     return log_x
 
 
-def log_upper_gamma_on_host(alpha: float, log_x: np.ndarray) -> np.ndarray:
+def log_upper_gamma_on_host(alpha: Any, log_x: np.ndarray) -> np.ndarray:
     """log Γ(-α, x) for 0 ≤ α < 1, in NumPy."""
-    return _log_tail(np, lambda r, x: np.expm1(r * x) / r, max(alpha, 1e-30), log_x, 44)
+    return _log_tail(np, lambda r, x: np.expm1(r * x) / r, np.maximum(alpha, 1e-30), log_x, 44)
 
 
 @jax.jit

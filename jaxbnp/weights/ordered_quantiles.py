@@ -4,6 +4,7 @@ The bijectors are imported on use, because they load TFP.
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -41,6 +42,8 @@ class GammaQuantiles(Construction):
 
     concentration: Array
 
+    has_gamma_atoms: ClassVar[bool] = False
+
     def draw(self, noise: Noise) -> Weights:
         return dirichlet(noise, self.concentration, self.method.n)
 
@@ -53,6 +56,8 @@ class InverseGaussianQuantiles(Construction):
     """Algorithm D."""
 
     concentration: Array
+
+    has_gamma_atoms: ClassVar[bool] = False
 
     def draw(self, noise: Noise) -> Weights:
         from jaxbnp.bijectors import InverseGaussianQuantile

@@ -125,6 +125,9 @@ ROOMY_CALLS = {
     "exact": lambda key, n: prior().sample_cdf(key, points(n - 1), 32 * n),
     "posterior paths": lambda key, n: posterior(n).sample(key, n, method=FEW),
     "batch": lambda key, n: bnp.DirichletProcess([1, 2, 3]).sample_cdf(key, points(n - 1), (n, 2)),
+    "Algorithm A": lambda key, n: bnp.DirichletProcess(3.0).sample_weights(
+        key, 8 * n, method=bnp.OrderedQuantiles(600)
+    ),
     "normal atoms": lambda key, n: bnp.StableProcess(0.5, dist.Normal()).sample(
         key, n, method=bnp.StickBreaking(9)
     ),
@@ -307,9 +310,9 @@ def test_changing_an_input_later_changes_no_result(key):
 
 
 def test_a_size_that_keeps_wasting_time_gets_its_own_kernel(key, monkeypatch, compilations):
-    monkeypatch.setattr(reuse, "_COMPILING", 2000)
+    # Its frame has 2048 paths, and a draft takes twice the time. This allows four such calls.
+    monkeypatch.setattr(reuse, "_COMPILING", 4 * 2 * 2048 * FEW.n)
     monkeypatch.setattr(reuse, "_CUTTING", 0)
-    monkeypatch.setattr(frames, "_MOST_WORK", 0)
     process = bnp.StableProcess(0.5)
     first, counts = process.sample_weights(key, 5, method=FEW), []
     for _ in range(6):
