@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
@@ -95,13 +96,13 @@ class Padding:
         def lengthened(leaf: Any) -> Any:
             if not self.is_on or leaf.shape[axis] == size:
                 return leaf
-            host, before = _on_host(leaf), (slice(None),) * (axis % leaf.ndim)
-            whole = np.empty(
-                (*host.shape[: len(before)], size, *host.shape[len(before) + 1 :]), host.dtype
-            )
-            whole[*before, : host.shape[axis]] = host
-            whole[*before, host.shape[axis] :] = host[*before, -1:] if fill is None else fill
-            return _as_input(leaf, whole)
+            widths = [
+                (0, size - n if i == axis % leaf.ndim else 0) for i, n in enumerate(leaf.shape)
+            ]
+            how: dict[str, Any] = {"mode": "edge"} if fill is None else {"constant_values": fill}
+            if isinstance(leaf, Array) and leaf.size > MOST_COPIED and not on_cpu():
+                return jnp.pad(leaf, widths, **how)  # To spare it two trips through the host.
+            return _as_input(leaf, np.pad(_on_host(leaf), widths, **how))
 
         return jax.tree.map(lengthened, tree)
 

@@ -15,6 +15,7 @@ from jaxbnp._xla.derivative import constant
 from jaxbnp.base.integration import Request, integrate
 from jaxbnp.base.marginals import Unavailable
 from jaxbnp.base.rules import Integral
+from jaxbnp.measure import padded
 from jaxbnp.measure.paths import Paths, per_base
 from jaxbnp.measure.weights import share_error
 
@@ -63,12 +64,17 @@ def expect(paths: Paths, f: Callable[[Any], Any], share: Any) -> Any:
     def as_vector(atom: Any) -> Array:
         return jnp.concatenate([jnp.ravel(x).astype(dtype) for x in jax.tree.leaves(f(atom))])
 
-    if share is not None:
-        share = _as_vectors(structure.flatten_up_to(share), outputs, paths, dtype)
-    value = _checked(paths, Request(as_vector, dtype), share)
-    parts = jnp.split(value, np.cumsum([x.size for x in outputs])[:-1], axis=-1)
-    shaped = (x.reshape(paths.shape + y.shape) for x, y in zip(parts, outputs, strict=True))
-    return structure.unflatten(shaped)
+    def evaluate(paths: Paths) -> Any:
+        known = None if share is None else _as_vectors(shares, outputs, paths, dtype)
+        value = _checked(paths, Request(as_vector, dtype), known)
+        parts = jnp.split(value, np.cumsum([x.size for x in outputs])[:-1], axis=-1)
+        shaped = (x.reshape(paths.shape + y.shape) for x, y in zip(parts, outputs, strict=True))
+        return structure.unflatten(shaped)
+
+    shares = [] if share is None else structure.flatten_up_to(share)
+    if any(jnp.asarray(x).ndim > y.ndim for x, y in zip(shares, outputs, strict=False)):
+        return evaluate(paths)  # Each path has a share of its own.
+    return padded.integrals(evaluate, paths, sum(x.size for x in outputs))
 
 
 def _as_vectors(shares: list[Any], outputs: list[Any], paths: Paths, dtype: np.dtype) -> Array:

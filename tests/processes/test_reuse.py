@@ -78,7 +78,16 @@ SLOW_CALLS = {
     ).sample_observations(key, n, n),
     "variates": lambda key, n: bnp.variates.log_gamma(key, points(n * 2**13)),
     "a path's quantile": lambda key, n: prior().sample(key, n, method=FEW).quantile(points(n)),
-    "a path's draws": lambda key, n: prior().sample(key, 3, method=FEW).sample(key, n),
+    "a path's draws": lambda key, n: prior().sample(key, n, method=FEW).sample(key, n),
+    "a path's draws from its base": lambda key, n: (
+        bnp.DirichletProcess([90.0, 99.0], dist.Normal())
+        .posterior(points(n), np.ones(n))
+        .sample(key, n, method=bnp.StickBreaking(56))
+        .sample(key, (1, n))
+    ),
+    "a path's integrals": lambda key, n: (
+        posterior(n).sample(key, n, method=bnp.StickBreaking(56)).expect(lambda x: (x, x * x))
+    ),
 }
 
 
