@@ -60,6 +60,15 @@ def as_counts(counts: Any, name: str = "counts") -> Any:
     return numbers
 
 
+def counts_in(dtype: np.dtype, counts: Any) -> Any:
+    """Cast counts, unless they add up to so many that one item's share would round to 0."""
+    if not is_traced(counts):
+        with np.errstate(over="ignore"):
+            total, most = counts.sum(axis=-1), 0.5 / float(np.finfo(dtype).tiny)
+        require(total <= most, "the sum of counts", total, f"at most {most:.3g} in {dtype}")
+    return counts.astype(dtype)
+
+
 def counts_from_frequencies(frequencies: Any, num_species: ArrayLike | None = None) -> np.ndarray:
     """Expand a table of how many species were seen once, twice, and so on.
 

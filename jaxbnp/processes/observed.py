@@ -18,7 +18,7 @@ from jaxbnp._support.precision import USE_64_BITS, damage, device_dtype, merged_
 from jaxbnp._support.warn import warn
 from jaxbnp.base import Base
 from jaxbnp.base.atoms import AtomType
-from jaxbnp.partitions.counts import as_counts
+from jaxbnp.partitions.counts import as_counts, counts_in
 from jaxbnp.processes import labels
 
 
@@ -130,7 +130,7 @@ def read_table(values: Any, counts: Any, base: Base, dtype: np.dtype) -> Table:
         distinct, repeats = labels.count(values if is_traced(counts) else values[counts > 0])
         if np.any(repeats > 1):
             raise _repeated(distinct[repeats.argmax()])
-        return Table(values, jax.device_put(counts.astype(dtype)), labels.why_not_atoms(values))
+        return Table(values, jax.device_put(counts_in(dtype, counts)), labels.why_not_atoms(values))
     named = _as_leaves("values", _split("values", values, base.atom), base.atom)
     leaves = list(named.values())
     counts = _counts_of(leaves[0], counts, by_key=base.atom.is_array)
@@ -141,7 +141,7 @@ def read_table(values: Any, counts: Any, base: Base, dtype: np.dtype) -> Table:
         items, repeats = _ties([leaf[seen] for leaf in leaves])
         if np.any(repeats > 1):
             raise _repeated(base.atom.build(x[seen][items[repeats.argmax()]] for x in leaves))
-    counts = jax.device_put(counts.astype(dtype))
+    counts = jax.device_put(counts_in(dtype, counts))
     if not is_traced(leaves) and (kept := _kept_on_host(named, counts, base, dtype)):
         return kept
     if is_traced(leaves) or not all(np.isfinite(leaf).all() for leaf in leaves):

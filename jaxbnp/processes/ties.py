@@ -18,7 +18,7 @@ from jaxbnp._support.checks import (
 from jaxbnp._support.padding import bucket
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp._xla.reuse import Padding
-from jaxbnp.partitions.counts import as_counts
+from jaxbnp.partitions.counts import as_counts, counts_in
 from jaxbnp.processes import sequences
 from jaxbnp.processes.batching import for_each
 from jaxbnp.processes.counting import new_clusters_pmf
@@ -38,7 +38,7 @@ class TieCalls(Prior):
         Returns:
             An array shaped like the leading axes of `counts`, broadcast with `batch_shape`.
         """
-        counts = as_counts(counts).astype(self.dtype)
+        counts = counts_in(self.dtype, as_counts(counts))
         leading = common_shape(counts=counts.shape[:-1], batch_shape=self.batch_shape)
         k = counts.shape[-1]
         numbers = math.prod(leading) * bucket(k)

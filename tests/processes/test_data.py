@@ -2,6 +2,7 @@
 
 import pickle
 from collections import Counter
+from functools import partial
 
 import jax
 import numpy as np
@@ -74,6 +75,14 @@ def test_other_arguments_neither_wrap_nor_merge(key):
     np.testing.assert_allclose(prior.cdf_mean([0.3, 0.1 + 0.2]), 0.3)
     found = bnp.special.gamma_log_quantile(1 - 2.0**-40, 2.0)
     assert found == pytest.approx(np.log(stats.gamma.isf(2.0**-40, 2)), rel=1e-5)
+
+
+def test_counts_too_great_for_the_dtype_are_refused():
+    prior = bnp.DirichletProcess(2.0)
+    np.testing.assert_allclose(prior.posterior([0.2, 0.7], [2e37] * 2).predictive()[0], 0.5, 1e-6)
+    for call in (prior.log_eppf, *(partial(prior.posterior, x) for x in ([0.2, 0.7], ["a", "b"]))):
+        with pytest.raises(ValueError, match=r"counts must be at most 4\.25e\+37 in float32"):
+            call([1e38, 1e38])
 
 
 def test_masked_items_are_no_data():
