@@ -62,6 +62,10 @@ class Adapter(ABC):
         """Whether asking for more draws is known to leave the first ones as they were."""
         return False
 
+    def runs_users_code(self) -> bool:
+        """Whether a draw may read values that are not among the source's leaves."""
+        return False
+
     def describe(self) -> str:
         return repr(self.source)
 

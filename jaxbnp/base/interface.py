@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from jax.tree_util import register_pytree_node_class
 
 from jaxbnp._support.checks import Shape, float_dtype, is_traced
 from jaxbnp._support.precision import require_undamaged
+from jaxbnp._xla.closures import fingerprint
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.base import members, plain
@@ -44,6 +45,8 @@ class _Facts:
     batch_shape: Shape
     atom: AtomType
     has_atoms: bool
+    code: bytes = field(default=b"", repr=False)
+    """The fingerprint of a user's function."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +112,14 @@ class Base:
                 require_undamaged("a parameter of base", whole)
         static = tuple(None if _is_array(leaf) else _Held(leaf) for leaf in leaves)
         rank = np.ndim(arrays[0]) if arrays else 0
-        return cls(_Facts(kind, structure, static, rank, *_probe(kind(source))), arrays, source)
+        facts = _Facts(kind, structure, static, rank, *_probe(kind(source)))
+
+        def draw(arrays: tuple[Any, ...], words: Array) -> Any:
+            return cls(facts, arrays).adapter.draw(Stream(words, float_dtype()), (2, 3))
+
+        if kind(source).runs_users_code():
+            facts = replace(facts, code=fingerprint(draw, arrays, np.zeros(2, np.uint32)))
+        return cls(facts, arrays, source)
 
     def __getstate__(self) -> dict[str, Any]:
         return {

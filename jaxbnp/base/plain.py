@@ -29,6 +29,9 @@ class FunctionAdapter(Adapter):
     def prepare(source: Any) -> Any:
         return as_pytree(source)
 
+    def runs_users_code(self) -> bool:
+        return True
+
     def draw(self, stream: Stream, shape: Shape) -> Any:
         return self.source(stream.key(), shape)
 

@@ -47,6 +47,9 @@ class TfpAdapter(Adapter):
     def has_steady_draws(self) -> bool:
         return is_steady(self.source, "tensorflow_probability")
 
+    def runs_users_code(self) -> bool:
+        return "JointDistribution" in kinds_of(self.distribution)
+
     def is_reparameterized(self) -> bool:
         return "NOT_REPARAMETERIZED" not in repr(self.distribution.reparameterization_type)
 

@@ -72,7 +72,7 @@ class Gibbs:
 
     Args:
         log_likelihood: From `(atom, datum, *params)` to a scalar. It may be -inf, and need have
-            no gradient.
+            no gradient. It is compiled, so pass any value that may change among the `params`.
         capacity: The most clusters that a state can hold.
 
     Example:

@@ -87,6 +87,9 @@ class JointAdapter(Adapter):
         jax.eval_shape(lambda: found.extend(holds(site["fn"]) for site in self._sites().values()))
         return all(found)
 
+    def runs_users_code(self) -> bool:
+        return True
+
     def has_atoms(self) -> bool:
         return self._all(has_atoms)
 

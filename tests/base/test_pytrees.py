@@ -142,3 +142,31 @@ def test_a_named_joint_base_with_no_function_in_it(key):
     base = tfd.JointDistributionNamed({"a": tfd.Normal(0.0, 1.0), "b": tfd.Normal(50.0, 1.0)})
     atoms = bnp.DirichletProcess(2.0, base).sample(key, method=bnp.StickBreaking(9)).atoms
     assert atoms["a"].max() < 25 < atoms["b"].min()
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["function", *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("NumPyro", "TFP"))],
+)
+def test_a_new_process_sees_what_its_function_reads_now(key, kind):
+    read = {"number": 0.0, "array": np.zeros(2)}
+
+    def mean():
+        return read["number"] + jnp.sum(read["array"])
+
+    base = {
+        "function": lambda key, shape: mean() + jax.random.normal(key, shape),
+        "NumPyro": bnp.numpyro.joint(lambda: numpyro.sample("x", dist.Normal(mean()))),
+        "TFP": tfd.JointDistributionSequential([lambda: tfd.Normal(mean(), 1.0)]),
+    }[kind]
+
+    def atoms():
+        drawn = bnp.StableProcess(0.5, base).sample(key, method=bnp.StableSeries(2))
+        return jax.tree.leaves(drawn.atoms)[0]
+
+    first = atoms()
+    read["number"] = 100.0
+    np.testing.assert_allclose(atoms(), first + 100)
+    read["array"][0] = 7
+    np.testing.assert_allclose(atoms(), first + 107)
+    assert len({jax.tree.structure(bnp.StableProcess(0.5, base)) for _ in range(2)}) == 1

@@ -128,3 +128,11 @@ def test_a_few_exact_values_do_not_hide_a_grid_and_one_heap_makes_none():
 def test_a_copied_column_is_a_flat_direction():
     x = np.random.default_rng(0).normal(size=(20, 2))[:, [0, 1, 0]]
     np.testing.assert_allclose(flat_directions(x), np.outer([1, 0, -1], [1, 0, -1]) / 2, atol=1e-9)
+
+
+def test_a_new_fit_sees_what_its_likelihood_reads_now():
+    read, data = {"scale": 1.0}, table.read(Y)
+    family = bnp.mixture.Custom(lambda atom, y: read["scale"] * (atom - y), None)
+    first = family.model(data).log_likelihoods(np.zeros(1), data)
+    read["scale"] = 3.0
+    np.testing.assert_allclose(family.model(data).log_likelihoods(np.zeros(1), data), 3 * first)

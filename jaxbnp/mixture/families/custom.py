@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from jax.tree_util import register_dataclass
 
 from jaxbnp._support.checks import as_device_array, float_dtype
 from jaxbnp._support.padding import padded, padded_index, padded_size
+from jaxbnp._xla.closures import Versioned, fingerprint
 from jaxbnp.base import Base
 from jaxbnp.mixture.families.family import Family, Model
 from jaxbnp.mixture.gibbs import Gibbs, advance, target_of
@@ -59,7 +60,24 @@ class Custom(Family):
         Base.wrap(self.base)
 
     def model(self, table: Table) -> Model:
-        return _CustomModel(self, table.form, jax.config.read("jax_enable_x64"))
+        def of_one_row(key: Array) -> Any:
+            atoms = base.sample(Stream.from_key(key, float_dtype()), (), 1)
+            return _table(self.log_likelihood, atoms, _as_data(table[:1], table.form))
+
+        base = Base.wrap(self.base)
+        versioned = Versioned(self.log_likelihood, fingerprint(of_one_row, jax.random.key(0)))
+        family = replace(self, log_likelihood=versioned)
+        return _CustomModel(family, table.form, jax.config.read("jax_enable_x64"))
+
+
+def _as_data(table: Table, form: str) -> Any:
+    if table.upper is not None:
+        raise TypeError("a Custom family takes censored data as two columns")
+    values = table.numbers(list(table.columns))
+    if form in ("DataFrame", "dict"):
+        columns = zip(table.columns, values.T, strict=True)
+        return {name: as_device_array(f"column {name!r}", x) for name, x in columns}
+    return as_device_array("data", values if form == "matrix" else values[:, 0])
 
 
 def _table(log_likelihood: Callable[..., Any], atoms: Any, data: Any) -> Array:
@@ -129,13 +147,7 @@ class _CustomModel(Model):
         return (16 * atom + 64) * (n + capacity), atom
 
     def _data(self, table: Table) -> Any:
-        if table.upper is not None:
-            raise TypeError("a Custom family takes censored data as two columns")
-        values = table.numbers(list(table.columns))
-        if self.form in ("DataFrame", "dict"):
-            columns = zip(table.columns, values.T, strict=True)
-            return {name: as_device_array(f"column {name!r}", x) for name, x in columns}
-        return as_device_array("data", values if self.form == "matrix" else values[:, 0])
+        return _as_data(table, self.form)
 
     def kernel(self, table: Table, order: np.ndarray) -> tuple[Kernel, None]:
         data, family = self._data(table[order]), self.family
