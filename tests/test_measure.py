@@ -159,3 +159,31 @@ def test_the_last_quantile_is_the_top_of_the_support(key, dtype):
     np.testing.assert_array_equal(closed.quantile(1.0), closed.atoms.max(axis=1))
     beyond = bnp.DirichletProcess(1.0).condition([3.0]).sample(key, 4, method=bnp.StickBreaking(3))
     np.testing.assert_array_equal(beyond.quantile(1.0), 3)
+
+
+def test_a_complex_integral_keeps_both_parts(dtype):
+    measure, of_base = by_hand([0.75, 0.25]), (np.exp(1j) - 1) / 1j
+    expected = 0.5 * np.exp(0.75j) + 0.3 * np.exp(0.25j) + 0.2 * of_base
+    for share in None, (of_base, 0.5):
+        found = measure.expect(lambda x: (jnp.exp(1j * x), x), base_expectation=share)
+        np.testing.assert_allclose(found, [expected, 0.55], rtol=1e-5)
+
+
+def test_an_empty_slot_does_not_spoil_a_gradient():
+    measure = by_hand([0.0, 0.25], weights=(0.0, 0.8))
+    slope = jax.grad(lambda t: measure.expect(lambda x: t * jnp.log(x), base_expectation=-t))(1.0)
+    np.testing.assert_allclose(slope, 0.8 * np.log(0.25) - 0.2)
+
+
+def test_a_given_share_of_the_base_is_checked():
+    measure = by_hand([0.75, 0.25])
+    for level in -1.0, 50.0, np.nan:
+        with pytest.raises(ValueError, match=r"base_cdf must be in \[0, 1\]"):
+            measure.cdf(0.5, base_cdf=level)
+    assert np.isnan(jax.jit(lambda level: measure.cdf(0.5, base_cdf=level))(-1.0))
+    with pytest.raises(ValueError, match="base_cdf must broadcast to shape"):
+        measure.cdf([0.1, 0.5], base_cdf=np.zeros(3))
+    with pytest.raises(ValueError, match="base_expectation must broadcast to shape"):
+        measure.expect(lambda x: x, base_expectation=np.zeros(3))
+    with pytest.raises(ValueError, match="base_expectation must be structured"):
+        measure.expect(lambda x: {"mean": x}, base_expectation=0.5)

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxbnp._support.precision import USE_64_BITS, require_undamaged
+from jaxbnp._support.shapes import broadcasts_to
 
 Shape = tuple[int, ...]
 ShapeLike = int | Sequence[int]
@@ -151,6 +152,14 @@ def checked_float(dtype: DTypeLike, name: str, value: Any, domain: Domain) -> Ar
     return checked_floats(dtype, **{name: (value, domain)})[0]
 
 
+def broadcast_given(name: str, value: Any, shape: Shape, dtype: DTypeLike, xp: Any) -> Any:
+    """A real argument at this shape, in NumPy or JAX."""
+    real = as_real(name, value, booleans=True)
+    if not broadcasts_to(np.shape(real), shape):
+        raise ValueError(f"{name} must broadcast to shape {shape}, got {np.shape(real)}")
+    return xp.broadcast_to(xp.asarray(real, dtype), shape)
+
+
 def checked_points(dtype: DTypeLike, x: Any) -> Array:
     """Points at which to read a cdf, where distinct ones must not collapse."""
     if not is_traced(x):
@@ -190,7 +199,7 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def as_shape(shape: ShapeLike) -> Shape:
-    sizes = shape if isinstance(shape, Sequence) else (shape,)
+    sizes: Any = shape if isinstance(shape, Sequence) or getattr(shape, "ndim", 0) == 1 else [shape]
     return tuple(as_count("each entry of shape", size, minimum=0) for size in sizes)
 
 

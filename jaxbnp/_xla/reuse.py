@@ -169,9 +169,13 @@ def copy_to_device(tree: Any) -> Any:
     )
 
 
+def reshaped(x: Any, shape: Shape) -> Any:
+    """For a concrete array, with nothing compiled."""
+    return x if x.shape == shape else _as_input(x, _on_host(x).reshape(shape))
+
+
 def flattened(x: Any) -> Any:
-    """`x.ravel()` for a concrete array, with nothing compiled."""
-    return x if x.ndim == 1 else _as_input(x, _on_host(x).ravel())
+    return reshaped(x, (x.size,))
 
 
 def elementwise(kernel: Callable[..., Array], *arrays: Any) -> Array:

@@ -4,12 +4,14 @@ Points are rows: one for each path, or a single row that all paths share.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxbnp._support.checks import PROBABILITY, nan_unless
+from jaxbnp._support.checks import PROBABILITY, Domain, broadcast_given, is_traced, nan_unless
 from jaxbnp._xla.cells import mass_below
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.refusal import refuse_gradient
@@ -20,6 +22,7 @@ NO_STEP_GRADIENT = (
     "a random cdf is a step function of x and of the atoms, so it has no pathwise gradient in x "
     "or the base; use expect with a smooth function, or sample_masses"
 )
+_LEVEL = Domain("in [0, 1]", lambda x: abs(x - 0.5) <= 0.5 + 1e-5)  # With room for rounding.
 
 
 def cdf_of_rows(paths: Paths, points: Array, base_levels: Array | None) -> Array:
@@ -49,19 +52,30 @@ def cdf_of_rows(paths: Paths, points: Array, base_levels: Array | None) -> Array
     return refuse_gradient(mass, (paths.atoms, points, paths.base), NO_STEP_GRADIENT)
 
 
+def checked_levels(base_cdf: Any, paths: Paths, x: Array) -> Array:
+    """A user's H at each point, for each path."""
+    shape = x.shape[: x.ndim - len(paths.base.atom.shapes[0])]
+    xp = jnp if is_traced(base_cdf, paths, x) else np
+    levels = broadcast_given("base_cdf", base_cdf, paths.shape + shape, x.dtype, xp)
+    _LEVEL.check("base_cdf", base_cdf)
+    return levels
+
+
 @jax.jit
 def cdf(stacked: Paths, x: Array, base_cdf: Array | None = None) -> Array:
     (event,) = stacked.base.atom.shapes
     shape = x.shape[: x.ndim - len(event)]
 
-    def evaluate(paths: Paths) -> Array:
+    def evaluate(paths: Paths, given: Array | None) -> Array:
         levels = None
         if not paths.closed:
-            levels = paths.spread(paths.base.cdf(x) if base_cdf is None else base_cdf, shape)
+            levels = paths.spread(
+                paths.base.cdf(x) if given is None else _LEVEL.or_nan(given), shape
+            )
         mass = cdf_of_rows(paths, x.reshape(1, math.prod(shape), *event), levels)
         return mass.reshape(paths.shape + shape)
 
-    return per_base(evaluate, stacked)
+    return per_base(evaluate, stacked, base_cdf)
 
 
 def quantile_of_rows(paths: Paths, q: Array) -> Array:

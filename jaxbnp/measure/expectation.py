@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxbnp._support.checks import float_dtype, is_traced, nan_unless
+from jaxbnp._support.checks import broadcast_given, float_dtype, is_traced, nan_unless
 from jaxbnp._xla.derivative import constant
 from jaxbnp.base.integration import Request, integrate
 from jaxbnp.base.marginals import Unavailable
@@ -32,7 +32,21 @@ def integrate_paths(paths: Paths, request: Request, share: Array | None = None) 
     elif not paths.closed:
         of_base = integrate(paths.base, request)
     values = request.at(paths.atoms, len(paths.shape) + 1)
+    if is_traced(values) and values.size:
+        values = request.at(_atoms_in_use(paths), len(paths.shape) + 1)
     return _combine(paths.log_weights, paths.log_residual, values, of_base)
+
+
+def _atoms_in_use(paths: Paths) -> Any:
+    """With the heaviest in each empty slot, where an infinite f would make a derivative NaN."""
+    axis, heaviest = len(paths.shape), paths.log_weights.argmax(-1, keepdims=True)
+
+    def replaced(atoms: Array) -> Array:
+        each = (..., *[None] * (atoms.ndim - axis - 1))
+        is_empty = paths.log_weights[each] == -jnp.inf
+        return jnp.where(is_empty, jnp.take_along_axis(atoms, heaviest[each], axis), atoms)
+
+    return jax.tree.map(replaced, paths.atoms)
 
 
 @jax.jit
@@ -59,31 +73,48 @@ def expect(paths: Paths, f: Callable[[Any], Any], share: Any) -> Any:
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[rank:], x.dtype), paths.atoms)
     structure: Any
     outputs, structure = jax.tree.flatten(jax.eval_shape(lambda atom: f(atom), one))
-    dtype = float_dtype(paths.log_weights, *outputs)
+    reals = [jax.eval_shape(_as_reals, x) for x in outputs]
+    dtype, ends = float_dtype(paths.log_weights, *reals), np.cumsum([x.size for x in reals])
 
     def as_vector(atom: Any) -> Array:
-        return jnp.concatenate([jnp.ravel(x).astype(dtype) for x in jax.tree.leaves(f(atom))])
+        leaves = jax.tree.leaves(f(atom))
+        return jnp.concatenate([jnp.ravel(_as_reals(x)).astype(dtype) for x in leaves])
 
-    def evaluate(paths: Paths) -> Any:
-        known = None if share is None else _as_vectors(shares, outputs, paths, dtype)
-        value = _checked(paths, Request(as_vector, dtype), known)
-        parts = jnp.split(value, np.cumsum([x.size for x in outputs])[:-1], axis=-1)
-        shaped = (x.reshape(paths.shape + y.shape) for x, y in zip(parts, outputs, strict=True))
-        return structure.unflatten(shaped)
+    def evaluate(paths: Paths, share: Array | None) -> Any:
+        parts = jnp.split(_checked(paths, Request(as_vector, dtype), share), ends[:-1], axis=-1)
+        return structure.unflatten(map(_from_reals, parts, outputs))
 
-    shares = [] if share is None else structure.flatten_up_to(share)
-    if any(jnp.asarray(x).ndim > y.ndim for x, y in zip(shares, outputs, strict=False)):
-        return evaluate(paths)  # Each path has a share of its own.
-    return padded.integrals(evaluate, paths, sum(x.size for x in outputs))
+    if share is not None:
+        share = _as_vectors(share, structure, outputs, paths, dtype)
+    return padded.integrals(evaluate, paths, int(ends[-1]), share)
 
 
-def _as_vectors(shares: list[Any], outputs: list[Any], paths: Paths, dtype: np.dtype) -> Array:
+def _as_reals(x: Any) -> Any:
+    return jnp.stack([jnp.real(x), jnp.imag(x)]) if jnp.iscomplexobj(x) else x
+
+
+def _from_reals(vectors: Array, like: Any) -> Array:
+    if jnp.issubdtype(like.dtype, jnp.complexfloating):
+        vectors = lax.complex(*jnp.split(vectors, 2, axis=-1))
+    return vectors.reshape(vectors.shape[:-1] + like.shape)
+
+
+def _as_vectors(
+    share: Any, structure: Any, outputs: list[Any], paths: Paths, dtype: np.dtype
+) -> Array:
     """A user's ∫ f dH, which may differ from path to path."""
+    try:
+        shares = structure.flatten_up_to(share)
+    except ValueError as error:
+        raise ValueError(f"base_expectation must be structured as f's values: {error}") from None
+    xp: Any = jnp if is_traced(share, paths) else np
     vectors = []
-    for share, output in zip(shares, outputs, strict=True):
-        share = jnp.broadcast_to(jnp.asarray(share, dtype), paths.shape + output.shape)
-        vectors.append(share.reshape(*paths.shape, output.size))
-    return jnp.concatenate(vectors, axis=-1)
+    for given, output in zip(shares, outputs, strict=True):
+        is_complex = jnp.issubdtype(output.dtype, jnp.complexfloating)
+        for part in (xp.asarray(given).real, xp.asarray(given).imag) if is_complex else [given]:
+            whole = broadcast_given("base_expectation", part, paths.shape + output.shape, dtype, xp)
+            vectors.append(whole.reshape(*paths.shape, output.size))
+    return xp.concatenate(vectors, axis=-1)
 
 
 def _attempt(paths: Paths, request: Request, share: Array | None) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxbnp._support.checks import Shape
 from jaxbnp._support.padding import bucket
-from jaxbnp._xla.reuse import Padding, flattened
+from jaxbnp._xla.reuse import Padding, reshaped
 from jaxbnp.measure import choosing
 from jaxbnp.measure.paths import Paths
 
@@ -39,29 +39,40 @@ def _choose(
 
 def _padded(paths: Paths, padding: Padding) -> Paths:
     """With weightless atoms, and copies of the last path."""
-    shape, axis = _rounded_shape(paths), len(paths.shape)
-    logs = padding.pad(paths.log_weights, shape[-1], axis, -math.inf)
-    parts = logs, paths.log_residual, padding.pad(paths.atoms, shape[-1], axis)
-    logs, rest, atoms = padding.pad(parts, shape[0]) if paths.shape else parts
+    slots, axis = _rounded_shape(paths)[-1], len(paths.shape)
+    logs = padding.pad(paths.log_weights, slots, axis, -math.inf)
+    parts = logs, paths.log_residual, padding.pad(paths.atoms, slots, axis)
+    logs, rest, atoms = _by_path(parts, paths, padding)
     return replace(paths, log_weights=logs, log_residual=rest, atoms=atoms, exhausted=None)
 
 
-def at_points(kernel: Callable[[Paths, Array], Array], paths: Paths, x: Any) -> Array:
-    base, shape = paths.base, paths.shape
-    is_plain = base.atom.is_scalar and not base.batch_shape and not base.stacked_axes
-    padding = _choose((kernel, x.size), paths, x, 1, bucket(x.size) * is_plain)
+def _by_path(values: Any, paths: Paths, padding: Padding) -> Any:
+    return padding.pad(values, _rounded_shape(paths)[0]) if paths.shape else values
+
+
+def at_points(kernel: Callable[..., Array], paths: Paths, x: Any, levels: Any = None) -> Array:
+    """`levels` may hold a number for each path and point."""
+    (event,), leading = paths.base.atom.shapes, paths.shape
+    shape = x.shape[: x.ndim - len(event)]
+    size, width = math.prod(shape), paths.base.atom.size
+    padding = _choose((kernel, size), paths, (x, levels), width, bucket(size) * width)
     if not padding.is_on:
-        return kernel(paths, x)
-    found = kernel(_padded(paths, padding), padding.pad(flattened(x), bucket(x.size)))
-    return padding.cut(found, tuple(map(slice, (*shape, x.size))), shape + x.shape)
+        return kernel(paths, x) if levels is None else kernel(paths, x, levels)
+    inputs = [padding.pad(reshaped(x, (size, *event)), bucket(size))]
+    if levels is not None:
+        levels = padding.pad(reshaped(levels, (*leading, size)), bucket(size), -1)
+        inputs.append(_by_path(levels, paths, padding))
+    found = kernel(_padded(paths, padding), *inputs)
+    return padding.cut(found, tuple(map(slice, (*leading, size))), leading + shape)
 
 
-def integrals(kernel: Callable[[Paths], Any], paths: Paths, size: int) -> Any:
+def integrals(kernel: Callable[[Paths, Any], Any], paths: Paths, size: int, shares: Any) -> Any:
     """For a kernel that finds this many numbers for each atom, and sums them for each path."""
-    padding = _choose((integrals, size), paths, (), max(size, paths.base.atom.size), size)
+    padding = _choose((integrals, size), paths, shares, max(size, paths.base.atom.size), size)
     if not padding.is_on:
-        return kernel(paths)
-    return padding.cut(kernel(_padded(paths, padding)), tuple(map(slice, paths.shape)))
+        return kernel(paths, shares)
+    found = kernel(_padded(paths, padding), _by_path(shares, paths, padding))
+    return padding.cut(found, tuple(map(slice, paths.shape)))
 
 
 def observations(paths: Paths, key: Array, shape: Shape) -> Any:

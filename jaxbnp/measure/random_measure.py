@@ -135,6 +135,7 @@ class RandomMeasure(Weights):
         Args:
             x: The points, each shaped like an atom.
             base_cdf: H((-∞, x]), needed only if there is a residual and the base has no cdf.
+                It broadcasts to the result.
 
         Returns:
             An array shaped (...) + the shape of the points.
@@ -145,9 +146,10 @@ class RandomMeasure(Weights):
         if base_cdf is None and not paths.closed and (reason := self._base.why_no_cdf()):
             raise share_error(f"it has no cdf ({reason}), so pass base_cdf")
         x = with_room(x, math.prod(self.shape) * x.size, x.dtype, self)
-        if base_cdf is None:
-            return padded.at_points(cdf.cdf, paths, x)
-        return cdf.cdf(paths, x, jnp.asarray(base_cdf))
+        levels = (
+            None if base_cdf is None or paths.closed else cdf.checked_levels(base_cdf, paths, x)
+        )
+        return padded.at_points(cdf.cdf, paths, x, levels)
 
     def quantile(self, q: ArrayLike) -> Array:
         """The least x with P((-∞, x]) ≥ q, for scalar atoms.
@@ -175,7 +177,7 @@ class RandomMeasure(Weights):
 
         Args:
             f: A JAX function from one atom to an array, or to a pytree of arrays.
-            base_expectation: ∫ f dH, if you know it.
+            base_expectation: ∫ f dH, if you know it. It broadcasts to the result.
 
         Returns:
             Arrays shaped (...) + the shapes of f's values.

@@ -205,5 +205,7 @@ def summarize(
     if keep_values and directory is None:
         raise ValueError("keep_values needs a directory to keep them in")
     plan = _Plan(process, key, paths, statistic, x, method, block_size, directory)
+    if plan.result.dtype.kind == "c":
+        raise TypeError("statistic must be real to have moments; stack its two parts")
     with closing(plan.blocks(keep_values, progress)) as blocks:
         return reduce(Moments.merge, (block.moments for block in blocks)).summary()

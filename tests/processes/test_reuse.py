@@ -35,6 +35,10 @@ def posterior(k, kind=bnp.DirichletProcess):
     return kind(2.0).posterior(points(k), np.arange(1, k + 1))
 
 
+def pairs(key, shape):
+    return jax.random.normal(key, (*shape, 2))
+
+
 # Each takes a size from 9 to 14.
 CALLS = {
     "paths": lambda key, n: prior().sample(key, n, method=FEW),
@@ -84,6 +88,16 @@ SLOW_CALLS = {
         .posterior(points(n), np.ones(n))
         .sample(key, n, method=bnp.StickBreaking(56))
         .sample(key, (1, n))
+    ),
+    "a share for each path": lambda key, n: (
+        prior()
+        .sample(key, np.array([n]), method=FEW)
+        .expect(lambda x: x, base_expectation=points(n))
+    ),
+    "a cdf of vectors": lambda key, n: (
+        bnp.DirichletProcess(2.0, pairs)
+        .sample(key, 16, method=bnp.StickBreaking(4, epsilon=0.1))
+        .cdf(np.outer(points(n), [1, 2]), base_cdf=np.outer(points(16), points(n)))
     ),
     "a path's integrals": lambda key, n: (
         posterior(n).sample(key, n, method=bnp.StickBreaking(56)).expect(lambda x: (x, x * x))

@@ -66,6 +66,11 @@ def test_a_statistic_of_the_measure(dtype):
     assert_mean(values**2, 1 / 3, 0.11)
 
 
+def test_a_complex_statistic_has_no_moments():
+    with pytest.raises(TypeError, match="statistic must be real"):
+        run(statistic=lambda cdf: 1j * cdf)
+
+
 def test_moments_of_a_tiny_statistic_survive_float32():
     with jax.enable_x64(False):
         plain, tiny = (
