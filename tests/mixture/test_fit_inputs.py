@@ -136,3 +136,5 @@ def test_a_new_fit_sees_what_its_likelihood_reads_now():
     first = family.model(data).log_likelihoods(np.zeros(1), data)
     read["scale"] = 3.0
     np.testing.assert_allclose(family.model(data).log_likelihoods(np.zeros(1), data), 3 * first)
+    on_other_data = family.model(table.read([5.0, 6.0])).family
+    assert on_other_data.log_likelihood == family.model(data).family.log_likelihood

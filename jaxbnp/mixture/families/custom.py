@@ -60,12 +60,12 @@ class Custom(Family):
         Base.wrap(self.base)
 
     def model(self, table: Table) -> Model:
-        def of_one_row(key: Array) -> Any:
+        def of_one_row(key: Array, base: Base, row: Any) -> Array:
             atoms = base.sample(Stream.from_key(key, float_dtype()), (), 1)
-            return _table(self.log_likelihood, atoms, _as_data(table[:1], table.form))
+            return _table(self.log_likelihood, atoms, row)
 
-        base = Base.wrap(self.base)
-        versioned = Versioned(self.log_likelihood, fingerprint(of_one_row, jax.random.key(0)))
+        given = jax.random.key(0), Base.wrap(self.base), _as_data(table[:1], table.form)
+        versioned = Versioned(self.log_likelihood, fingerprint(of_one_row, *given))
         family = replace(self, log_likelihood=versioned)
         return _CustomModel(family, table.form, jax.config.read("jax_enable_x64"))
 
