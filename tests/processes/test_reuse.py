@@ -341,7 +341,7 @@ def test_a_size_that_keeps_wasting_time_gets_its_own_kernel(key, monkeypatch, co
     for _ in range(6):
         compilations.clear()
         assert_same(process.sample_weights(key, 5, method=FEW), first)
-        counts.append(len(compilations))
+        counts.append(sum("weights" in found["fun_name"] for found in compilations))
     assert counts == [0, 0, 0, 1, 0, 0]
 
 
