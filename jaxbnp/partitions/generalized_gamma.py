@@ -23,7 +23,7 @@ from jaxbnp.partitions.latent import Latent, posterior_log_mass
 from jaxbnp.partitions.law import PartitionLaw
 from jaxbnp.special.elementary import log1mexp, scaled_expm1, scaled_log1p, softplus
 from jaxbnp.special.levy import tilt_share
-from jaxbnp.special.log_gamma import log_gamma_1m, log_gamma_1p, log_rising
+from jaxbnp.special.log_gamma import log_gamma_1m, log_gamma_1p
 from jaxbnp.weights import masses
 from jaxbnp.weights.noise import KeyNoise
 
@@ -48,11 +48,14 @@ class GeneralizedGammaPartitions(PartitionLaw):
     nodes: int = field(default=768, metadata={"static": True})
     """Of the quadrature. A tiny discount and mass need them all."""
 
-    def log_v(self, n: Array, k: Array) -> Array:
+    @property
+    def shift(self) -> Array:
+        return jnp.zeros_like(self.discount)
+
+    def log_scaled_v(self, n: Array, k: Array) -> Array:
         latent = Latent(self.discount, self.mass, n, k)
         v, weights = _quadrature(latent, self.nodes)
-        log_integral = _log_integral(latent.log_density(v), weights)
-        return k * log(self.mass) - log_rising(jnp.ones_like(n), n - 1) + log_integral
+        return k * log(self.mass) + _log_integral(latent.log_density(v), weights)
 
     def log_odds(self, n: Array, k: Array) -> Array:
         """The odds are E[m (1 + U)^α]: a mean, so nothing large cancels."""

@@ -7,13 +7,23 @@ from jax import Array, lax
 from jaxbnp._xla import loops
 from jaxbnp._xla.logs import log
 from jaxbnp.special.elementary import log1mexp
-from jaxbnp.special.log_gamma import log_rising
+from jaxbnp.special.log_gamma import log_rising, log_rising_ratio
 from jaxbnp.variates.stream import Stream
 
 
-def log_block_terms(discount: Array, counts: Array) -> Array:
-    """log ∏ (1 - α)…(nⱼ - 1 - α), where zero counts are padding."""
-    return log_rising(1 - discount, jnp.maximum(counts - 1, 0)).sum()
+def log_block_terms(discount: Array, shift: Array, counts: Array) -> Array:
+    """log ∏ (1 - α)…(nⱼ - 1 - α) over (c + 1)…(c + n - 1), where zero counts are padding.
+
+    The largest block is divided out term by term, since it may cancel nearly all the divisor.
+    """
+    counts = jnp.pad(counts, (0, 1))  # So that even no blocks have a largest.
+    largest = jnp.maximum(counts.max(), 1)
+    others = jnp.where(jnp.arange(counts.size) == counts.argmax(), 0, counts)
+    return (
+        log_rising(1 - discount, jnp.maximum(others - 1, 0)).sum()
+        - log_rising(shift + largest, others.sum())
+        - log_rising_ratio(1 - discount, shift + discount, largest - 1)
+    )
 
 
 def new_cluster_pmf(discount: Array, n: Array, k: Array, more: Array, log_odds: Array) -> Array:

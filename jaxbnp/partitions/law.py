@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxbnp._xla.blocks import on_cpu
 from jaxbnp.partitions import gibbs
+from jaxbnp.special.log_gamma import log_rising
 from jaxbnp.weights.noise import KeyNoise
 
 
@@ -19,9 +20,14 @@ class PartitionLaw(ABC):
 
     discount: Array
 
+    @property
     @abstractmethod
-    def log_v(self, n: Array, k: Array) -> Array:
-        """log V(n, k), for 1 ≤ k ≤ n."""
+    def shift(self) -> Array:
+        """A number c ≥ -α for which (c + 1)…(c + n - 1) takes the factorial fall out of V."""
+
+    @abstractmethod
+    def log_scaled_v(self, n: Array, k: Array) -> Array:
+        """log V(n, k) (c + 1)…(c + n - 1), for 1 ≤ k ≤ n."""
 
     @abstractmethod
     def log_odds(self, n: Array, k: Array) -> Array:
@@ -64,11 +70,15 @@ class PartitionLaw(ABC):
             is_new = gibbs.openers(noise.stream, self.draw_log_unseen(noise, more, *seen))
         return gibbs.assign_labels(noise.stream, self.discount, is_new, counts)
 
+    def log_v(self, n: Array, k: Array) -> Array:
+        """log V(n, k), for 1 ≤ k ≤ n."""
+        return self.log_scaled_v(n, k) - log_rising(self.shift + 1, n - 1)
+
     def log_eppf(self, counts: Array) -> Array:
         """The log chance of one partition with these block sizes. Zeros are padding."""
         n, k = counts.sum(), (counts > 0).sum().astype(counts.dtype)
-        log_v = self.log_v(jnp.maximum(n, 1), jnp.maximum(k, 1))
-        return jnp.where(n > 1, log_v + gibbs.log_block_terms(self.discount, counts), 0)
+        log_v = self.log_scaled_v(jnp.maximum(n, 1), jnp.maximum(k, 1))
+        return jnp.where(n > 1, log_v + gibbs.log_block_terms(self.discount, self.shift, counts), 0)
 
     def predictive(self, counts: Array) -> Array:
         """The chance that the next item joins each block and, last, that it opens one."""

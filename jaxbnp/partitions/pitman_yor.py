@@ -13,7 +13,7 @@ from jaxbnp._xla import loops
 from jaxbnp._xla.logs import log, log1p
 from jaxbnp.partitions.law import PartitionLaw
 from jaxbnp.special.elementary import scaled_expm1, scaled_log1p, softplus
-from jaxbnp.special.log_gamma import log_rising, log_stepped_rising
+from jaxbnp.special.log_gamma import log_stepped_rising
 from jaxbnp.weights.noise import KeyNoise
 
 _BERNOULLI = (1, -1 / 2, 1 / 6, 0, -1 / 30, 0, 1 / 42, 0, -1 / 30, 0, 5 / 66)
@@ -36,9 +36,12 @@ class PitmanYorPartitions(PartitionLaw):
     discount: Array
     concentration: Array
 
-    def log_v(self, n: Array, k: Array) -> Array:
-        opened = log_stepped_rising(self.concentration + self.discount, self.discount, k - 1)
-        return opened - log_rising(self.concentration + 1, n - 1)
+    @property
+    def shift(self) -> Array:
+        return self.concentration
+
+    def log_scaled_v(self, n: Array, k: Array) -> Array:
+        return log_stepped_rising(self.concentration + self.discount, self.discount, k - 1)
 
     def log_odds(self, n: Array, k: Array) -> Array:
         return log(self.concentration + k * self.discount)

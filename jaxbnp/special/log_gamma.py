@@ -88,6 +88,13 @@ def log_gamma_ratio(a: Array, b: Array) -> Array:
     return (b - 0.5) * log1p(a / b) + a * (log(a + b) - 1) + stirling - head
 
 
+def log_rising_ratio(a: Array, gap: Array, n: Array) -> Array:
+    """log ∏ (a + gap + j) / (a + j) over j < n, for a > 0 and gap ≥ 0."""
+    # It is symmetric in the gap and n, and the lesser of them makes the smaller terms.
+    lesser, greater = jnp.minimum(gap, n), jnp.maximum(gap, n)
+    return log_gamma_ratio(lesser, a + greater) - log_gamma_ratio(lesser, a)
+
+
 def log_beta(a: Array, b: Array) -> Array:
     """log B(a, b) for 0 < a ≤ 5 and b > 0. JAX's own is good to only 1e-6 near b = 8."""
     return log_gamma_1p(a) - log(a) - log_gamma_ratio(a, b)

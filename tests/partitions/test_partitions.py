@@ -68,6 +68,22 @@ def test_a_million_clusters():
     )
 
 
+@pytest.mark.parametrize("counts", [[1, 10**9, 1], [10**7, 5, 1], [10**6, 10**6, 0], [1, 1, 1]])
+def test_one_great_block_leaves_the_eppf_its_digits(counts, dtype):
+    sizes, tolerance = [n for n in counts if n], 100 * float(np.finfo(dtype).eps)
+    with mp.workdps(40):
+        blocks = mp.fprod(mp.rf(0.5, n - 1) for n in sizes)
+        for theta in (-0.25, 0, 1, 1e4):
+            opened = mp.fprod(theta + i / 2 for i in range(1, len(sizes)))
+            expected = float(mp.log(opened * blocks / mp.rf(theta + 1, sum(sizes) - 1)))
+            found = bnp.PitmanYorProcess(0.5, theta).log_eppf(counts)
+            assert float(found) == pytest.approx(expected, rel=tolerance, abs=tolerance)
+    # A generalized gamma process of no mass is stable.
+    found = bnp.NormalizedGeneralizedGammaProcess(0.5, 1e-25).log_eppf(counts)
+    expected = bnp.StableProcess(0.5).log_eppf(counts)
+    assert float(found) == pytest.approx(float(expected), rel=tolerance, abs=10 * tolerance)
+
+
 def test_the_generalized_gamma_eppf_and_its_gradient_against_mpmath():
     def oracle(a, m):
         return np.log(oracles.generalized_gamma_v(a, m, 12, 3) * float(mp.rf(1 - a, 8) * (1 - a)))
