@@ -5,8 +5,8 @@ JAX keeps compiled code by the identity of a function, and would go on using the
 
 import hashlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -33,17 +33,42 @@ def _contents(jaxpr: Jaxpr) -> Iterator[bytes]:
         yield from _contents(inner)
 
 
+def _types(arguments: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), arguments)
+
+
 def fingerprint(function: Callable[..., Any], *arguments: Any) -> bytes:
     """Of what the function now computes, whatever the values of these arguments."""
-    types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), arguments)
     try:
-        traced = jax.make_jaxpr(function)(*types)
+        # Through a new function, or JAX would return its old trace.
+        traced = jax.make_jaxpr(lambda *given: function(*given))(*_types(arguments))
     except Exception:  # The call that needs the function reports this, with its own context.
         return b""
     digest = hashlib.blake2b()
     for part in (*_contents(traced.jaxpr), *map(_as_bytes, traced.consts)):
         digest.update(part)
     return digest.digest()
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A fingerprint that can be taken again in the same way."""
+
+    code: bytes
+    retake: Callable[[], bytes] = field(compare=False)
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *arguments: Any) -> Self:
+        types, is_double = _types(arguments), jax.config.read("jax_enable_x64")
+
+        def take() -> bytes:
+            with jax.enable_x64(is_double):
+                return fingerprint(function, *types)
+
+        return cls(take(), take)
+
+    def is_outdated(self) -> bool:
+        return self.retake() not in (self.code, b"")
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,8 @@ from jax.tree_util import register_pytree_node_class
 
 from jaxbnp._support.checks import Shape, float_dtype, is_traced
 from jaxbnp._support.precision import require_undamaged
-from jaxbnp._xla.closures import fingerprint
+from jaxbnp._support.warn import warn
+from jaxbnp._xla.closures import Snapshot
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.base import members, plain
@@ -27,6 +28,10 @@ from jaxbnp.variates.stream import Stream
 _NOT_MONOTONE = "its transform is not monotone on the support of what it transforms"
 _NO_DRAW_GRADIENT = (
     "this base's draws have no pathwise gradient; use a reparameterized distribution"
+)
+_OUTDATED = (
+    "the base reads a value that has changed since this process was made, and calls that have "
+    "already compiled keep the old value; make a new process"
 )
 _NO_QUANTILE_GRADIENT = (
     "this base has no quantile function to differentiate; pass its share yourself"
@@ -45,8 +50,8 @@ class _Facts:
     batch_shape: Shape
     atom: AtomType
     has_atoms: bool
-    code: bytes = field(default=b"", repr=False)
-    """The fingerprint of a user's function."""
+    code: Snapshot | None = field(default=None, repr=False)
+    """Of a user's function, when the base was made."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +123,7 @@ class Base:
             return cls(facts, arrays).adapter.draw(Stream(words, float_dtype()), (2, 3))
 
         if kind(source).runs_users_code():
-            facts = replace(facts, code=fingerprint(draw, arrays, np.zeros(2, np.uint32)))
+            facts = replace(facts, code=Snapshot.of(draw, arrays, np.zeros(2, np.uint32)))
         return cls(facts, arrays, source)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -179,6 +184,8 @@ class Base:
 
     def sample(self, stream: Stream, shape: Shape, n: int) -> Any:
         """n atoms for each path. The batch broadcasts to the paths' leading axes, `shape`."""
+        if self._facts.code and self._facts.code.is_outdated():
+            warn(_OUTDATED)
         smooth, batch = self.adapter.is_reparameterized(), self.batch_shape
         adapter = (self if smooth else constant(self)).adapter
         if batch:

@@ -10,11 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbnp._support.checks import as_count, as_device_array, check_key, is_traced, require
+from jaxbnp._support.checks import (
+    as_count,
+    as_device_array,
+    check_key,
+    float_dtype,
+    is_traced,
+    require,
+)
 from jaxbnp._xla import loops
 from jaxbnp._xla.blocks import items_in_a_block
+from jaxbnp._xla.closures import Versioned, fingerprint
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.refusal import refuse_gradient
+from jaxbnp.base import Base
 from jaxbnp.mixture.atom_moves import move_atoms
 from jaxbnp.mixture.space import Space
 from jaxbnp.mixture.split_merge import split_and_merge
@@ -72,7 +81,8 @@ class Gibbs:
 
     Args:
         log_likelihood: From `(atom, datum, *params)` to a scalar. It may be -inf, and need have
-            no gradient. It is compiled, so pass any value that may change among the `params`.
+            no gradient. It compiles again if a global that it reads has changed, so pass such a
+            value among the `params`.
         capacity: The most clusters that a state can hold.
 
     Example:
@@ -112,7 +122,7 @@ class Gibbs:
         data = _checked(key, prior, data)
         if labels is not None:
             labels = _checked_labels(labels, len(jax.tree.leaves(data)[0]), self.capacity)
-        return _init(self, key, prior, data, params, labels)
+        return _init(self._as_it_is_now(prior, data, params), key, prior, data, params, labels)
 
     def step(
         self, key: Array, state: State, prior: Process, data: Any, *params: Any
@@ -134,13 +144,27 @@ class Gibbs:
         expected = jax.tree.leaves(data)[0].shape[:1], (self.capacity,)
         if not isinstance(state, State) or (state.labels.shape, state.counts.shape) != expected:
             raise ValueError("state must be one chain's, from `init` with these items and capacity")
-        state, info = _step(self, key, state, prior, data, params)
+        state, info = _step(
+            self._as_it_is_now(prior, data, params), key, state, prior, data, params
+        )
         if not is_traced(info.nan_likelihood) and info.nan_likelihood:
             raise FloatingPointError(
                 "log_likelihood gave NaN or +inf for an atom that the base can draw; check the "
                 "data for NaN, and return -inf where an item is impossible"
             )
         return state, info
+
+    def _as_it_is_now(self, prior: Process, data: Any, params: tuple) -> "Gibbs":
+        marked = versioned(self.log_likelihood, prior.base_measure, data, params)
+        return Gibbs(marked, self.capacity)
+
+
+def versioned(log_likelihood: Callable[..., Any], base: Base, data: Any, params: tuple) -> Any:
+    """The likelihood, marked with the values that it now reads from outside its arguments."""
+    dtypes = [float_dtype()] if base.is_default else base.atom.dtypes
+    atom = base.atom.build(map(jax.ShapeDtypeStruct, base.atom.shapes, dtypes))
+    datum = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), data)
+    return Versioned(log_likelihood, fingerprint(log_likelihood, atom, datum, *params))
 
 
 def check_prior(prior: Any) -> None:

@@ -1,5 +1,7 @@
 """A Normal-Gamma base, written in each of the three ways."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -170,3 +172,18 @@ def test_a_new_process_sees_what_its_function_reads_now(key, kind):
     read["array"][0] = 7
     np.testing.assert_allclose(atoms(), first + 107)
     assert len({jax.tree.structure(bnp.StableProcess(0.5, base)) for _ in range(2)}) == 1
+
+
+def test_a_process_that_is_older_than_what_its_function_reads_warns(key):
+    read = {"mean": 0.0}
+    with jax.enable_x64(False):  # Another precision is no change of value.
+        prior = bnp.StableProcess(0.5, lambda k, shape: read["mean"] + jax.random.normal(k, shape))
+
+    def trace(atoms):
+        jax.eval_shape(lambda: prior.sample(key, method=bnp.StableSeries(atoms)))
+
+    with warnings.catch_warnings(action="error"):
+        trace(2)
+    read["mean"] = 1.0
+    with pytest.warns(UserWarning, match="make a new process"):
+        trace(3)

@@ -16,12 +16,9 @@ from jaxbnp.variates.stream import Stream
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("older_emitters")]
 
-TRACES = []
-
 
 def within_reach(atom, y, reach):
     """Uniform noise: -inf in places, and flat elsewhere. A NaN datum gives NaN."""
-    TRACES.append(None)
     return jnp.where(jnp.abs(y - atom) >= reach, -jnp.inf, 0 * y - jnp.log(2 * reach))
 
 
@@ -63,9 +60,20 @@ def test_an_impossible_start_is_left_and_the_capacity_is_reported(key):
 
 def test_new_values_compile_nothing(key):
     run(key, prior_with(), Y, 0.5, 1)
-    traces = len(TRACES)
+    kernels = moves._init._cache_size(), moves._step._cache_size()
     run(key, bnp.DirichletProcess(3.0, dist.Normal(1.0, 1.0)), Y + 1, 0.7, 2)
-    assert len(TRACES) == traces
+    assert (moves._init._cache_size(), moves._step._cache_size()) == kernels
+
+
+def test_a_step_sees_what_its_likelihood_reads_now(key):
+    read = {"offset": 0.0}
+    gibbs = bnp.mixture.Gibbs(lambda atom, y: read["offset"] - (y - atom) ** 2, capacity=2)
+    prior, y = bnp.DirichletProcess(1.0, dist.Categorical(np.ones(2) / 2)), np.array([0.0, 1.0])
+    start = gibbs.init(key, prior, y)
+    for read["offset"] in (0.0, 10.0):
+        state, info = gibbs.step(key, start, prior, y)
+        expected = np.sum(read["offset"] - (y - state.atoms[state.labels]) ** 2)
+        np.testing.assert_allclose(info.log_likelihood, expected)
 
 
 def test_a_nan_likelihood_raises(key):

@@ -14,10 +14,9 @@ from jax.tree_util import register_dataclass
 
 from jaxbnp._support.checks import as_device_array, float_dtype
 from jaxbnp._support.padding import padded, padded_index, padded_size
-from jaxbnp._xla.closures import Versioned, fingerprint
 from jaxbnp.base import Base
 from jaxbnp.mixture.families.family import Family, Model
-from jaxbnp.mixture.gibbs import Gibbs, advance, target_of
+from jaxbnp.mixture.gibbs import Gibbs, advance, target_of, versioned
 from jaxbnp.mixture.kernel import PROBES, Kernel, Snapshot
 from jaxbnp.mixture.start import first_state
 from jaxbnp.mixture.state import State, with_slots
@@ -60,13 +59,9 @@ class Custom(Family):
         Base.wrap(self.base)
 
     def model(self, table: Table) -> Model:
-        def of_one_row(key: Array, base: Base, row: Any) -> Array:
-            atoms = base.sample(Stream.from_key(key, float_dtype()), (), 1)
-            return _table(self.log_likelihood, atoms, row)
-
-        given = jax.random.key(0), Base.wrap(self.base), _as_data(table[:1], table.form)
-        versioned = Versioned(self.log_likelihood, fingerprint(of_one_row, *given))
-        family = replace(self, log_likelihood=versioned)
+        row = _as_data(table[:1], table.form)
+        marked = versioned(self.log_likelihood, Base.wrap(self.base), row, ())
+        family = replace(self, log_likelihood=marked)
         return _CustomModel(family, table.form, jax.config.read("jax_enable_x64"))
 
 
