@@ -4,14 +4,16 @@ JAX keeps compiled code by the identity of a function, and would go on using the
 """
 
 import hashlib
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import Any, Self
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+from weakref import WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxbnp._support.checks import is_traced
 
@@ -24,13 +26,34 @@ def _as_bytes(value: Any) -> bytes:
         return np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
 
 
-def _contents(jaxpr: Jaxpr) -> Iterator[bytes]:
+def _contents(part: Any) -> Iterator[bytes]:
+    """Of a trace, or of an operation's setting. Other objects may differ in each trace."""
+    if isinstance(part, ClosedJaxpr):
+        yield from _operations(part.jaxpr)
+        yield from map(_as_bytes, part.consts)
+    elif isinstance(part, Jaxpr):
+        yield from _operations(part)
+    elif isinstance(part, tuple | list):
+        for entry in part:
+            yield from _contents(entry)
+        yield b";"
+    elif isinstance(part, int | float | str | np.number | np.dtype | Enum):
+        yield f"{part},".encode()
+
+
+def _operations(jaxpr: Jaxpr) -> Iterator[bytes]:
+    numbers: dict[Any, int] = {}
+
+    def named(variables: Any) -> Iterator[bytes]:
+        for x in variables:
+            is_literal = isinstance(x, Literal)
+            yield _as_bytes(x.val) if is_literal else b"%d," % numbers.setdefault(x, len(numbers))
+
+    yield from named([*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:
-        settings = [x for x in equation.params.values() if isinstance(x, int | float | str)]
-        yield f"{equation.primitive}{settings}".encode()
-        yield from (_as_bytes(x.val) for x in equation.invars if isinstance(x, Literal))
-    for inner in subjaxprs(jaxpr):
-        yield from _contents(inner)
+        yield from _contents([equation.primitive.name, *equation.params.values()])
+        yield from named([*equation.invars, *equation.outvars])
+    yield from named(jaxpr.outvars)
 
 
 def _types(arguments: Any) -> Any:
@@ -44,31 +67,7 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> bytes:
         traced = jax.make_jaxpr(lambda *given: function(*given))(*_types(arguments))
     except Exception:  # The call that needs the function reports this, with its own context.
         return b""
-    digest = hashlib.blake2b()
-    for part in (*_contents(traced.jaxpr), *map(_as_bytes, traced.consts)):
-        digest.update(part)
-    return digest.digest()
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """A fingerprint that can be taken again in the same way."""
-
-    code: bytes
-    retake: Callable[[], bytes] = field(compare=False)
-
-    @classmethod
-    def of(cls, function: Callable[..., Any], *arguments: Any) -> Self:
-        types, is_double = _types(arguments), jax.config.read("jax_enable_x64")
-
-        def take() -> bytes:
-            with jax.enable_x64(is_double):
-                return fingerprint(function, *types)
-
-        return cls(take(), take)
-
-    def is_outdated(self) -> bool:
-        return self.retake() not in (self.code, b"")
+    return hashlib.blake2b(b"".join(_contents(traced))).digest()
 
 
 @dataclass(frozen=True)
@@ -80,3 +79,34 @@ class Versioned:
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A function's fingerprint at one time, for a cache key that may be traced much later."""
+
+    name: Hashable
+    code: bytes
+    retake: Callable[[], bytes]
+
+    @staticmethod
+    def of(name: Hashable, function: Callable[..., Any], *arguments: Any) -> "Snapshot":
+        """The same object as before, if the name and the fingerprint are the same."""
+        types, is_double = _types(arguments), jax.config.read("jax_enable_x64")
+
+        def take() -> bytes:
+            with jax.enable_x64(is_double):
+                return fingerprint(function, *types)
+
+        code = take()
+        return _sound_snapshots.setdefault((name, code), Snapshot(name, code, take))
+
+    def retire_if_outdated(self) -> bool:
+        """What is traced under an outdated snapshot must never serve a later one."""
+        is_outdated = self.retake() not in (self.code, b"")
+        if is_outdated:
+            _sound_snapshots.pop((self.name, self.code), None)
+        return is_outdated
+
+
+_sound_snapshots: WeakValueDictionary[Hashable, Snapshot] = WeakValueDictionary()

@@ -30,8 +30,8 @@ _NO_DRAW_GRADIENT = (
     "this base's draws have no pathwise gradient; use a reparameterized distribution"
 )
 _OUTDATED = (
-    "the base reads a value that has changed since this process was made, and calls that have "
-    "already compiled keep the old value; make a new process"
+    "the base reads a value that has changed since this process was made, so its calls may use "
+    "the old value or the new; make a new process"
 )
 _NO_QUANTILE_GRADIENT = (
     "this base has no quantile function to differentiate; pass its share yourself"
@@ -123,7 +123,7 @@ class Base:
             return cls(facts, arrays).adapter.draw(Stream(words, float_dtype()), (2, 3))
 
         if kind(source).runs_users_code():
-            facts = replace(facts, code=Snapshot.of(draw, arrays, np.zeros(2, np.uint32)))
+            facts = replace(facts, code=Snapshot.of(facts, draw, arrays, np.zeros(2, np.uint32)))
         return cls(facts, arrays, source)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -184,7 +184,7 @@ class Base:
 
     def sample(self, stream: Stream, shape: Shape, n: int) -> Any:
         """n atoms for each path. The batch broadcasts to the paths' leading axes, `shape`."""
-        if self._facts.code and self._facts.code.is_outdated():
+        if self._facts.code and self._facts.code.retire_if_outdated():
             warn(_OUTDATED)
         smooth, batch = self.adapter.is_reparameterized(), self.batch_shape
         adapter = (self if smooth else constant(self)).adapter

@@ -176,8 +176,12 @@ def test_a_new_process_sees_what_its_function_reads_now(key, kind):
 
 def test_a_process_that_is_older_than_what_its_function_reads_warns(key):
     read = {"mean": 0.0}
+
+    def base(key, shape):
+        return read["mean"] + jax.random.normal(key, shape)
+
     with jax.enable_x64(False):  # Another precision is no change of value.
-        prior = bnp.StableProcess(0.5, lambda k, shape: read["mean"] + jax.random.normal(k, shape))
+        prior = bnp.StableProcess(0.5, base)
 
     def trace(atoms):
         jax.eval_shape(lambda: prior.sample(key, method=bnp.StableSeries(atoms)))
@@ -187,3 +191,6 @@ def test_a_process_that_is_older_than_what_its_function_reads_warns(key):
     read["mean"] = 1.0
     with pytest.warns(UserWarning, match="make a new process"):
         trace(3)
+    read["mean"] = 0.0
+    with jax.enable_x64(False):  # What was just traced must not serve a new process.
+        assert jax.tree.structure(bnp.StableProcess(0.5, base)) != jax.tree.structure(prior)
