@@ -167,6 +167,8 @@ def test_a_complex_integral_keeps_both_parts(dtype):
     for share in None, (of_base, 0.5):
         found = measure.expect(lambda x: (jnp.exp(1j * x), x), base_expectation=share)
         np.testing.assert_allclose(found, [expected, 0.55], rtol=1e-5)
+    with pytest.raises(ValueError, match="masked"):
+        measure.expect(lambda x: 1j * x, base_expectation=np.ma.array(0.5j, mask=True))
 
 
 def test_an_empty_slot_does_not_spoil_a_gradient():

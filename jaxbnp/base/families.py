@@ -13,7 +13,7 @@ from jaxbnp._xla.derivative import constant
 from jaxbnp.base.marginals import Continuous, Function, cast
 from jaxbnp.special import inverse_gaussian as wald
 from jaxbnp.special.beta import beta_cdf, gamma_cdf
-from jaxbnp.special.gamma import GAMMA
+from jaxbnp.special.gamma import GAMMA, gamma_log_quantile
 from jaxbnp.special.inversion import log_probability
 
 # From here on, the libraries' incomplete gamma and beta functions are 1e-5 off in float32.
@@ -51,6 +51,7 @@ def polished(build: Callable[[Any], Any], distribution: Any) -> Continuous:
 
         def step(_: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
             x = best[0] - best[1] * jnp.exp(-cast(fixed.log_density(best[0]), q))
+            x = jnp.clip(x, cast(fixed.lower, q), cast(fixed.upper, q))
             miss = fixed.cdf(x) - q
             better = wrong & (abs(miss) < abs(best[1]))
             return jnp.where(better, x, best[0]), jnp.where(better, miss, best[1])
@@ -68,6 +69,17 @@ def gamma(own: Function, shape: Any, rate: Any) -> Function:
         return gamma_cdf(cast(shape, x), x * cast(rate, x))
 
     return _mend(lambda _: shape, cdf, own, shape, rate)
+
+
+def with_gamma_quantile(law: Any, shape: Any, rate: Any) -> Continuous:
+    """In float32 the libraries' quantiles lose 4e-4 of the mean at a shape of 0.001."""
+
+    def quantile(q: Array) -> Array:
+        if is_double(q) and float_dtype(shape, rate).itemsize == 8:
+            return law.inner_quantile(q)
+        return jnp.exp(gamma_log_quantile(q, cast(shape, q)) - jnp.log(cast(rate, q)))
+
+    return replace(law, inner_quantile=quantile) if law.has_smooth_quantile else law
 
 
 def inverse_gamma(own: Function, shape: Any, scale: Any) -> Function:

@@ -95,7 +95,10 @@ def _apply(rules: list[Rule], values: Array) -> Integral:
         share = rule.share[..., None]
         found = rule.apply(own.reshape(*rule.points.shape, -1))
         parts.append([jnp.sum(share * jnp.where(share == 0, 0, x), axis=0) for x in found])
-    return Integral(*(jnp.stack(field).sum(axis=0) for field in zip(*parts, strict=True)))
+    total = Integral(*(jnp.stack(field).sum(axis=0) for field in zip(*parts, strict=True)))
+    # A NaN that f did not give comes of its infinite values, which the rules cannot resolve.
+    is_unresolved = jnp.isnan(total.value) & ~jnp.isnan(values).any(axis=0)
+    return total._replace(error=jnp.where(is_unresolved, jnp.inf, total.error))
 
 
 @partial(jax.jit, static_argnums=(1, 2))

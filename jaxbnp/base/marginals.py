@@ -108,7 +108,9 @@ class Continuous(Marginal):
         if self.inner_quantile is None:
             return super().quantile(q)
         x = cast(self.inner_quantile(jnp.where((q == 0) | (q == 1), 0.5, q)), q)
-        return jnp.where(q == 0, cast(self.lower, q), jnp.where(q == 1, cast(self.upper, q), x))
+        lower, upper = cast(self.lower, q), cast(self.upper, q)
+        # A library's rounding may pass a bound.
+        return jnp.where((q == 0) | (x < lower), lower, jnp.where((q == 1) | (x > upper), upper, x))
 
 
 @dataclass(frozen=True)

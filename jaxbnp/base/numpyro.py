@@ -157,6 +157,11 @@ def _binomial(distribution: Any) -> Marginal:
     return Counting(mended, distribution.log_prob, 0, distribution.total_count)
 
 
+def _gamma(d: Any) -> Marginal:
+    given = d.concentration, d.rate
+    return families.with_gamma_quantile(_plain(d, families.gamma, *given), *given)
+
+
 def _beta(d: Any) -> Marginal:
     return _plain(d, families.beta, d.concentration1, d.concentration0)
 
@@ -201,7 +206,7 @@ _RULES: dict[str, Callable[[Any], Marginal]] = {
     "CategoricalProbs": lambda d: Finite.on_indices(jnp.asarray(d.probs)),
     "Delta": lambda d: _delta(d) if d.event_dim else Finite.point(d.v),
     "ExpandedDistribution": _unwrapped,
-    "Gamma": lambda d: _plain(d, families.gamma, d.concentration, d.rate),
+    "Gamma": _gamma,
     "GammaPoisson": lambda d: _plain(d, families.negative_binomial, d.concentration, d.rate),
     "GeometricLogits": _geometric,
     "GeometricProbs": _geometric,

@@ -107,7 +107,17 @@ class Bulk(Rule):
         # A height that holds over several stretches of the points, as a pole's does not.
         stretches = sizes.reshape(len(sizes), 512, -1, *sizes.shape[2:]).min(axis=2)
         height = jnp.maximum(jnp.sort(stretches, axis=1)[:, -4], jnp.minimum(sizes.max(axis=1), 1))
-        return _panel_sums(panels, height)
+        found = _panel_sums(panels, height)
+        ends = (_error_of_ties(self.points[:, ::way], values[:, ::way]) for way in (1, -1))
+        return found._replace(error=found.error + constant(sum(ends)))
+
+
+def _error_of_ties(points: Array, values: Array) -> Array:
+    """Quantiles that round to the first one, as by underflow, hide how f moves before the next."""
+    is_tied = (points == points[:, :1])[..., None]
+    ties, after = is_tied.sum(axis=1, keepdims=True), is_tied.argmin(axis=1, keepdims=True)
+    jump = abs(jnp.take_along_axis(values, after, axis=1) - values[:, :1])
+    return jnp.where(ties > 1, jump * ties.astype(jump.dtype) / points.shape[1], 0)[:, 0]
 
 
 @register_dataclass

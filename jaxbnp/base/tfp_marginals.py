@@ -110,8 +110,8 @@ def _poisson(d: Any) -> Marginal:
     return Counting(families.poisson(_own_cdf(d), d.rate_parameter()), _log_prob(d), 0, jnp.inf)
 
 
-def _gamma(d: Any) -> Marginal:
-    return _continuous(d, families.gamma, d.concentration, d.concentration / d.mean())
+def _gamma(d: Any, shape: Any, rate: Any) -> Marginal:
+    return families.with_gamma_quantile(_continuous(d, families.gamma, shape, rate), shape, rate)
 
 
 def _inverse_gaussian(d: Any) -> Marginal:
@@ -186,11 +186,11 @@ _RULES: dict[str, Callable[[Any], Marginal]] = {
     ),
     "Binomial": _binomial,
     "Categorical": lambda d: Finite.on_indices(d.probs_parameter()),
-    "Chi2": lambda d: _continuous(d, families.gamma, d.df / 2, 0.5),
+    "Chi2": lambda d: _gamma(d, d.df / 2, 0.5),
     "Deterministic": lambda d: Finite.point(d.mean()),
     "Empirical": _empirical,
     "FiniteDiscrete": lambda d: Finite(jnp.asarray(d.outcomes), d.probs_parameter()),
-    "Gamma": _gamma,
+    "Gamma": lambda d: _gamma(d, d.concentration, d.concentration / d.mean()),
     "Geometric": _counting(0),
     "Independent": _product,
     "InverseGamma": lambda d: _continuous(d, families.inverse_gamma, d.concentration, d.scale),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbnp._support.checks import broadcast_given, float_dtype, is_traced, nan_unless
+from jaxbnp._support.checks import broadcast_given, float_dtype, is_masked, is_traced, nan_unless
 from jaxbnp._xla.derivative import constant
 from jaxbnp.base.integration import Request, integrate
 from jaxbnp.base.marginals import Unavailable
@@ -110,8 +110,10 @@ def _as_vectors(
     xp: Any = jnp if is_traced(share, paths) else np
     vectors = []
     for given, output in zip(shares, outputs, strict=True):
-        is_complex = jnp.issubdtype(output.dtype, jnp.complexfloating)
-        for part in (xp.asarray(given).real, xp.asarray(given).imag) if is_complex else [given]:
+        parts = [given]
+        if jnp.issubdtype(output.dtype, jnp.complexfloating) and not is_masked(given):
+            parts = [xp.asarray(given).real, xp.asarray(given).imag]
+        for part in parts:
             whole = broadcast_given("base_expectation", part, paths.shape + output.shape, dtype, xp)
             vectors.append(whole.reshape(*paths.shape, output.size))
     return xp.concatenate(vectors, axis=-1)
@@ -153,8 +155,9 @@ def _checked(paths: Paths, request: Request, share: Array | None) -> Array:
     if np.any(excess > 1):
         raise ValueError(
             "the residual's share, ∫ f dH, does not exist or is not resolved to 1e-4: f grows too "
-            "fast for the base's tail, or has a pole. If it exists, pass it as base_expectation. "
-            "Else draw more atoms, until the residual "
+            "fast for the base's tail, has a pole, or varies too quickly, perhaps where the base's "
+            "values underflow. If it exists, pass it as base_expectation. Else draw more atoms, "
+            "until the residual "
             f"(now up to {paths.residual.max():.2g}) is too small to matter"
         )
     return value

@@ -31,6 +31,9 @@ def mostly_residual(base, residual=1.0):
         ),
         ("dist.Uniform(0., 1.)", [(lambda x: x**-0.9, 10), (jnp.log, -1)]),
         ("dist.Poisson(1e6)", [(identity, 1e6)]),
+        ("dist.Beta(.1, .1)", [(lambda x: x <= 1, 1), (lambda x: jnp.sqrt(1 - x) ** 2, 0.5)]),
+        ("dist.Gamma(.001, .001)", [(identity, 1)]),
+        ("tfd.Gamma(f(.001), f(.001))", [(identity, 1)]),
         ("tfd.Zipf(f(2.5))", [(identity, special.zeta(1.5) / special.zeta(2.5))]),
         (
             "dist.MixtureSameFamily(PAIR, dist.Normal(v(0., 50.), v(1., .001)))",
@@ -53,6 +56,11 @@ def test_heavy_tails_poles_and_steps_are_right_to_a_ten_thousandth(text, cases, 
         ("dist.Uniform(0., 1.)", lambda x: 1 / x),
         ("dist.Uniform(0., 1.)", lambda x: abs(x - 0.3) ** -0.5),
         ("dist.Beta(1., .5)", lambda x: (1 - x) ** -0.5),
+        ("dist.Gamma(.001, 1.)", jnp.log),
+        ("dist.Gamma(.001, 1.)", lambda x: x**0.001),
+        ("dist.Gamma(.001, 1.)", lambda x: x > 0),
+        ("tfd.Beta(f(.001), f(1.))", lambda x: x**0.001),
+        ("dist.Beta(1., .01)", lambda x: (1 - x) ** 0.01),
     ],
 )
 def test_an_integral_that_does_not_exist_or_is_unresolved_is_an_error(text, f, dtype):

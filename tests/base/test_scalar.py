@@ -181,3 +181,18 @@ def test_quantiles_at_which_the_inverse_beta_function_stops_early(text, law):
     nothing, q = bnp.Weights(jnp.full(1, -jnp.inf), jnp.zeros(())), np.array([0.25, 0.5, 0.9])
     path = bnp.RandomMeasure.from_weights(nothing, jnp.full(1, 0.3), catalogue.build(text))
     np.testing.assert_allclose(path.quantile(q), law.ppf(q), atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("text", "low", "high"),
+    [
+        ("dist.Beta(.1, .1)", 0, 1),
+        ("dist.LogUniform(.1, .7)", 0.1, 0.7),
+        ("tfd.TruncatedNormal(f(0.), f(1.), f(2.1), f(2.3))", 2.1, 2.3),
+    ],
+)
+def test_quantiles_stay_in_the_support(text, low, high, dtype):
+    levels = jnp.array([1e-30, 1e-10, 0.99, 1 - 1e-6, 1 - 6e-8], dtype)
+    found = np.asarray(Base.wrap(catalogue.build(text)).quantile(levels))
+    assert np.all((found >= dtype(low)) & (found <= dtype(high)))
