@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxbnp._support.checks import (
     OPEN_UNIT,
     POSITIVE,
+    as_real,
     checked_float,
     checked_points,
     is_traced,
@@ -112,7 +113,7 @@ class MomentCalls(Prior):
         """
         if is_traced(self.parameters, tolerance):
             raise TypeError("num_atoms returns a static size, so call it outside jit and vmap")
-        OPEN_UNIT.check("tolerance", tolerance)
+        OPEN_UNIT.check("tolerance", as_real("tolerance", tolerance))
 
         def suffices(n: int) -> bool:
             if _is_few_and_concrete(self):

@@ -94,6 +94,10 @@ def _logit_beta(stream: Stream, a: Array, b: Array, shape: Shape) -> Array:
     return jnp.where(neither, winner.astype(a.dtype), log_a - log_b)
 
 
+def _beta(stream: Stream, a: Array, b: Array, shape: Shape) -> Array:
+    return jax.nn.sigmoid(_logit_beta(stream, a, b, shape))
+
+
 def _off_subnormal(a: Any, b: Any, dtype: DTypeLike | None) -> tuple[Any, Any]:
     """XLA reads a subnormal shape as 0. With shapes so small, only their ratio shows in a draw."""
     if is_traced(a, b):
@@ -195,7 +199,8 @@ def beta(
         >>> print(f"{draws.mean():.1f}")
         0.2
     """
-    return jax.nn.sigmoid(logit_beta(key, a, b, shape, dtype))
+    a, b = _off_subnormal(a, b, dtype)
+    return _draw(_beta, key, shape, dtype, a=(a, POSITIVE), b=(b, POSITIVE))
 
 
 def inverse_gaussian(

@@ -35,6 +35,7 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
         (lambda: bnp.RankedProduct(10, 2.5), TypeError, "m must be a static integer"),
         (lambda: bnp.StickBreaking(10, epsilon=2), ValueError, r"epsilon must be in \(0, 1\)"),
         (lambda: bnp.StableProcess(0.5).num_atoms(0), ValueError, "tolerance must be in"),
+        (lambda: bnp.StableProcess(0.5).num_atoms("a"), TypeError, "tolerance must be a real"),
     ],
 )
 def test_bad_arguments_are_named(call, error, message):

@@ -80,6 +80,7 @@ SLOW_CALLS = {
     "a base's observations": lambda key, n: bnp.DirichletProcess(
         3.0, dist.Normal()
     ).sample_observations(key, n, n),
+    "betas": lambda key, n: bnp.variates.beta(key, 2.0, 3.0, n),
     "variates": lambda key, n: bnp.variates.log_gamma(key, points(n * 2**13)),
     "a path's quantile": lambda key, n: prior().sample(key, n, method=FEW).quantile(points(n)),
     "a path's draws": lambda key, n: prior().sample(key, n, method=FEW).sample(key, n),
