@@ -7,6 +7,7 @@ import hashlib
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -16,6 +17,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxbnp._support.checks import is_traced
+from jaxbnp._support.warn import warn
 
 
 def _as_bytes(value: Any) -> bytes:
@@ -70,19 +72,13 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> bytes:
     return hashlib.blake2b(b"".join(_contents(traced))).digest()
 
 
-@dataclass(frozen=True)
-class Versioned:
-    """A function that JAX's caches tell from itself with another fingerprint."""
-
-    function: Callable[..., Any]
-    code: bytes
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
+def _at_precision(is_double: bool, function: Callable[..., Any], types: Any) -> bytes:
+    with jax.enable_x64(is_double):
+        return fingerprint(function, *types)
 
 
 @dataclass(frozen=True, eq=False)
-class Snapshot:
+class Stamp:
     """A function's fingerprint at one time, for a cache key that may be traced much later."""
 
     name: Hashable
@@ -90,23 +86,32 @@ class Snapshot:
     retake: Callable[[], bytes]
 
     @staticmethod
-    def of(name: Hashable, function: Callable[..., Any], *arguments: Any) -> "Snapshot":
+    def of(name: Hashable, function: Callable[..., Any], *arguments: Any) -> "Stamp":
         """The same object as before, if the name and the fingerprint are the same."""
-        types, is_double = _types(arguments), jax.config.read("jax_enable_x64")
-
-        def take() -> bytes:
-            with jax.enable_x64(is_double):
-                return fingerprint(function, *types)
-
+        take = partial(
+            _at_precision, jax.config.read("jax_enable_x64"), function, _types(arguments)
+        )
         code = take()
-        return _sound_snapshots.setdefault((name, code), Snapshot(name, code, take))
+        return _sound_stamps.setdefault((name, code), Stamp(name, code, take))
 
-    def retire_if_outdated(self) -> bool:
-        """What is traced under an outdated snapshot must never serve a later one."""
-        is_outdated = self.retake() not in (self.code, b"")
-        if is_outdated:
-            _sound_snapshots.pop((self.name, self.code), None)
-        return is_outdated
+    def warn_if_outdated(self, message: str) -> None:
+        """Call it before tracing the function. Such a trace must never serve a later stamp."""
+        if self.retake() not in (self.code, b""):
+            _sound_stamps.pop((self.name, self.code), None)
+            warn(message)
 
 
-_sound_snapshots: WeakValueDictionary[Hashable, Snapshot] = WeakValueDictionary()
+_sound_stamps: WeakValueDictionary[Hashable, Stamp] = WeakValueDictionary()
+
+
+@dataclass(frozen=True)
+class Versioned:
+    """A function that JAX's caches tell from itself with another fingerprint."""
+
+    function: Callable[..., Any]
+    stamp: Stamp
+    if_outdated: str
+
+    def __call__(self, *arguments: Any) -> Any:
+        self.stamp.warn_if_outdated(self.if_outdated)
+        return self.function(*arguments)

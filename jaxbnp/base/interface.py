@@ -14,8 +14,7 @@ from jax.tree_util import register_pytree_node_class
 
 from jaxbnp._support.checks import Shape, float_dtype, is_traced
 from jaxbnp._support.precision import require_undamaged
-from jaxbnp._support.warn import warn
-from jaxbnp._xla.closures import Snapshot
+from jaxbnp._xla.closures import Stamp
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.base import members, plain
@@ -50,7 +49,7 @@ class _Facts:
     batch_shape: Shape
     atom: AtomType
     has_atoms: bool
-    code: Snapshot | None = field(default=None, repr=False)
+    stamp: Stamp | None = field(default=None, repr=False)
     """Of a user's function, when the base was made."""
 
 
@@ -123,7 +122,7 @@ class Base:
             return cls(facts, arrays).adapter.draw(Stream(words, float_dtype()), (2, 3))
 
         if kind(source).runs_users_code():
-            facts = replace(facts, code=Snapshot.of(facts, draw, arrays, np.zeros(2, np.uint32)))
+            facts = replace(facts, stamp=Stamp.of(facts, draw, arrays, np.zeros(2, np.uint32)))
         return cls(facts, arrays, source)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -184,8 +183,8 @@ class Base:
 
     def sample(self, stream: Stream, shape: Shape, n: int) -> Any:
         """n atoms for each path. The batch broadcasts to the paths' leading axes, `shape`."""
-        if self._facts.code and self._facts.code.retire_if_outdated():
-            warn(_OUTDATED)
+        if self._facts.stamp:
+            self._facts.stamp.warn_if_outdated(_OUTDATED)
         smooth, batch = self.adapter.is_reparameterized(), self.batch_shape
         adapter = (self if smooth else constant(self)).adapter
         if batch:

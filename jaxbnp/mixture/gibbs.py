@@ -20,7 +20,7 @@ from jaxbnp._support.checks import (
 )
 from jaxbnp._xla import loops
 from jaxbnp._xla.blocks import items_in_a_block
-from jaxbnp._xla.closures import Versioned, fingerprint
+from jaxbnp._xla.closures import Stamp, Versioned
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.base import Base
@@ -36,6 +36,7 @@ from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
 
 _NO_GRADIENT = "a step of a Markov chain has no pathwise gradient"
+_OUTDATED = "log_likelihood reads a value that has changed since the fit; restore it, or fit again"
 # Single items cannot move large clusters, but they move small ones for far less than a split costs.
 # So splits come most often among many items, and while a chain is still finding its groups.
 _MANY_ITEMS, _EARLY_STEPS = 1000, 400
@@ -144,9 +145,8 @@ class Gibbs:
         expected = jax.tree.leaves(data)[0].shape[:1], (self.capacity,)
         if not isinstance(state, State) or (state.labels.shape, state.counts.shape) != expected:
             raise ValueError("state must be one chain's, from `init` with these items and capacity")
-        state, info = _step(
-            self._as_it_is_now(prior, data, params), key, state, prior, data, params
-        )
+        current = self._as_it_is_now(prior, data, params)
+        state, info = _step(current, key, state, prior, data, params)
         if not is_traced(info.nan_likelihood) and info.nan_likelihood:
             raise FloatingPointError(
                 "log_likelihood gave NaN or +inf for an atom that the base can draw; check the "
@@ -164,7 +164,8 @@ def versioned(log_likelihood: Callable[..., Any], base: Base, data: Any, params:
     dtypes = [float_dtype()] if base.is_default else base.atom.dtypes
     atom = base.atom.build(map(jax.ShapeDtypeStruct, base.atom.shapes, dtypes))
     datum = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), data)
-    return Versioned(log_likelihood, fingerprint(log_likelihood, atom, datum, *params))
+    stamp = Stamp.of(log_likelihood, log_likelihood, atom, datum, *params)
+    return Versioned(log_likelihood, stamp, _OUTDATED)
 
 
 def check_prior(prior: Any) -> None:

@@ -1,5 +1,8 @@
 """What `fit` refuses or works out before it compiles anything."""
 
+import operator
+import pickle
+
 import jax
 import numpy as np
 import pandas as pd
@@ -133,8 +136,20 @@ def test_a_copied_column_is_a_flat_direction():
 def test_a_new_fit_sees_what_its_likelihood_reads_now():
     read, data = {"scale": 1.0}, table.read(Y)
     family = bnp.mixture.Custom(lambda atom, y: read["scale"] * (atom - y), None)
-    first = family.model(data).log_likelihoods(np.zeros(1), data)
+    old = family.model(data)
+    first = old.log_likelihoods(np.zeros(1), data)
     read["scale"] = 3.0
     np.testing.assert_allclose(family.model(data).log_likelihoods(np.zeros(1), data), 3 * first)
     on_other_data = family.model(table.read([5.0, 6.0])).family
     assert on_other_data.log_likelihood == family.model(data).family.log_likelihood
+    with pytest.warns(UserWarning, match="fit again"):
+        old.log_likelihoods(np.zeros(500), data)
+    read["scale"] = 1.0
+    np.testing.assert_allclose(family.model(data).log_likelihoods(np.zeros(500), data)[:1], first)
+
+
+def test_a_custom_model_pickles():
+    data = table.read(Y)
+    model = bnp.mixture.Custom(operator.sub, None).model(data)
+    found = pickle.loads(pickle.dumps(model)).log_likelihoods(np.zeros(1), data)
+    np.testing.assert_array_equal(found, model.log_likelihoods(np.zeros(1), data))
