@@ -16,12 +16,14 @@ def log_block_terms(discount: Array, shift: Array, counts: Array) -> Array:
 
     The largest block is divided out term by term, since it may cancel nearly all the divisor.
     """
-    counts = jnp.pad(counts, (0, 1))  # So that even no blocks have a largest.
-    largest = jnp.maximum(counts.max(), 1)
-    others = jnp.where(jnp.arange(counts.size) == counts.argmax(), 0, counts)
+    largest = counts.max(initial=1)
+    # All that tie with it are set apart, since an argmax would double the time of a gradient.
+    is_largest = counts == largest
+    smaller, twins = jnp.where(is_largest, 0, counts), is_largest.sum(dtype=counts.dtype) - 1
     return (
-        log_rising(1 - discount, jnp.maximum(others - 1, 0)).sum()
-        - log_rising(shift + largest, others.sum())
+        log_rising(1 - discount, jnp.maximum(smaller - 1, 0)).sum()
+        + twins * log_rising(1 - discount, largest - 1)
+        - log_rising(shift + largest, smaller.sum() + twins * largest)
         - log_rising_ratio(1 - discount, shift + discount, largest - 1)
     )
 
