@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbnp._xla import loops
+from jaxbnp._xla.derivative import constant, same_tangent, with_derivative
 from jaxbnp._xla.logs import log
 from jaxbnp.special.elementary import log1mexp
 from jaxbnp.special.log_gamma import log_rising, log_rising_ratio
@@ -12,18 +13,25 @@ from jaxbnp.variates.stream import Stream
 
 
 def log_block_terms(discount: Array, shift: Array, counts: Array) -> Array:
-    """log ∏ (1 - α)…(nⱼ - 1 - α) over (c + 1)…(c + n - 1), where zero counts are padding.
+    """log ∏ (1 - α)…(nⱼ - 1 - α) over (c + 1)…(c + n - 1), where zero counts are padding."""
+    divisor = log_rising(shift + 1, jnp.maximum(counts.sum() - 1, 0))
+    plain = log_rising(1 - discount, jnp.maximum(counts - 1, 0)).sum() - divisor
+    # One great block cancels the value's digits, but not the gradient's. Mending that at every
+    # call would slow a Markov chain by a third.
+    rough, *given = constant((plain, discount, shift, counts))
+    has_cancelled = 16 * abs(rough) < constant(divisor)
+    value = lax.cond(has_cancelled, lambda: _with_the_largest_apart(*given), lambda: rough)
+    return with_derivative(value, same_tangent, plain)
 
-    The largest block is divided out term by term, since it may cancel nearly all the divisor.
-    """
-    largest = counts.max(initial=1)
-    # All that tie with it are set apart, since an argmax would double the time of a gradient.
-    is_largest = counts == largest
-    smaller, twins = jnp.where(is_largest, 0, counts), is_largest.sum(dtype=counts.dtype) - 1
+
+def _with_the_largest_apart(discount: Array, shift: Array, counts: Array) -> Array:
+    """The same, with the largest block divided out term by term."""
+    counts = jnp.pad(counts, (0, 1))  # So that even no blocks have a largest.
+    largest = jnp.maximum(counts.max(), 1)
+    others = jnp.where(jnp.arange(counts.size) == counts.argmax(), 0, counts)
     return (
-        log_rising(1 - discount, jnp.maximum(smaller - 1, 0)).sum()
-        + twins * log_rising(1 - discount, largest - 1)
-        - log_rising(shift + largest, smaller.sum() + twins * largest)
+        log_rising(1 - discount, jnp.maximum(others - 1, 0)).sum()
+        - log_rising(shift + largest, others.sum())
         - log_rising_ratio(1 - discount, shift + discount, largest - 1)
     )
 

@@ -78,6 +78,11 @@ def test_one_great_block_leaves_the_eppf_its_digits(counts, dtype):
             expected = float(mp.log(opened * blocks / mp.rf(theta + 1, sum(sizes) - 1)))
             found = bnp.PitmanYorProcess(0.5, theta).log_eppf(counts)
             assert float(found) == pytest.approx(expected, rel=tolerance, abs=tolerance)
+        # The gradient in the concentration, at 1.
+        slope = mp.fsum(1 / mp.mpf(1 + i / 2) for i in range(1, len(sizes)))
+        slope -= mp.digamma(1 + sum(sizes)) - mp.digamma(2)
+    found = jax.grad(lambda theta: bnp.PitmanYorProcess(0.5, theta).log_eppf(counts))(1.0)
+    assert float(found) == pytest.approx(float(slope), rel=tolerance, abs=tolerance)
     # A generalized gamma process of no mass is stable.
     found = bnp.NormalizedGeneralizedGammaProcess(0.5, 1e-25).log_eppf(counts)
     expected = bnp.StableProcess(0.5).log_eppf(counts)
