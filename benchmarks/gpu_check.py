@@ -21,7 +21,7 @@ from benchmarks import launches
 from benchmarks.common import markdown_table
 from jaxbnp._support import memory
 from jaxbnp._xla.blocks import atoms_in_a_block
-from jaxbnp.mixture.table import read
+from jaxbnp.mixture.tables.table import read
 from jaxbnp.simulate.moments import measure
 
 MILLION, MOST_SCRATCH = 10**6, 2e9

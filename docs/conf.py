@@ -29,7 +29,7 @@ FOR_EXTENDING = (
     "base_measure, build, checked_method, construction, constructions, domains, draw_labels, "
     "draw_log_masses, fixed_atoms, from_observations, masked_parameters, method_for_drawing, "
     "model, partition_law, parts, tree_flatten_with_keys, tree_unflatten, unseen, "
-    "unseen_constructions, with_padding, with_parameters"
+    "unseen_constructions, with_parameters"
 )
 
 

@@ -9,6 +9,10 @@ from hypothesis import HealthCheck, settings
 from jax._src import compiler
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tests of placement need two devices. The others keep to one, and so compile once.
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_default_device", jax.devices()[0])
 gc.set_threshold(100_000)  # Tracing makes many small objects, and few cycles.
 
 settings.register_profile(

@@ -9,7 +9,7 @@ import pytest
 from checks import SIGMAS
 from scipy import stats
 
-from jaxbnp.mixture import gibbs
+from jaxbnp.mixture.general import gibbs
 
 Y = np.array([-1.3, -1.0, -0.2, 0.1, 0.9, 1.4])
 PARTITIONS = np.array(oracles.set_partitions(len(Y)))

@@ -22,7 +22,6 @@ RELEASED = {
     "processes.pitman_yor": "PitmanYorFamily PitmanYorProcess",
     "processes.posterior": "Posterior",
     "processes.process": "Process",
-    "processes.sampler": "Sampler",
     "processes.stable": "StableProcess",
     "simulate.moments": "Summary Moments Block",
     "simulate.storage": "SavedRun",

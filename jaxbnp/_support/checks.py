@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxbnp._support.precision import USE_64_BITS, require_undamaged
+from jaxbnp._support.precision import USE_64_BITS, only_rounds, require_undamaged
 from jaxbnp._support.shapes import broadcasts_to
 
 Shape = tuple[int, ...]
@@ -48,6 +48,11 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def is_committed(value: Any) -> bool:
+    """Whether the caller chose this array's devices, so that results belong there too."""
+    return isinstance(value, Array) and not is_traced(value) and value.committed
+
+
 def is_masked(value: Any) -> bool:
     """NumPy's own test takes pandas's nullable arrays for its masked ones."""
     return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
@@ -69,18 +74,25 @@ def require(valid: Any, name: str, value: Any, domain: str) -> None:
     raise ValueError(f"{entry} must be {domain}, got {found!s}")
 
 
+def _is_float(dtype: Any) -> bool:
+    """Quick for NumPy's own types."""
+    return getattr(dtype, "kind", "") == "f" or jnp.issubdtype(dtype, jnp.floating)
+
+
 def as_real(name: str, value: Any, booleans: bool = False) -> Any:
     """Return a Python number or an array, leaving concrete values concrete."""
     if type(value) in (int, float):
         return float(value)
+    if type(value) is np.ndarray and value.dtype.kind in "iuf":
+        return value
     if is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them, or leave them out")
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except ValueError:
         array = np.asarray(None)
-    kinds = (jnp.floating, jnp.integer, *[jnp.bool_] * booleans)
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
+    kinds = (jnp.integer, *[jnp.bool_] * booleans)
+    if not (_is_float(array.dtype) or any(jnp.issubdtype(array.dtype, kind) for kind in kinds)):
         raise TypeError(f"{name} must be a real number or an array of them, got {value!r:.200}")
     return array
 
@@ -92,13 +104,17 @@ def as_device_array(name: str, value: Any) -> Array:
     return jnp.asarray(real)
 
 
-def _check_as_cast(name: str, given: Any, cast: np.ndarray, domain: Domain) -> None:
+def _checked_cast(name: str, given: Any, dtype: np.dtype, domain: Domain) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        cast = np.asarray(given, dtype)
     try:
-        domain.check(name, cast)
+        require(domain.contains(cast), name, cast, domain.description)
     except ValueError as error:
         if not np.all(domain.contains(np.asarray(given))):
             raise
         raise ValueError(f"{error} once rounded to {cast.dtype}; {USE_64_BITS}") from None
+    _check_edges(name, given, cast, domain)
+    return cast
 
 
 def _check_edges(name: str, given: Any, cast: np.ndarray, domain: Domain) -> None:
@@ -122,33 +138,43 @@ def float_dtype(*values: Any) -> np.dtype:
         value.dtype
         for value in values
         if hasattr(value, "dtype")
-        and jnp.issubdtype(value.dtype, jnp.floating)
+        and _is_float(value.dtype)
         and not getattr(value, "weak_type", False)
     ]
     narrow = chosen and all(dtype.itemsize <= 4 for dtype in chosen)
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
 
 
+def _where_it_was(given: Any, cast: np.ndarray) -> Any:
+    """A device's array stays on its devices, and any other on the host."""
+    if isinstance(given, Array) and given.dtype == cast.dtype and not given.weak_type:
+        return given
+    if not is_committed(given):
+        return cast
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(cast, given.sharding)
+
+
 def checked_floats(dtype: DTypeLike | None = None, /, **arguments: tuple[Any, Domain]) -> list[Any]:
     """Cast `name=(value, domain)` pairs to one float dtype, and check them as cast."""
-    if dtype is not None and not jnp.issubdtype(dtype, jnp.floating):
+    if dtype is not None and not _is_float(dtype):
         raise TypeError(f"dtype must be float32 or float64, got {dtype!r}")
     given = [value for value, _ in arguments.values()]
     dtype = float_dtype(*given) if dtype is None else float_dtype(np.zeros((), dtype))
     arrays = {}
     for name, (value, domain) in arguments.items():
         real = as_real(name, value)
-        with np.errstate(over="ignore"):
-            arrays[name] = real.astype(dtype) if is_traced(real) else np.asarray(real, dtype)
-        if not is_traced(real):
-            _check_as_cast(name, real, arrays[name], domain)
-            _check_edges(name, real, arrays[name], domain)
-    common_shape(**{name: array.shape for name, array in arrays.items()})
+        if is_traced(real):
+            arrays[name] = real.astype(dtype)
+        else:
+            arrays[name] = _where_it_was(value, _checked_cast(name, real, dtype, domain))
+    if len(arrays) > 1:
+        common_shape(**{name: array.shape for name, array in arrays.items()})
     return list(arrays.values())
 
 
 def checked_float(dtype: DTypeLike, name: str, value: Any, domain: Domain) -> Array:
-    """The same for one argument. A concrete one stays on the host."""
+    """The same for one argument."""
     return checked_floats(dtype, **{name: (value, domain)})[0]
 
 
@@ -162,9 +188,13 @@ def broadcast_given(name: str, value: Any, shape: Shape, dtype: DTypeLike, xp: A
 
 def checked_points(dtype: DTypeLike, x: Any) -> Array:
     """Points at which to read a cdf, where distinct ones must not collapse."""
-    if not is_traced(x):
-        require_undamaged("x", as_real("x", x), dtype, may_overflow=True)
-    return checked_float(dtype, "x", x, NUMBER)
+    real = as_real("x", x)
+    if isinstance(real, Array):  # Only a traced one stays so.
+        return real.astype(dtype)
+    if only_rounds(np.asarray(real), np.dtype(dtype)):
+        return _where_it_was(x, np.asarray(real, dtype))
+    require_undamaged("x", real, dtype, may_overflow=True)
+    return _where_it_was(x, _checked_cast("x", real, np.dtype(dtype), NUMBER))
 
 
 def checked_tails(p: Any, upper: Any, **parameters: tuple[Any, Domain]) -> list[Any]:
@@ -194,7 +224,8 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, bool) or is_traced(value) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be a static integer, at least {minimum}, got {value!r}")
     count = operator.index(value)
-    require(count >= minimum, name, count, f"at least {minimum}")
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {count}")
     return count
 
 
@@ -205,8 +236,8 @@ def as_shape(shape: ShapeLike) -> Shape:
 
 def check_key(key: Any) -> None:
     is_array = isinstance(key, Array | np.ndarray)
-    typed = is_array and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    if not (typed or (is_array and key.dtype == np.uint32 and key.ndim > 0)):
+    is_legacy = is_array and isinstance(key.dtype, np.dtype)
+    if not is_array or (is_legacy and (key.dtype != np.uint32 or key.ndim == 0)):
         raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
-    if key.ndim != (0 if typed else 1):
+    if key.ndim != is_legacy:
         raise ValueError(f"key must be one key, got shape {key.shape}; use jax.vmap for several")

@@ -48,7 +48,7 @@ def device_memory(devices: int = 1) -> float:
     """That of this many devices together. The CPU devices of one host share its memory."""
     if (own := _own_memory()) is not None:
         return own * devices
-    return host_memory() * -(-devices // jax.local_device_count())
+    return host_memory() * (-(-devices // jax.local_device_count()) if devices > 1 else 1)
 
 
 def require_bytes(needed: float, limit: float, what: str, remedy: str) -> None:

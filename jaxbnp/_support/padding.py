@@ -1,33 +1,34 @@
-"""Sizes rounded up to a few, so that most new sizes compile nothing."""
+"""The one rounding of sizes, for those that data set: seen values, counts and a mixture's rows.
 
-import math
+A larger data set then seldom compiles anything. The size depends on the data's length alone.
+"""
+
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from jaxbnp._support.checks import is_committed, is_traced
+
+_LEAST = 32
 
 
 def padded_size(n: int) -> int:
-    """The next of 32, 48, 64, 96, 128 and so on."""
-    power = max(bucket(n), 32)
-    return power * 3 // 4 if 32 < n <= power * 3 // 4 else power
+    """The next of 0, 32, 48, 64, 96, 128 and so on."""
+    power = max(1 << (n - 1).bit_length(), _LEAST)
+    return n and (power * 3 // 4 if _LEAST < n <= power * 3 // 4 else power)
 
 
-def padded_index(n: int) -> np.ndarray:
-    """The numbers of n rows, with the last repeated."""
-    return np.arange(padded_size(n)).clip(max=n - 1)
+def padded(rows: Any, fill: float | None = None) -> Any:
+    """Lengthen each leaf to its `padded_size`, with its last row unless there is a `fill`."""
 
+    def lengthened(leaf: Any) -> Any:
+        # The host compiles nothing, but would lose the device that an array was committed to.
+        is_placed = is_traced(leaf) or is_committed(leaf)
+        xp: Any = jnp if is_placed else np
+        leaf = xp.asarray(leaf)
+        last = leaf[-1:] if fill is None else xp.full_like(leaf[-1:], fill)
+        return xp.concatenate([leaf, last.repeat(padded_size(len(leaf)) - len(leaf), axis=0)])
 
-def padded(rows: Any) -> Any:
-    """A pytree of NumPy arrays, each with its last row repeated."""
-    return jax.tree.map(lambda leaf: leaf[padded_index(len(leaf))], rows)
-
-
-def bucket(n: int) -> int:
-    """The least power of two that is at least n; 0 for 0."""
-    return n and 1 << (n - 1).bit_length()
-
-
-def bucket_size(shape: tuple[int, ...]) -> int:
-    """The size by which to choose between ways of drawing, since padding does not change it."""
-    return math.prod(map(bucket, shape))
+    return jax.tree.map(lengthened, rows)

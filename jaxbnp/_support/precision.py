@@ -1,7 +1,5 @@
-"""Work on the host in float64, and data that the device's types would change."""
+"""Data that the device's types would change."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -10,13 +8,6 @@ import numpy as np
 USE_64_BITS = 'call jax.config.update("jax_enable_x64", True) first'
 # Rounding that merges values is harmless while it is this small beside their spread.
 _HARMLESS = 1e-4
-
-
-@contextmanager
-def in_float64() -> Iterator[None]:
-    """Compute at once and in float64, whatever the caller's setting or trace."""
-    with jax.core.eval_context(), jax.enable_x64(True):
-        yield
 
 
 def as_float64(tree: Any) -> Any:
@@ -40,6 +31,16 @@ def merged_pair(values: np.ndarray, dtype: np.dtype) -> tuple[Any, Any] | None:
     if distinct.dtype.kind == "f":  # 0.1 + 0.2 and 0.3 were never meant to differ.
         same = same[distinct[same + 1] - distinct[same] > 1e-14 * abs(distinct[same])]
     return (distinct[same[0]], distinct[same[0] + 1]) if same.size else None
+
+
+def only_rounds(values: np.ndarray, dtype: np.dtype) -> bool:
+    """A quick test that most arrays pass. They then hold no NaN, and would take no `damage`."""
+    if not values.size:
+        return True
+    low, high, limits = float(values.min()), float(values.max()), np.finfo(dtype)
+    size = max(-low, high) + float(limits.tiny / limits.eps)
+    is_spread = values.size == 1 or float(limits.eps) * size <= _HARMLESS * (high - low)
+    return is_spread and size < float(limits.max)
 
 
 def damage(

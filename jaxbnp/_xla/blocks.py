@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbnp._support.memory import device_memory
-from jaxbnp._support.padding import bucket
 from jaxbnp._xla import loops
 
 _CPU_ATOMS = 2**20
@@ -23,12 +23,21 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def _power_of_two_within(n: int) -> int:
+    return 1 << max(n, 1).bit_length() - 1
+
+
 def atoms_in_a_block(dtype: Any) -> int:
-    """A power of two."""
     if on_cpu():
         return _CPU_ATOMS
     room = int(min(_DEVICE_BYTES, device_memory() * _SHARE_OF_MEMORY))
-    return bucket(room + 1) // 2 // np.dtype(dtype).itemsize
+    return _power_of_two_within(room // np.dtype(dtype).itemsize)
+
+
+def paths_in_a_block(atoms: int, dtype: Any, is_heavy: bool) -> int:
+    """Heavy paths need several times the scratch space, which glibc maps afresh past 32 MB."""
+    room = atoms_in_a_block(dtype) // (4 if is_heavy and on_cpu() else 1)
+    return _power_of_two_within(room // max(atoms, 1))
 
 
 def items_in_a_block(slots: int) -> int:
@@ -36,38 +45,35 @@ def items_in_a_block(slots: int) -> int:
     return max((2**17 if on_cpu() else atoms_in_a_block(np.float32)) // slots, 16)
 
 
-def even_blocks(total: Any, limit: int) -> tuple[Any, Any]:
+def even_blocks(total: int, limit: int) -> tuple[int, int]:
     """The count and size of the fewest equal blocks, of at most `limit`, that cover the total."""
     count = -(-total // limit)
     return count, -(-total // count)
 
 
-def fill_blocks(
-    block: Callable[[Array, Array], Any], total: Any, count: Any, size: Any, length: int
-) -> Any:
-    """Arrays of `length` rows, in which `block(index, start)` has filled the first `total`.
+def fill_blocks(block: Callable[[Array, Array, int], Any], total: int, limit: int) -> Any:
+    """Arrays of `total` rows, of which `block(index, start, size)` gives `size` from `start` on.
 
-    A block's rows from `size` on are padding. The last block overlaps the one before, so that the
-    result need not be cut, which would copy it.
+    The last block overlaps the one before, so that the result need not be cut, which would copy it.
     """
-    if length >= 2**31:  # Past any int32 start.
-        stacked = lax.map(lambda index: block(index, 0 * index), jnp.arange(count, dtype=jnp.int32))
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), stacked)
-    block = jax.jit(block, inline=True)  # So that it is traced once.
+    count, size = even_blocks(total, limit)
+    if total >= 2**31:  # Past any int32 start.
+        stacked = lax.map(lambda i: block(i, 0 * i, size), jnp.arange(count, dtype=jnp.int32))
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:total], stacked)
+    rows_at = jax.jit(lambda i, start: block(i, start, size), inline=True)  # It is traced once.
 
     def write(index: Array, whole: Any) -> Any:
         start = jnp.minimum(index * size, total - size)
         return jax.tree.map(
             lambda x, rows: lax.dynamic_update_slice_in_dim(x, rows, start, 0),
             whole,
-            block(index, start),
+            rows_at(index.astype(jnp.int32), start.astype(jnp.int32)),
         )
 
-    zero = np.int32(0)
-    shapes = jax.eval_shape(block, zero, zero)
-    blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape[1:]), x.dtype), shapes)
-    blank = loops.start(blank, lambda whole: write(jnp.asarray(zero), whole))
-    return lax.fori_loop(zero, count if isinstance(count, Array) else np.int32(count), write, blank)
+    shapes = jax.eval_shape(rows_at, np.int32(0), np.int32(0))
+    blank = jax.tree.map(lambda x: jnp.zeros((total, *x.shape[1:]), x.dtype), shapes)
+    blank = loops.start(blank, partial(write, jnp.int32(0)))
+    return lax.fori_loop(np.int32(0), np.int32(count), write, blank)
 
 
 def in_chunks(function: Callable[..., Array], *arrays: Array, size: int) -> Array:
@@ -90,5 +96,5 @@ def in_chunks(function: Callable[..., Array], *arrays: Array, size: int) -> Arra
     def apply(chunks: list[Array | None]) -> Array:
         return function(*(x if c is None else c for x, c in zip(arrays, chunks, strict=True)))
 
-    flat = loops.map_rows(apply, [split(x) if x.ndim else None for x in arrays]).ravel()
+    flat = lax.map(apply, [split(x) if x.ndim else None for x in arrays]).ravel()
     return flat[:total].reshape(shape)

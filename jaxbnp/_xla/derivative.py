@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from jaxbnp._xla.unpromised import with_rules
 
 Rule = Callable[[Array, Sequence[Array], Sequence[Any]], Array]
 """From the value, the inputs and their tangents, to the value's tangent. A zero tangent is None,
@@ -20,7 +20,7 @@ but never all of them."""
 
 def with_derivative(value: Array, rule: Rule, *inputs: Array) -> Array:
     """`value`, as a function of `inputs` alone. Compute it from their `stop_gradient`."""
-    return _primitive.bind(value, *inputs, rule=rule)
+    return _bind(value, *inputs, rule=rule)
 
 
 def same_tangent(value: Array, inputs: Sequence[Array], tangents: Sequence[Any]) -> Array:
@@ -33,26 +33,13 @@ def constant(tree: Any) -> Any:
     return jax.tree.map(lax.stop_gradient, tree)
 
 
-def _jvp(primals: Any, tangents: Any, *, rule: Rule) -> tuple[Array, Any]:
-    value = _primitive.bind(*primals, rule=rule)
-    moving = [None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents[1:]]
-    if all(tangent is None for tangent in moving):
-        return value, ad.Zero(jax.typeof(value).to_tangent_aval())
-    return value, rule(value, list(primals[1:]), moving)
-
-
 def _batch(arguments: Any, axes: Any, *, rule: Rule) -> tuple[Array, int]:
     (value, *inputs), (value_axis, *input_axes) = arguments, axes
     if value_axis is None:
         size = next(x.shape[i] for x, i in zip(arguments, axes, strict=True) if i is not None)
         value, value_axis = jnp.broadcast_to(value, (size, *value.shape)), 0
     mapped = jax.vmap(rule, (value_axis, input_axes, input_axes), value_axis)
-    return _primitive.bind(value, *inputs, rule=mapped), value_axis
+    return _bind(value, *inputs, rule=mapped), value_axis
 
 
-_primitive = Primitive("with_derivative")
-_primitive.def_impl(lambda value, *_, rule: value)
-_primitive.def_abstract_eval(lambda value, *_, rule: value)
-mlir.register_lowering(_primitive, lambda context, value, *_, rule: [value])
-ad.primitive_jvps[_primitive] = _jvp
-batching.primitive_batchers[_primitive] = _batch
+_bind = with_rules("with_derivative", lambda *given, rule: rule(*given), _batch)

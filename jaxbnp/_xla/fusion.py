@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 
 from jaxbnp._xla.derivative import same_tangent, with_derivative
-from jaxbnp._xla.drafts import flat_trace, is_small_in_a_draft
+from jaxbnp._xla.unpromised import as_a_small_call
 
 _WORTH_A_LOOP = 256
 
@@ -33,7 +32,7 @@ def materialize(x: Array) -> Array:
     Each use is measured by `--barriers`. It gains 3.8 in `mass_below`, 3 in the tables, 1.8 in
     `cumsum`, and 1.1 to 1.2 in the generators, the proposals of `variates`, and joining blocks.
     """
-    return x if x.size < _WORTH_A_LOOP or is_small_in_a_draft(x) else _behind_a_loop(x)
+    return x if x.size < _WORTH_A_LOOP else _behind_a_loop(x)
 
 
 def where_once(condition: Array, x: Array, y: ArrayLike) -> Array:
@@ -48,9 +47,7 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     def marked(*arguments: Any) -> Any:
-        with flat_trace(False):
-            leaves, structure = jax.tree.flatten(jax.jit(function)(*arguments))
-        first = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(structure, [first, *leaves[1:]])
+        leaves, structure = jax.tree.flatten(jax.jit(function)(*arguments))
+        return jax.tree.unflatten(structure, [as_a_small_call(leaves[0]), *leaves[1:]])
 
     return marked

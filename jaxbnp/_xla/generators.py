@@ -6,7 +6,7 @@ runs as a loop over whole arrays on a CPU. Float64 draws use SplitMix64 (Steele,
 """
 
 import math
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,15 +17,11 @@ from jax import Array, lax
 from jaxbnp._support.checks import Shape
 from jaxbnp._support.floats import epsilon
 from jaxbnp._support.memory import BY_BLOCKS
-from jaxbnp._support.padding import bucket_size
-from jaxbnp._xla.drafts import traced_once
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.room import never_run
 
 # A signed uniform lies at most this many octaves below ½.
 SIGNED_OCTAVES = 64
-FREE_COLUMNS = 2**14
-_FREE_ROWS = 2**32 // FREE_COLUMNS
 # Past any element's counter, and odd, so that rounds differ in all of SplitMix's bits.
 _ROUND_STEP = np.uint64(2**46 + 1)
 _DRAW_BITS = 12
@@ -54,7 +50,7 @@ def splitmix(seed: Array, index: Array) -> Array:
     return z ^ (z >> 31)
 
 
-@traced_once
+@jax.jit
 def _seed(words: Array, tag: Array) -> Array:
     """Each draw starts at its own hashed place in the cycle, however alike two keys are."""
     high, low = words.astype(jnp.uint64)
@@ -63,31 +59,8 @@ def _seed(words: Array, tag: Array) -> Array:
     )
 
 
-def _counters(shape: Shape, dtype: Any, index: Array | None = None) -> Array:
-    """Of each element, or of those at a flat index.
-
-    More rows change no counter. Nor does padding another axis to a power of two, or a matrix to
-    `FREE_COLUMNS`.
-    """
-    strides = [bucket_size(shape[axis + 1 :]) for axis in range(len(shape))]
-    if len(shape) < 2 or shape[0] * strides[0] > 2**32:
-        flat = lax.iota(dtype, math.prod(shape)).reshape(shape) if index is None else index
-        return flat.astype(dtype)
-
-    def place(axis: int) -> Array:
-        if index is None:
-            return lax.broadcasted_iota(dtype, shape, axis)
-        whole = lax.div(index.astype(np.uint32), np.uint32(math.prod(shape[axis + 1 :])))
-        return lax.rem(whole, np.uint32(shape[axis])).astype(dtype)
-
-    terms = []
-    if len(shape) == 2 and strides[0] < FREE_COLUMNS:
-        if dtype == np.uint32 and shape[0] > _FREE_ROWS:
-            # These rows wrap around, into the columns that the first ones left unused.
-            terms.append(lax.div(place(0), dtype(_FREE_ROWS)) * dtype(strides[0]))
-        strides[0] = FREE_COLUMNS
-    terms += [place(axis) * dtype(stride) for axis, stride in enumerate(strides) if shape[axis] > 1]
-    return reduce(lax.add, terms) if terms else place(0)
+def _counters(shape: Shape, dtype: Any) -> Array:
+    return lax.iota(dtype, math.prod(shape)).reshape(shape)
 
 
 def _single(words: Array, tag: Array, counters: Array) -> tuple[Array, Array]:
@@ -143,7 +116,7 @@ def for_attempts(
     Each depends only on its row, attempt and element, whichever others are drawn with it.
     """
     words, counter = _with_counters_for(words, shape), f"uint{8 * dtype.itemsize}"
-    counters = _counters(shape, np.dtype(counter).type, index)
+    counters = _counters(shape, counter) if index is None else index.astype(counter)
     row = lax.broadcasted_iota(counter, (count, *counters.shape), 0)
     first = jnp.broadcast_to(attempt * count, counters.shape).astype(counter)
     if dtype == np.float64:
@@ -158,13 +131,13 @@ def in_round(tag: Any, round: Array) -> Array:
 
 
 def below(words: Array, tag: Array, limits: Array) -> Array:
-    """Whole numbers, each uniform below its limit, up to a bias of (limit / 2**32)²."""
-    first, second = threefry(words, tag, _counters(limits.shape, np.uint32))
-    limit = jnp.maximum(limits, 1).astype(jnp.uint32)
-    found = lax.rem(first, limit)
-    # The last run of `limit` words is cut short, so it would favour the small numbers.
-    is_in_last_run = first - found > -limit
-    return jnp.where(is_in_last_run, lax.rem(second, limit), found).astype(limits.dtype)
+    """Whole numbers, each uniform below its limit, up to a bias of limit / 2**64."""
+    high, low = threefry(words, tag, _counters(limits.shape, np.uint32))
+    limit = limits.astype(jnp.uint32)
+    # The top word of the 96-bit product of the limit and the 64 random bits.
+    middle = high * limit
+    carry = middle + lax.mulhi(low, limit) < middle
+    return (lax.mulhi(high, limit) + carry.astype(jnp.uint32)).astype(limits.dtype)
 
 
 @partial(jax.jit, static_argnums=3)

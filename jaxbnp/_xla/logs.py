@@ -15,7 +15,6 @@ from jax import Array, lax
 
 from jaxbnp._support.floats import is_double
 from jaxbnp._xla.derivative import with_derivative
-from jaxbnp._xla.drafts import is_small_in_a_draft
 from jaxbnp._xla.fusion import materialize
 
 _WORTH_VECTORISING = 4096
@@ -44,7 +43,7 @@ def _pade_log(x: Array, offset: float) -> Array:
 
 
 def _native_log1p(x: Array) -> Array:
-    if not is_double(x) or is_small_in_a_draft(x):
+    if not is_double(x):
         return jnp.log1p(x)
     # XLA's own loses two digits near -0.4, so there take the reciprocal of 1 + x.
     low = x < -0.25
@@ -58,7 +57,7 @@ def _log_rule(offset: float, _: Array, inputs: Any, tangents: Any) -> Array:
 @partial(jax.jit, static_argnums=1)
 def _offset_log(x: Array, offset: float) -> Array:
     native, fixed = _native_log1p if offset else jnp.log, lax.stop_gradient(x)
-    if not is_double(x) or x.size < _WORTH_VECTORISING or is_small_in_a_draft(x):
+    if not is_double(x) or x.size < _WORTH_VECTORISING:
         value = native(fixed)
     else:
         value = lax.platform_dependent(fixed, cpu=partial(_pade_log, offset=offset), default=native)

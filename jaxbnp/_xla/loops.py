@@ -5,15 +5,11 @@ the type that a step gives it. Trial steps find that type, and are then dropped 
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-
-from jaxbnp._xla.drafts import flat_trace
-from jaxbnp._xla.options import is_jit_disabled
 
 State = TypeVar("State")
 
@@ -33,15 +29,8 @@ def start(blank: State, step: Callable[[State], State]) -> State:
 def while_loop(
     unfinished: Callable[[State], Any], step: Callable[[State], State], blank: State
 ) -> State:
-    is_flat = is_jit_disabled()
-
-    @partial(jax.jit, inline=True)  # So that the loop can reuse the trial's trace.
-    def body(state: State) -> State:
-        with flat_trace(is_flat):
-            return step(state)
-
-    with flat_trace(False):
-        return lax.while_loop(unfinished, body, start(blank, body))
+    body = jax.jit(lambda state: step(state), inline=True)  # The loop reuses the trial's trace.
+    return lax.while_loop(unfinished, body, start(blank, body))
 
 
 def scan(
@@ -50,19 +39,12 @@ def scan(
     def trial(state: State) -> State:
         return step(state, jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), xs))[0]
 
-    with flat_trace(False):
-        return lax.scan(step, start(blank, trial), xs)
-
-
-def map_rows(function: Callable[[Any], Any], xs: Any) -> Any:
-    with flat_trace(False):
-        return lax.map(function, xs)
+    return lax.scan(step, start(blank, trial), xs)
 
 
 def repeat(count: int | Array, step: Callable[[State, Array], State], blank: State) -> State:
     first = start(blank, lambda state: step(state, jnp.int32(0)))
-    with flat_trace(False):
-        return lax.fori_loop(jnp.int32(0), jnp.int32(count), lambda i, state: step(state, i), first)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), lambda i, state: step(state, i), first)
 
 
 def at(x: Array, index: Array) -> Array:

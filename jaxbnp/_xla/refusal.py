@@ -5,33 +5,24 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from jaxbnp._support.checks import is_traced
 from jaxbnp._xla.derivative import with_derivative
+from jaxbnp._xla.unpromised import passing_through
 
 
 def _raise(*_: Any, reason: str) -> NoReturn:
     raise TypeError(reason)
 
 
-def _transpose(cotangent: Any, _: Any, *, reason: str) -> list[None]:
-    return [None] if isinstance(cotangent, ad.Zero) else _raise(reason=reason)
-
-
 # A tangent that raises only when it is used, so that a model may record a value,
 # such as a cdf, beside the log density that it differentiates.
-_refused_tangent = Primitive("refused_tangent")
-_refused_tangent.def_impl(_raise)
-_refused_tangent.def_abstract_eval(lambda tangent, *, reason: tangent)
-mlir.register_lowering(_refused_tangent, _raise)
-ad.deflinear2(_refused_tangent, _transpose)
-batching.defvectorized(_refused_tangent)
+_refused_tangent = passing_through("refused_tangent", _raise, transpose=_raise)
 
 
 def _guarded_zero(value: Array, reason: str) -> Array:
     def refuse(_: Array, inputs: Any, tangents: Any) -> Array:
-        return _refused_tangent.bind(tangents[0].sum(), reason=reason)
+        return _refused_tangent(tangents[0].sum(), reason=reason)
 
     return with_derivative(jnp.zeros_like(value, shape=()), refuse, value)
 
@@ -41,6 +32,6 @@ def refuse_gradient(output: Array, inputs: Any, reason: str) -> Array:
     if not jnp.issubdtype(output.dtype, jnp.floating):
         return output
     for leaf in jax.tree.leaves(inputs):
-        if isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating):
+        if is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating):
             output = output + _guarded_zero(leaf, reason).astype(output.dtype)
     return output

@@ -7,11 +7,8 @@ from typing import Any, ClassVar
 from jax import Array
 
 from jaxbnp._support.checks import Shape
-from jaxbnp._xla.options import has_partitionable_keys
 from jaxbnp.base.marginals import Marginal, Unavailable
 from jaxbnp.variates.stream import Stream
-
-STEADY_LAWS = "Normal", "Uniform", "LogNormal", "Exponential", "Laplace", "Cauchy"
 
 
 @dataclass(frozen=True)
@@ -58,10 +55,6 @@ class Adapter(ABC):
         """Whether draws carry a pathwise gradient in the source's parameters."""
         return True
 
-    def has_steady_draws(self) -> bool:
-        """Whether asking for more draws is known to leave the first ones as they were."""
-        return False
-
     def runs_users_code(self) -> bool:
         """Whether a draw may read values that are not among the source's leaves."""
         return False
@@ -101,10 +94,3 @@ def lineage(value: Any, package: str) -> list[str]:
     """
     own = (kind for kind in type(value).__mro__ if kind.__module__.partition(".")[0] == package)
     return [kind.__name__.lstrip("_") for kind in own]
-
-
-def is_steady(distribution: Any, package: str) -> bool:
-    """Whether it is one of that package's own laws that transform a single draw by `jax.random`."""
-    kind = type(distribution)
-    is_own = kind.__module__.partition(".")[0] == package
-    return is_own and kind.__name__ in STEADY_LAWS and has_partitionable_keys()

@@ -83,6 +83,9 @@ class Base:
     and JAX's transformations put other things than parameters in a pytree's leaves.
     """
 
+    _has_cdf = False
+    """Once that has been found of concrete parameters, since asking runs a kernel."""
+
     def __init__(self, facts: _Facts, arrays: tuple[Any, ...], given: Any = None) -> None:
         self._facts, self._arrays, self._given = facts, arrays, given
 
@@ -122,7 +125,7 @@ class Base:
             return cls(facts, arrays).adapter.draw(Stream(words, float_dtype()), (2, 3))
 
         if kind(source).runs_users_code():
-            facts = replace(facts, stamp=Stamp.of(facts, draw, arrays, np.zeros(2, np.uint32)))
+            facts = replace(facts, stamp=Stamp(draw, arrays, np.zeros(2, np.uint32)))
         return cls(facts, arrays, source)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -210,12 +213,13 @@ class Base:
 
     def why_no_cdf(self) -> str | None:
         """A clause that says why `cdf` and `quantile` cannot be used, or None if they can."""
-        if self.is_default:
+        if self.is_default or self._has_cdf:
             return None
         try:
             sound = _is_sound(self)
         except Unavailable as error:
             return str(error)
+        self._has_cdf = not is_traced(sound) and bool(sound)
         return None if is_traced(sound) or sound else _NOT_MONOTONE
 
     def require_cdf(self, remedy: str) -> None:

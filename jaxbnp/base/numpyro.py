@@ -12,7 +12,7 @@ from jax.scipy.special import betainc
 
 from jaxbnp._support.checks import Shape, float_dtype
 from jaxbnp.base import families
-from jaxbnp.base.adapter import Adapter, is_steady, lineage
+from jaxbnp.base.adapter import Adapter, lineage
 from jaxbnp.base.mapped import Mapped
 from jaxbnp.base.marginals import (
     Continuous,
@@ -59,9 +59,6 @@ class NumPyroAdapter(Adapter):
 
     def has_atoms(self) -> bool:
         return has_atoms(self.source)
-
-    def has_steady_draws(self) -> bool:
-        return is_steady(self.source, "numpyro")
 
     def is_reparameterized(self) -> bool:
         return self.source.has_rsample

@@ -69,9 +69,6 @@ class UniformAdapter(Adapter):
     def draw(self, stream: Stream, shape: Shape) -> Array:
         return stream.uniform(shape)
 
-    def has_steady_draws(self) -> bool:
-        return True
-
     def marginal(self) -> Marginal:
         return _UniformMarginal(self.source.cdf, self.source.quantile, self.log_prob, 0.0, 1.0)
 

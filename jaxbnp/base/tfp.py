@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxbnp._support.checks import Shape
-from jaxbnp.base.adapter import Adapter, is_steady, lineage
+from jaxbnp.base.adapter import Adapter, lineage
 from jaxbnp.base.marginals import (
     Marginal,
     Unavailable,
@@ -43,9 +43,6 @@ class TfpAdapter(Adapter):
 
     def has_atoms(self) -> bool:
         return is_discrete(self.distribution)
-
-    def has_steady_draws(self) -> bool:
-        return is_steady(self.source, "tensorflow_probability")
 
     def runs_users_code(self) -> bool:
         return "JointDistribution" in kinds_of(self.distribution)

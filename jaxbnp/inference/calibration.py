@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxbnp._support.checks import DISCOUNT, FINITE, as_count, as_real
-from jaxbnp._support.precision import in_float64
+from jaxbnp._xla.settings import in_float64
 from jaxbnp.inference.coordinates import (
     LARGEST_DISCOUNT,
     Coordinates,
@@ -12,8 +12,8 @@ from jaxbnp.inference.coordinates import (
     in_default_dtype,
 )
 from jaxbnp.partitions import large
-from jaxbnp.processes.prior import host_law
 from jaxbnp.processes.process import Process
+from jaxbnp.sampling.prior import host_law
 
 
 def calibrate(

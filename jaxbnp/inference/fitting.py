@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxbnp._support.checks import OPEN_UNIT, as_count, as_real, is_traced
-from jaxbnp._support.padding import bucket
-from jaxbnp._support.precision import in_float64
+from jaxbnp._support.padding import padded
+from jaxbnp._xla.settings import in_float64
 from jaxbnp.inference.coordinates import (
     LARGEST_DISCOUNT,
     Coordinates,
@@ -21,9 +21,9 @@ from jaxbnp.inference.coordinates import (
 from jaxbnp.partitions import large
 from jaxbnp.partitions.counts import as_counts, is_sparse
 from jaxbnp.partitions.law import PartitionLaw
-from jaxbnp.processes.prior import host_law
 from jaxbnp.processes.process import Process
 from jaxbnp.processes.stable import StableProcess
+from jaxbnp.sampling.prior import host_law
 
 _ALL_SINGLETONS = (
     "every species was seen once, so the likelihood rises without end toward the limit in which "
@@ -77,7 +77,7 @@ class Fit:
         if self.process is None:
             return float(self.counts.size > 1)
         with in_float64():
-            return float(_new_probability(host_law(self.process), _padded(self.counts)))
+            return float(_new_probability(host_law(self.process), padded(self.counts, 0)))
 
     def new_species(self, m: int, level: float = 0.95) -> NewSpecies:
         """Forecast the number of new species in further draws.
@@ -101,11 +101,6 @@ class Fit:
             mean = _expected_new(partitions, *seen, float(m))
         ends = law.quantile((1 - level) / 2), law.quantile((1 + level) / 2)
         return NewSpecies(law.mean_and_deviation()[0] if mean is None else float(mean), *ends)
-
-
-def _padded(counts: np.ndarray) -> np.ndarray:
-    """With zeros, so that most new numbers of species compile nothing."""
-    return np.pad(counts, (0, max(bucket(len(counts)), 256) - len(counts)))
 
 
 @jax.jit
@@ -175,7 +170,7 @@ def _as_vector(counts: Any) -> np.ndarray:
 
 def _maximise(space: Coordinates, counts: np.ndarray) -> tuple[Process, str | None]:
     """By roots of the gradient, which rounding resolves far better than it does the values."""
-    on_device = jax.device_put(_padded(counts))
+    on_device = jax.device_put(padded(counts, 0))
 
     def best_scale(alpha: float) -> float:
         return find_root(

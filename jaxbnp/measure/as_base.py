@@ -38,9 +38,6 @@ class MeasureAdapter(Adapter):
     def has_atoms(self) -> bool:
         return True
 
-    def has_steady_draws(self) -> bool:
-        return self.source.base_measure.adapter.has_steady_draws()
-
     def is_reparameterized(self) -> bool:
         return False
 

@@ -11,8 +11,6 @@ from jax import Array, lax
 from jaxbnp._support.checks import Shape, nan_unless
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.refusal import refuse_gradient
-from jaxbnp._xla.reuse import as_if_padded
-from jaxbnp.base import Base
 from jaxbnp.measure.paths import Paths
 from jaxbnp.variates.stream import Stream
 
@@ -35,10 +33,7 @@ def sample(paths: Paths, key: Array, shape: Shape) -> Any:
     stream, (rows, n), size = Stream.from_key(key, weights.dtype), weights.shape, math.prod(shape)
     masses = constant(jnp.concatenate([weights, residual], axis=1))
     cumulative = jnp.where(masses > 0, jnp.cumsum(masses, axis=1), 0)
-    # The paths vary fastest, so that asking for more draws changes none of the first ones.
-    leading = paths.shape or (1,)
-    targets = stream.uniform((size, *leading)).reshape(size, rows).T
-    targets *= cumulative.max(axis=1, keepdims=True)
+    targets = stream.uniform((rows, size)) * cumulative.max(axis=1, keepdims=True)
     index = search_rows(cumulative, targets)
 
     def choose(atoms: Array, fresh: Array | None = None) -> Array:
@@ -48,7 +43,7 @@ def sample(paths: Paths, key: Array, shape: Shape) -> Any:
             (1,) * len(event),
         )
         if fresh is not None:
-            fresh = jnp.swapaxes(fresh.reshape(size, rows, *event), 0, 1).astype(drawn.dtype)
+            fresh = fresh.reshape(rows, size, *event).astype(drawn.dtype)
             drawn = jnp.where((index >= n).reshape(rows, size, *per_atom), fresh, drawn)
         if jnp.issubdtype(drawn.dtype, jnp.floating):
             drawn = nan_unless((residual == residual).reshape(rows, 1, *per_atom), drawn)
@@ -57,12 +52,4 @@ def sample(paths: Paths, key: Array, shape: Shape) -> Any:
 
     if paths.closed:
         return jax.tree.map(choose, atoms)
-    return jax.tree.map(choose, atoms, _from_the_base(paths.base, stream, size, leading))
-
-
-def _from_the_base(base: Base, stream: Stream, size: int, leading: Shape) -> Any:
-    """`size` atoms for each path. From a steady base, padding the paths changes none."""
-    first, *others = leading
-    can_pad = not base.batch_shape and base.adapter.has_steady_draws()
-    asked = as_if_padded(first, size * math.prod(others)) if can_pad else first
-    return jax.tree.map(lambda x: x[:, :first], base.sample(stream, (size, asked, *others), 1))
+    return jax.tree.map(choose, atoms, paths.base.sample(stream, paths.shape, size))

@@ -15,7 +15,6 @@ from jaxbnp._xla.derivative import constant
 from jaxbnp.base.integration import Request, integrate
 from jaxbnp.base.marginals import Unavailable
 from jaxbnp.base.rules import Integral
-from jaxbnp.measure import padded
 from jaxbnp.measure.paths import Paths, per_base
 from jaxbnp.measure.weights import share_error
 
@@ -80,13 +79,10 @@ def expect(paths: Paths, f: Callable[[Any], Any], share: Any) -> Any:
         leaves = jax.tree.leaves(f(atom))
         return jnp.concatenate([jnp.ravel(_as_reals(x)).astype(dtype) for x in leaves])
 
-    def evaluate(paths: Paths, share: Array | None) -> Any:
-        parts = jnp.split(_checked(paths, Request(as_vector, dtype), share), ends[:-1], axis=-1)
-        return structure.unflatten(map(_from_reals, parts, outputs))
-
     if share is not None:
         share = _as_vectors(share, structure, outputs, paths, dtype)
-    return padded.integrals(evaluate, paths, int(ends[-1]), share)
+    parts = jnp.split(_checked(paths, Request(as_vector, dtype), share), ends[:-1], axis=-1)
+    return structure.unflatten(map(_from_reals, parts, outputs))
 
 
 def _as_reals(x: Any) -> Any:

@@ -27,7 +27,7 @@ from jaxbnp._support.shapes import broadcasts_to
 from jaxbnp._xla.room import with_room
 from jaxbnp.base import Base, selection
 from jaxbnp.base.members import member_numbers
-from jaxbnp.measure import cdf, expectation, padded
+from jaxbnp.measure import cdf, choosing, expectation
 from jaxbnp.measure.missed_ties import warn_of_missed_ties
 from jaxbnp.measure.paths import Paths
 from jaxbnp.measure.weights import Weights, has_no_residual, share_error
@@ -149,7 +149,7 @@ class RandomMeasure(Weights):
         levels = (
             None if base_cdf is None or paths.closed else cdf.checked_levels(base_cdf, paths, x)
         )
-        return padded.at_points(cdf.cdf, paths, x, levels)
+        return cdf.cdf(paths, x, levels)
 
     def quantile(self, q: ArrayLike) -> Array:
         """The least x with P((-∞, x]) ≥ q, for scalar atoms.
@@ -166,7 +166,7 @@ class RandomMeasure(Weights):
         if not paths.closed and (reason := self._base.why_no_cdf()):
             raise share_error(f"it has no cdf to invert ({reason})")
         q = with_room(q, math.prod(self.shape) * q.size, q.dtype, self)
-        return padded.at_points(cdf.quantile, paths, q)
+        return cdf.quantile(paths, q)
 
     def expect(self, f: Callable[[Any], Any], *, base_expectation: Any = None) -> Any:
         """∫ f dP.
@@ -202,7 +202,7 @@ class RandomMeasure(Weights):
         numbers = math.prod(shape + self.shape) * self._base.atom.size
         key = with_room(key, numbers, self._dtype(), self)
         warn_of_missed_ties(self, math.prod(shape))
-        return padded.observations(as_paths(self), key, shape)
+        return choosing.sample(as_paths(self), key, shape)
 
     def _dtype(self) -> np.dtype:
         return float_dtype(self.log_weights, *jax.tree.leaves(self.atoms))

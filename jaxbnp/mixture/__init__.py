@@ -8,9 +8,9 @@ from jaxbnp.mixture.families.regression import LinearRegression
 from jaxbnp.mixture.fitting.diagnostics import MixingWarning
 from jaxbnp.mixture.fitting.fit import fit
 from jaxbnp.mixture.fitting.result import Result
-from jaxbnp.mixture.gibbs import Gibbs, Info
+from jaxbnp.mixture.general.gibbs import Gibbs, Info
 from jaxbnp.mixture.state import State
-from jaxbnp.mixture.table import Censored
+from jaxbnp.mixture.tables.table import Censored
 
 __all__ = [
     "Categorical",

@@ -7,29 +7,29 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
-from numpyro.infer import HMC, HMCGibbs
-from numpyro.util import is_prng_key
+from numpyro.infer import HMC
+from numpyro.infer.mcmc import MCMCKernel
 
 from jaxbnp._support.checks import is_traced, nan_unless
-from jaxbnp.mixture.gibbs import advance
-from jaxbnp.mixture.space import Space
-from jaxbnp.mixture.start import first_state
+from jaxbnp._xla.unpromised import at_once
+from jaxbnp.mixture.general.gibbs import advance
+from jaxbnp.mixture.general.space import Space
+from jaxbnp.mixture.general.start import first_state
 from jaxbnp.mixture.state import State, take
 from jaxbnp.numpyro import items
 from jaxbnp.numpyro.clustered_site import Site, SiteHandler, leaf_names, record
-from jaxbnp.numpyro.handler_stack import outside, sample_unscoped
+from jaxbnp.numpyro.unpromised import outside
 from jaxbnp.variates.stream import Stream
 
-_HIDDEN = "_clustered:"
+_CHAINS, _PRIOR, _SPARE = "_clustered", "_clustered_prior", "_clustered_spare"
 
 
 class _Chain(NamedTuple):
-    """One site's part of the Markov chain. Each leaf is a hidden Gibbs site."""
+    """One site's part of the Markov chain."""
 
     state: State
     capacity_reached: Array
@@ -39,79 +39,81 @@ class _Chain(NamedTuple):
         return take(self.state.atoms, self.state.labels)
 
 
-class _Held(dist.Distribution):
-    """A site that the Gibbs step moves. Its density is in a factor, and its draw is its start."""
-
-    # As discrete, so that no strategy for initial values takes a median of it.
-    support = dist.constraints.nonnegative_integer
-    pytree_data_fields = ("start",)
-
-    def __init__(self, start: Array) -> None:
-        self.start = start
-        super().__init__(event_shape=start.shape, validate_args=False)
-
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        return jnp.broadcast_to(self.start, sample_shape + self.start.shape)
-
-    def log_prob(self, value: Array) -> Array:
-        return jnp.zeros(())
-
-
-def _hidden(chains: dict[str, _Chain]) -> dict[str, Array]:
-    return {
-        f"{_HIDDEN}{name}:{i}": leaf
-        for name, chain in chains.items()
-        for i, leaf in enumerate(jax.tree.leaves(chain))
-    }
-
-
 def _spoiled(failed: Array, leaf: Array) -> Array:
     return nan_unless(~failed, leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
 
-class _AsGibbsSites(SiteHandler):
-    """Shows NUTS each clustered site as fixed values, with the log density of their prior."""
+def _of_the_unmasked(state: State, is_unmasked: Array | None) -> State:
+    """Counting only those items, with their clusters in the first slots.
 
-    def __init__(self, fn: Callable[..., Any], starts: dict[str, _Chain]) -> None:
-        self.starts = starts
-        super().__init__(fn)
+    A masked item has no likelihood, so its place in the partition tells nothing of the others'.
+    """
+    if is_unmasked is None:
+        return state
+    counts = jnp.zeros_like(state.counts).at[state.labels].add(is_unmasked.astype(jnp.int32))
+    order = jnp.argsort(counts == 0, stable=True)
+    labels = jnp.argsort(order).astype(jnp.int32)[state.labels]
+    number = jnp.sum(counts > 0, dtype=jnp.int32)
+    return State(labels, take(state.atoms, order), counts[order], number, state.steps)
+
+
+class _AsFixedValues(SiteHandler):
+    """Gives each clustered site its chain's effects, and adds up the log density of their prior."""
+
+    def __init__(self, chains: dict[str, _Chain]) -> None:
+        self.chains, self.has_latent_sites = chains, False
+        self.log_prior: Any = 0.0
+        super().__init__()
+
+    def postprocess_message(self, message: dict[str, Any]) -> None:
+        self.has_latent_sites |= message["type"] == "sample" and not message["is_observed"]
 
     def effects(self, site: Site, name: str) -> Any:
-        start, space = self.starts[site.name], Space.of(site.prior)
+        state, full, failed = chain = self.chains[site.name]
+        used = state.counts > 0
+        # An empty slot may hold an atom that the base has since ruled out.
+        atoms = take(state.atoms, jnp.where(used, jnp.arange(site.capacity), 0))
+        of_atoms = jnp.sum(jnp.where(used, jax.vmap(Space.of(site.prior).log_prob)(atoms), 0))
+        self.log_prior += site.prior.log_eppf(state.counts) + of_atoms
+        shown = _of_the_unmasked(state, site.is_unmasked())
         with outside(site.plate):
-            held = [
-                sample_unscoped(label, _Held(x)) for label, x in _hidden({site.name: start}).items()
-            ]
-            state, full, failed = chain = jax.tree.unflatten(jax.tree.structure(start), held)
-            used = state.counts > 0
-            # An empty slot may hold an atom that the base has since ruled out.
-            atoms = take(state.atoms, jnp.where(used, jnp.arange(site.capacity), 0))
-            of_atoms = jnp.sum(jnp.where(used, jax.vmap(space.log_prob)(atoms), 0))
-            numpyro.factor(f"{name}_prior", site.prior.log_eppf(state.counts) + of_atoms)
-            record(f"{name}_atoms", site.prior, state.atoms)
-            numpyro.deterministic(f"{name}_labels", state.labels)
-            numpyro.deterministic(f"{name}_counts", state.counts)
-            numpyro.deterministic(f"{name}_num_clusters", jnp.where(failed, -1, state.num_clusters))
+            record(f"{name}_atoms", site.prior, shown.atoms)
+            numpyro.deterministic(f"{name}_labels", shown.labels)
+            numpyro.deterministic(f"{name}_counts", shown.counts)
+            numpyro.deterministic(f"{name}_num_clusters", jnp.where(failed, -1, shown.num_clusters))
             numpyro.deterministic(f"{name}_capacity_reached", full)
         return jax.tree.map(partial(_spoiled, failed), chain.effects())
 
 
+def _given_the_clusters(model: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
+    """The model as NUTS sees it."""
+    fixed = _AsFixedValues(kwargs.pop(_CHAINS))
+    with fixed:
+        model(*args, **kwargs)
+    # Out here, no plate, scale or mask of the model's can count it more or less than once.
+    numpyro.factor(_PRIOR, fixed.log_prior)
+    if not fixed.has_latent_sites:
+        numpyro.sample(_SPARE, dist.Normal())  # NUTS needs something to move.
+
+
+def _is_one_key(key: Array) -> bool:
+    return jax.random.key_data(key).ndim == 1
+
+
 class ClusterGibbsState(NamedTuple):
-    z: dict[str, Array]
+    z: dict[str, Any]
     """What is collected. Its keys also tell `print_summary` what to show."""
-    inner: Any
+    hmc_state: Any
     rng_key: Array
 
-    @property
-    def hmc_state(self) -> Any:
-        return self.inner.hmc_state
-
-    @property
-    def diverging(self) -> Array:
-        return self.hmc_state.diverging
+    def __getattr__(self, name: str) -> Any:
+        """NUTS's own fields, for `extra_fields`."""
+        if name not in getattr(self.hmc_state, "_fields", ()):
+            raise AttributeError(f"a state of ClusterGibbs has no field {name!r}")
+        return getattr(self.hmc_state, name)
 
 
-class ClusterGibbs(HMCGibbs):
+class ClusterGibbs(MCMCKernel):
     """A kernel for `MCMC` that moves `clustered` sites exactly, and all others by NUTS.
 
     NUTS sees the partition's probability and the base's density, so it learns the prior's own
@@ -139,20 +141,30 @@ class ClusterGibbs(HMCGibbs):
     def __init__(self, inner_kernel: Any) -> None:
         if not isinstance(inner_kernel, HMC) or inner_kernel.model is None:
             raise TypeError(f"inner_kernel must be NUTS(model) or HMC(model), got {inner_kernel!r}")
-        self._given_kernel = inner_kernel
-        # HMCGibbs must be told the Gibbs sites, which only the model's arguments settle.
-        self._starts: dict[str, _Chain] = {}
+        self._model = inner_kernel.model
+        self.inner_kernel = inner_kernel.wrap_model(
+            lambda model: partial(_given_the_clusters, model)
+        )
         self._shown: dict[str, list[str]] = {}
-        self._call: Any = None
         self._prepared: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_prepared": None}
+        return vars(self) | {"_prepared": None}
+
+    @property
+    def _sample_fn(self) -> Any:
+        """`MCMC` calls `init` before it resumes from a state, if this is None."""
+        return self._prepared and self.sample
 
     @property
     def model(self) -> Any:
         """The model, as it was given."""
-        return self._given_kernel.model
+        return self._model
+
+    @property
+    def sample_field(self) -> str:
+        """The field of a state that holds the sites."""
+        return "z"
 
     @property
     def default_fields(self) -> tuple[str, ...]:
@@ -167,7 +179,6 @@ class ClusterGibbs(HMCGibbs):
         owner, values = items.typical_values(partial(self.model, *args, **kwargs), keys[0])
         run, effects, chains = self._bound(values, args, kwargs), owner.given, {}
         self._shown = {name: leaf_names(name, site.prior) for name, site in owner.sites.items()}
-        self._has_other_sites = bool(values)
         for number, (name, site) in enumerate(owner.sites.items()):
             target = items.target_of(run, effects, site)
             stream = Stream.from_key(jax.random.fold_in(keys[1], number), target.space.dtype)
@@ -182,39 +193,38 @@ class ClusterGibbs(HMCGibbs):
         if self._prepared and list(map(id, given)) == list(map(id, self._prepared[0])):
             return
         # At once, even while the chains are traced. A model that holds tracers cannot be seen into.
-        with suppress(jax.errors.UnexpectedTracerError), jax.core.eval_context():
+        with suppress(jax.errors.UnexpectedTracerError), at_once():
             if not is_traced(given):
                 items.check_model(partial(self.model, *args, **kwargs))
         self._prepared = given, jax.jit(partial(self._first_chains, args=args, kwargs=kwargs))
 
-    def _with_gibbs_sites(self, *args: Any, **kwargs: Any) -> Any:
-        if not self._has_other_sites:
-            numpyro.sample(f"{_HIDDEN}spare", dist.Normal())  # NUTS needs something to move.
-        return _AsGibbsSites(self.model, self._starts)(*args, **kwargs)
-
-    def _chains(self, values: dict[str, Array]) -> dict[str, _Chain]:
-        leaves = [values[name] for name in _hidden(self._starts)]
-        return jax.tree.unflatten(jax.tree.structure(self._starts), leaves)
-
-    def _move_clusters(self, rng_key: Array, gibbs_sites: Any, hmc_sites: Any) -> dict[str, Array]:
-        key, args, kwargs = self._call
-        run, chains = self._bound(hmc_sites, args, kwargs), self._chains(gibbs_sites)
-        for number, name in enumerate(chains):
+    def _moved_chains(self, key: Array, state: Any, args: Any, kwargs: Any) -> dict[str, _Chain]:
+        chains, free = dict(state.z[_CHAINS]), state.hmc_state.z
+        values = self.inner_kernel.get_constrain_fn(args, kwargs | {_CHAINS: chains})(free)
+        run = self._bound({name: values[name] for name in free}, args, kwargs)
+        for number, name in enumerate(sorted(chains)):
             effects = {other: chain.effects() for other, chain in chains.items()}
             site, chain = items.run_with(run, effects)[0].sites[name], chains[name]
             target = items.target_of(run, effects, site)
             state, info = advance(jax.random.fold_in(key, number), chain.state, site.prior, target)
             moved = effects | {name: take(state.atoms, state.labels)}
             failed = info.nan_likelihood | items.moved_outside(run, effects, moved, site)
-            chains[name] = _Chain(state, info.capacity_reached, chain.failed | failed)
-        return _hidden(chains)
+            failed |= chain.failed | site.is_scaled()
+            chains[name] = _Chain(state, info.capacity_reached, failed)
+        return chains
 
-    def _wrapped(self, inner: Any, key: Array) -> ClusterGibbsState:
-        z = dict(inner.z)
-        for name, chain in self._chains(inner.z).items():
+    def _summary(self, chains: dict[str, _Chain]) -> dict[str, Any]:
+        """What a state's `z` holds beside NUTS's sites."""
+        z: dict[str, Any] = {_CHAINS: chains}
+        for name, chain in chains.items():
             z |= dict(zip(self._shown[name], jax.tree.leaves(chain.effects()), strict=True))
             z[f"{name}_num_clusters"] = chain.state.num_clusters
-        return ClusterGibbsState(z, inner, key)
+        return z
+
+    def _state(self, chains: dict[str, _Chain], hmc_state: Any, key: Array) -> ClusterGibbsState:
+        # It keeps one key, since that is all that `MCMC` replaces when it resumes.
+        z = hmc_state.z | self._summary(chains)
+        return ClusterGibbsState(z, hmc_state._replace(rng_key=None), key)
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
@@ -233,19 +243,17 @@ class ClusterGibbs(HMCGibbs):
         """
         kwargs = dict(model_kwargs or {})
         self._prepare(model_args, kwargs)
-        if not is_prng_key(rng_key):
+        if not _is_one_key(rng_key):
             one = partial(
                 self.init, num_warmup=num_warmup, model_args=model_args, model_kwargs=kwargs
             )
             return jax.vmap(lambda key, params: one(key, init_params=params))(rng_key, init_params)
         keys = jax.random.split(rng_key, 3)
-        self._starts = dict(sorted(self._prepared[1](keys[0]).items()))
-        kernel = self._given_kernel.wrap_model(lambda _: self._with_gibbs_sites)
-        super().__init__(kernel, self._move_clusters, list(_hidden(self._starts)))
-        inner = super().init(keys[1], num_warmup, init_params, model_args, kwargs)
-        # From here on only their shapes matter, and under `vmap` or `pmap` they are tracers.
-        self._starts = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self._starts)
-        return self._wrapped(inner, keys[2])
+        chains = self._prepared[1](keys[0])
+        hmc_state = self.inner_kernel.init(
+            keys[1], num_warmup, init_params or None, model_args, kwargs | {_CHAINS: chains}
+        )
+        return self._state(chains, hmc_state, keys[2])
 
     def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
         """Move each clustered site, then the rest. `MCMC` calls this.
@@ -258,15 +266,14 @@ class ClusterGibbs(HMCGibbs):
         Returns:
             The next state.
         """
-        if not is_prng_key(state.rng_key):
+        if not _is_one_key(state.rng_key):
             return jax.vmap(lambda one: self.sample(one, model_args, model_kwargs))(state)
-        keys = jax.random.split(state.rng_key)
-        # HMCGibbs does not pass these on.
-        self._call = keys[0], model_args, dict(model_kwargs or {})
-        try:
-            return self._wrapped(super().sample(state.inner, model_args, model_kwargs), keys[1])
-        finally:
-            self._call = None
+        keys, kwargs = jax.random.split(state.rng_key, 3), dict(model_kwargs or {})
+        chains = self._moved_chains(keys[0], state, model_args, kwargs)
+        hmc_state, kwargs = state.hmc_state._replace(rng_key=keys[1]), kwargs | {_CHAINS: chains}
+        hmc_state = self.inner_kernel.refresh(hmc_state, model_args, kwargs)
+        hmc_state = self.inner_kernel.sample(hmc_state, model_args, kwargs)
+        return self._state(chains, hmc_state, keys[2])
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
         """Make the function that `MCMC` applies to what it collects.
@@ -278,8 +285,15 @@ class ClusterGibbs(HMCGibbs):
         Returns:
             A function from a state's `z` to the values of the model's sites.
         """
-        constrain = super().postprocess_fn(model_args, model_kwargs)
-        return lambda z: {n: x for n, x in constrain(z).items() if not n.startswith(_HIDDEN)}
+
+        def sites(z: dict[str, Any]) -> dict[str, Array]:
+            kwargs = dict(model_kwargs or {}) | {_CHAINS: z[_CHAINS]}
+            ours = self._summary(z[_CHAINS])
+            free = {name: x for name, x in z.items() if name not in ours}
+            found = self.inner_kernel.postprocess_fn(model_args, kwargs)(free)
+            return {name: x for name, x in found.items() if name != _SPARE}
+
+        return sites
 
     def get_diagnostics_str(self, state: Any) -> str:
         """Describe a state for the progress bar.
@@ -290,8 +304,8 @@ class ClusterGibbs(HMCGibbs):
         Returns:
             NUTS's own line, with the number of clusters and any trouble.
         """
-        parts = [super().get_diagnostics_str(state.inner)]
-        for name, chain in self._chains(state.z).items():
+        parts = [self.inner_kernel.get_diagnostics_str(state.hmc_state)]
+        for name, chain in state.z[_CHAINS].items():
             trouble = "FAILED" if chain.failed else "AT CAPACITY" * bool(chain.capacity_reached)
             parts.append(f"{name}: {chain.state.num_clusters} clusters {trouble}".strip())
         return " | ".join(parts)

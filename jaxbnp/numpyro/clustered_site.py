@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.primitives import Messenger
 
 from jaxbnp._support.checks import as_count, nan_unless
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.refusal import refuse_gradient
-from jaxbnp.mixture.gibbs import check_prior
+from jaxbnp.mixture.general.gibbs import check_prior
 from jaxbnp.mixture.state import take
-from jaxbnp.numpyro.handler_stack import given, outside, visible_handlers
+from jaxbnp.numpyro.unpromised import Messenger, Surroundings, outside
 from jaxbnp.processes.process import Process
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
@@ -32,6 +31,25 @@ class Site(NamedTuple):
     prior: Process
     capacity: int
     plate: Any
+    around: Surroundings
+
+    @property
+    def size(self) -> int:
+        return int(self.plate.size)
+
+    def by_item(self, values: Array) -> Array:
+        """A row for each item, from an array that broadcasts with a site in the plate."""
+        one_each = (self.size, *(1,) * (-self.plate.dim - 1))
+        values = jnp.broadcast_to(values, jnp.broadcast_shapes(jnp.shape(values), one_each))
+        return jnp.moveaxis(values, self.plate.dim, 0).reshape(self.size, -1)
+
+    def is_scaled(self) -> Array:
+        return jnp.array([jnp.any(scale != 1) for scale in self.around.scales()], bool).any()
+
+    def is_unmasked(self) -> Array | None:
+        """For each item, or None if there is no mask."""
+        flags = [self.by_item(mask).any(axis=1) for mask in self.around.masks()]
+        return jnp.stack(flags).all(axis=0) if flags else None
 
 
 class SiteHandler(Messenger):
@@ -57,30 +75,28 @@ def record(name: str, prior: Process, atoms: Any) -> None:
 
 def _site(name: str, prior: Process, capacity: int) -> Site:
     check_prior(prior)
-    plates = [handler for handler in visible_handlers() if isinstance(handler, numpyro.plate)]
+    around = Surroundings(name, last=SiteHandler)
+    plates = around.of_kind(numpyro.plate)
     if len(plates) != 1:
         raise ValueError(
             f"clustered({name!r}) must stand in one plate, that of the items, got {len(plates)}"
         )
     if plates[0].subsample_size != plates[0].size:
         raise ValueError(f"clustered({name!r}) needs every item, so its plate cannot subsample")
-    for handler in visible_handlers():
-        if isinstance(handler, handlers.scope):
-            name = f"{handler.prefix}{handler.divider}{name}"
-    return Site(name, prior, as_count("capacity", capacity), plates[0])
+    return Site(around.name, prior, as_count("capacity", capacity), plates[0], around)
 
 
 def _given_atoms(name: str, prior: Process) -> Any:
-    leaves = list(map(given, leaf_names(name, prior)))
+    leaves = [Surroundings(leaf).value() for leaf in leaf_names(name, prior)]
     return None if any(leaf is None for leaf in leaves) else prior.base_measure.atom.build(leaves)
 
 
-def _known_clusters(site: Site, effects: Any) -> tuple[Any, Array]:
+def _known_clusters(site: Site, name: str, effects: Any) -> tuple[Any, Array]:
     """The atoms and counts that a posterior sample holds, or none."""
-    atoms, counts = _given_atoms(f"{site.name}_atoms", site.prior), given(f"{site.name}_counts")
+    atoms = _given_atoms(f"{name}_atoms", site.prior)
+    counts, labels = (Surroundings(f"{name}_{part}").value() for part in ("counts", "labels"))
     if atoms is not None and counts is not None:
         return atoms, counts
-    labels = given(f"{site.name}_labels")
     if effects is not None and labels is not None:
         counts = jnp.bincount(labels, length=len(labels))
         return jax.tree.map(lambda x: x.at[labels].set(x), effects), counts
@@ -112,11 +128,11 @@ def _draw(key: Array, prior: Process, atoms: Any, counts: Array, n: int) -> tupl
 
 def _without_a_kernel(site: Site, name: str) -> Any:
     """The effects that a sample holds for these items, or else a draw for new ones."""
-    n, effects = site.plate.size, _given_atoms(site.name, site.prior)
+    n, effects = site.size, _given_atoms(name, site.prior)
     if effects is not None and len(jax.tree.leaves(effects)[0]) == n:
         return effects
-    atoms, counts = _known_clusters(site, effects)
-    if not any(isinstance(handler, handlers.seed) for handler in visible_handlers()):
+    atoms, counts = _known_clusters(site, name, effects)
+    if not site.around.of_kind(handlers.seed):
         raise ValueError(f"{site.name} has no value and no seed to draw one: {_NEEDS_ITS_KERNEL}")
     effects, labels = _draw(numpyro.prng_key(), site.prior, atoms, counts, n)
     used = jnp.bincount(labels, length=len(counts) + n) > 0
@@ -124,6 +140,16 @@ def _without_a_kernel(site: Site, name: str) -> Any:
         numpyro.deterministic(f"{name}_labels", labels)
         numpyro.deterministic(f"{name}_num_clusters", used.sum())
     return effects
+
+
+def _from_the_kernel(owner: SiteHandler, site: Site, name: str) -> Any:
+    for leaf in leaf_names(name, site.prior):
+        if Surroundings(leaf, last=SiteHandler).value() is not None:
+            raise ValueError(
+                f"ClusterGibbs samples {site.name}, so condition, substitute and replay cannot fix "
+                "it; use handlers.do, or pass the effects to the model as data"
+            )
+    return owner.effects(site, name)
 
 
 def clustered(name: str, prior: Process, capacity: int = 64) -> Any:
@@ -151,9 +177,15 @@ def clustered(name: str, prior: Process, capacity: int = 64) -> Any:
         (20,)
     """
     site = _site(name, prior, capacity)
-    owner = next((h for h in visible_handlers() if isinstance(h, SiteHandler)), None)
-    effects = _without_a_kernel(site, name) if owner is None else owner.effects(site, name)
+    owners = site.around.of_kind(SiteHandler)
+    effects = _from_the_kernel(owners[0], site, name) if owners else _without_a_kernel(site, name)
     with outside(site.plate):
         record(name, prior, effects)
-    later_axes = (1,) * (-site.plate.dim - 1)
-    return jax.tree.map(lambda x: x.reshape(len(x), *later_axes, *x.shape[1:]), effects)
+
+    def on_the_plate(leaf: str, x: Array) -> Array:
+        forced = Surroundings(leaf).intervention()
+        x = x if forced is None else jnp.broadcast_to(forced, x.shape)
+        return x.reshape(len(x), *(1,) * (-site.plate.dim - 1), *x.shape[1:])
+
+    leaves = map(on_the_plate, leaf_names(name, prior), jax.tree.leaves(effects))
+    return prior.base_measure.atom.build(leaves)

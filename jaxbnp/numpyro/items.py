@@ -11,14 +11,16 @@ from jax import Array
 from numpyro import handlers
 from numpyro.infer import init_to_median
 
-from jaxbnp.mixture.space import Space
+from jaxbnp._support.shapes import align
+from jaxbnp.mixture.general.space import Space
+from jaxbnp.mixture.general.target import Likelihood, Target
 from jaxbnp.mixture.state import choose
-from jaxbnp.mixture.target import Likelihood, Target
 from jaxbnp.numpyro.clustered_site import Site, SiteHandler
 from jaxbnp.variates.stream import Stream
 
 Run = Callable[[], Any]
 """The model with its arguments, and values for all its other latent sites."""
+_SUPPORT = "the support of "
 
 
 class WithEffects(SiteHandler):
@@ -33,7 +35,7 @@ class WithEffects(SiteHandler):
         self.sites[site.name] = site
         if site.name not in self.given:
             stream = Stream.from_key(jax.random.key(len(self.sites)), site.prior.dtype)
-            self.given[site.name] = site.prior.base_measure.sample(stream, (), site.plate.size)
+            self.given[site.name] = site.prior.base_measure.sample(stream, (), site.size)
         return self.given[site.name]
 
 
@@ -50,20 +52,28 @@ def _log_probs(run: Run, effects: dict[str, Any], site: Site) -> tuple[dict, dic
     for name, found in run_with(run, effects)[1].items():
         if found["type"] != "sample":
             continue
-        terms = found["fn"].log_prob(found["value"]) * (
-            1 if found["scale"] is None else found["scale"]
-        )
-        if any(frame.name == site.plate.name for frame in found["cond_indep_stack"]):
-            inside[name] = (
-                jnp.moveaxis(terms, site.plate.dim, 0).reshape(site.plate.size, -1).sum(1)
-            )
+        terms = found["fn"].log_prob(found["value"])
+        if found["scale"] is not None:
+            terms = jnp.multiply(*align(terms, jnp.asarray(found["scale"], terms.dtype)))
+        if any(_is_the_plate(frame, site) for frame in found["cond_indep_stack"]):
+            inside[name] = site.by_item(terms).sum(axis=1)
         else:
             others[name] = jnp.sum(terms)
+        # NUTS's coordinates would mean another value, if the bounds moved under them.
+        if not found["is_observed"] and (bounds := jax.tree.leaves(found["fn"].support)):
+            finite = [jnp.sum(x, where=jnp.isfinite(x)) for x in map(jnp.asarray, bounds)]
+            others[f"{_SUPPORT}{name}"] = jnp.asarray(finite, float).sum()
     return inside, others
 
 
+def _is_the_plate(frame: Any, site: Site) -> bool:
+    """A `scope` may have put a prefix to its name."""
+    is_alike = (frame.dim, frame.size) == (site.plate.dim, site.size)
+    return is_alike and frame.name.endswith(site.plate.name)
+
+
 def target_of(run: Run, effects: dict[str, Any], site: Site) -> Target:
-    n, space = site.plate.size, Space.of(site.prior)
+    n, space = site.size, Space.of(site.prior)
 
     def of_own(atoms: Any) -> Array:
         inside = _log_probs(run, effects | {site.name: atoms}, site)[0]
@@ -86,7 +96,7 @@ def _terms_as_effects_change(run: Run, name: str) -> tuple[Any, ...]:
     """Which items' effects change in each trial, and `_log_probs` then. The first changes none."""
     owner = run_with(run, {})[0]
     site, first = owner.sites[name], owner.given[name]
-    n, stream = site.plate.size, Stream.from_key(jax.random.key(0), site.prior.dtype)
+    n, stream = site.size, Stream.from_key(jax.random.key(0), site.prior.dtype)
     second = site.prior.base_measure.sample(stream, (), n)
     # Any two items differ in some bit of their numbers.
     bits = (jnp.arange(n)[None] >> jnp.arange(max((n - 1).bit_length(), 1))[:, None]) & 1 == 1
@@ -109,23 +119,36 @@ def typical_values(model: Run, key: Array) -> tuple[WithEffects, dict[str, Array
     if not owner.sites:
         raise ValueError("the model has no clustered site; use the inner kernel alone")
     sampled = {name: site for name, site in trace.items() if site["type"] == "sample"}
-    return owner, {name: site["value"] for name, site in sampled.items() if not site["is_observed"]}
+    latent = {name: site for name, site in sampled.items() if not site["is_observed"]}
+    if discrete := [name for name, site in latent.items() if site["fn"].support.is_discrete]:
+        raise ValueError(f"ClusterGibbs cannot sample the discrete sites {discrete}; sum them out")
+    return owner, {name: site["value"] for name, site in latent.items()}
 
 
 def check_model(model: Run) -> None:
-    """Raise if the data hold NaN, or if a plate's promise is seen to be broken."""
+    """Raise if the data hold NaN, a clustered site is scaled, or a plate's promise is broken."""
 
     @jax.jit
-    def trials() -> tuple[dict[str, Array], dict[str, Any]]:
+    def trials() -> tuple[dict[str, Any], ...]:
         owner, values = typical_values(model, jax.random.key(0))
         run = handlers.substitute(model, values)
-        return _holds_nan(run), {name: _terms_as_effects_change(run, name) for name in owner.sites}
+        scaled = {name: site.is_scaled() for name, site in owner.sites.items()}
+        return (
+            _holds_nan(run),
+            scaled,
+            {name: _terms_as_effects_change(run, name) for name in scaled},
+        )
 
     with warnings.catch_warnings():  # NumPyro would warn of the NaN that the error below names.
         warnings.filterwarnings("ignore", "Out-of-support values")
-        missing, found = trials()
+        missing, scaled, found = trials()
     for name in filter(missing.get, missing):
         raise ValueError(f"{name} has NaN values; drop or mask them")
+    for name in filter(scaled.get, scaled):
+        raise ValueError(
+            f"{name} stands inside handlers.scale, but a partition's probability cannot be "
+            "weighted; put handlers.scale around the observed site alone"
+        )
     for name, terms in found.items():
         _check_the_plates_promise(name, *terms)
 
@@ -143,11 +166,17 @@ def _holds_nan(run: Run) -> dict[str, Array]:
 def _check_the_plates_promise(name: str, changes: Array, inside: dict, others: dict) -> None:
     """When the effects of some items change, nothing but their own terms may move."""
     for label, terms in others.items():
-        if not np.allclose(terms, terms[0], rtol=1e-6, equal_nan=True):
+        if np.allclose(terms, terms[0], rtol=1e-6, equal_nan=True):
+            continue
+        if label.startswith(_SUPPORT):
             raise ValueError(
-                f"{label} depends on {name} but stands outside its plate; ClusterGibbs needs "
-                "every use of the effects to be inside the plate of the items"
+                f"{label} depends on {name}; sample it between fixed bounds, and then shift or "
+                "stretch it by the effects"
             )
+        raise ValueError(
+            f"{label} depends on {name} but stands outside its plate; ClusterGibbs needs "
+            "every use of the effects to be inside the plate of the items"
+        )
     for label, terms in inside.items():
         if not np.all(np.isclose(terms, terms[:1], rtol=1e-6, equal_nan=True) | changes):
             raise ValueError(

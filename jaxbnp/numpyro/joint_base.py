@@ -1,6 +1,7 @@
 """A base written as a small NumPyro model."""
 
 import math
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,9 @@ from jaxbnp.base.marginals import Marginal, Unavailable
 from jaxbnp.base.numpyro import has_atoms
 from jaxbnp.base.plain import as_pytree
 from jaxbnp.variates.stream import Stream
+
+# NumPyro keeps one stack of handlers for all threads.
+_ONE_THREAD = threading.RLock()
 
 
 @register_dataclass
@@ -66,7 +70,7 @@ class JointAdapter(Adapter):
     def _sites(self, key: Array | None = None, given: Any = None) -> dict[str, Any]:
         """In the order of the model, which runs unseen by any model around it."""
         seeded = handlers.seed(self.source.model, jax.random.key(0) if key is None else key)
-        with handlers.block():
+        with _ONE_THREAD, handlers.block():
             trace = handlers.trace(handlers.substitute(seeded, given or {})).get_trace()
         sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
         if observed := [name for name, site in sites.items() if site["is_observed"]]:

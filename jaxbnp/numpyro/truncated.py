@@ -7,17 +7,18 @@ import numpyro.distributions as dist
 from jaxbnp.measure import RandomMeasure, Weights
 from jaxbnp.methods import Method, StickBreaking
 from jaxbnp.numpyro.atom_sites import sample_atoms
-from jaxbnp.numpyro.handler_stack import plate_shapes
 from jaxbnp.numpyro.site_noise import SiteNoise
-from jaxbnp.processes.batching import as_rows, finish_rows
+from jaxbnp.numpyro.unpromised import Surroundings
 from jaxbnp.processes.process import Process
+from jaxbnp.sampling.batching import as_rows, finish_rows
 
 
 def _direct_weights(name: str, process: Process, method: Method | None) -> Weights:
     if not isinstance(method, StickBreaking):
         raise ValueError(f"direct=True needs method=StickBreaking(n), got {method!r}")
     process.construction(process.checked_method(method)).require_smooth()
-    leading = jnp.broadcast_shapes(process.batch_shape, *plate_shapes())
+    plates = Surroundings(f"{name}_sticks_0").plate_shapes()
+    leading = jnp.broadcast_shapes(process.batch_shape, *plates)
     rows = as_rows(process, leading, method)
     noise = SiteNoise(f"{name}_sticks", leading, process.dtype)
     return finish_rows(

@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from jaxbnp._support.padding import bucket
 from jaxbnp._xla import loops
 from jaxbnp._xla.blocks import in_chunks
 from jaxbnp._xla.derivative import constant
@@ -125,13 +124,13 @@ class GeneralizedGammaPartitions(PartitionLaw):
 
     def draw_log_unseen(self, noise: KeyNoise, more: int, n: Array, k: Array) -> Array:
         """A jump that is first met at time t, in the race below, is Gamma(1 - α) e^-t."""
-        alpha, count = self.discount, bucket(more)
+        alpha = self.discount
         # Below this mass the process is stable, and the times could overflow.
         log_mass = jnp.maximum(posterior_log_mass(noise, alpha, self.mass, n, k), -40)
-        times = scaled_log1p(alpha, jnp.cumsum(noise.exponential(count), 1) * jnp.exp(-log_mass))
+        times = scaled_log1p(alpha, jnp.cumsum(noise.exponential(more), 1) * jnp.exp(-log_mass))
         first, last = times[:, :1], times[:, -1:]
         rest = masses.generalized_gamma(noise, alpha, log_mass + alpha * last, jnp.ones_like(last))
-        jumps = noise.log_gamma(1 - alpha, count, small=True)
+        jumps = noise.log_gamma(1 - alpha, more, small=True)
         logs = jnp.concatenate([jumps - (times - first), rest - (last - first)], axis=1)
         unseen = lax.cumlogsumexp(logs, axis=1, reverse=True)[:, :more]
         seen = noise.log_gamma(jnp.where(n > 0, n - k * alpha, 1), 1) + first

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxbnp._support.precision import as_float64, in_float64
+from jaxbnp._support.precision import as_float64
+from jaxbnp._xla.settings import in_float64
 from jaxbnp.partitions.law import PartitionLaw
 from jaxbnp.special.stirling import log_stirling_over_factorial
 

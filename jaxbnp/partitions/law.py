@@ -87,17 +87,13 @@ class PartitionLaw(ABC):
         weights = jnp.concatenate([jnp.where(counts > 0, counts - self.discount, 0), new])
         return weights / weights.sum()
 
-    def new_clusters_pmf(self, n: Array, k: Array, more: int, wanted: Array | None = None) -> Array:
-        """The chance that `more` items open 0 … more blocks, after k among n ≥ 0.
-
-        With `wanted`, only that many items come, and the rest are padding.
-        """
-        one, items = jnp.ones_like(n), more if wanted is None else wanted
+    def new_clusters_pmf(self, n: Array, k: Array, more: int) -> Array:
+        """The chance that `more` items open 0 … more blocks, after k among n ≥ 0."""
         if more == 0:
-            return one[None]
+            return jnp.ones_like(n)[None]
         # With no items yet, the first opens a block.
         is_first = n == 0
-        n, k, items = jnp.maximum(n, 1), jnp.maximum(k, 1), items - is_first.astype(n.dtype)
+        n, k, items = jnp.maximum(n, 1), jnp.maximum(k, 1), more - is_first.astype(n.dtype)
         opened = jnp.minimum(jnp.arange(more, dtype=n.dtype), items)
         pmf = gibbs.new_cluster_pmf(
             self.discount, n, k, items, self.log_odds(n + items, k + opened)

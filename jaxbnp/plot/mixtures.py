@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxbnp._support.precision import in_float64
+from jaxbnp._xla.settings import in_float64
 from jaxbnp.mixture import Result
 from jaxbnp.mixture.fitting.hyperpriors import HYPERPRIORS
 from jaxbnp.partitions import large
 from jaxbnp.plot.axes import Axes, current_unless
-from jaxbnp.processes.prior import host_law
+from jaxbnp.sampling.prior import host_law
 
 _MOST_POINTS, _MOST_ITEMS, _COLOURS = 5000, 400, 9
 _CONTOUR_MASSES = np.array([0.99, 0.9, 0.75, 0.5])

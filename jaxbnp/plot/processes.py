@@ -9,15 +9,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import OPEN_UNIT, as_count, as_real
-from jaxbnp._support.precision import in_float64
+from jaxbnp._xla.settings import in_float64
 from jaxbnp.inference.fitting import Fit
 from jaxbnp.measure import RandomMeasure
 from jaxbnp.partitions import large
 from jaxbnp.plot.axes import Axes, current_unless
 from jaxbnp.processes.posterior import Posterior
-from jaxbnp.processes.prior import host_law
 from jaxbnp.processes.process import Process
-from jaxbnp.processes.sampler import Sampler
+from jaxbnp.sampling.prior import host_law
+from jaxbnp.sampling.sampler import Sampler
 from jaxbnp.special.log_gamma import log_rising
 
 

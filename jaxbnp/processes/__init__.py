@@ -1,5 +1,1 @@
-"""A file for each process, and a file for each job that all of them do.
-
-`Law` is what the kernels need. `Sampler` adds the user's drawing calls, `Prior` the parameters
-and the table of constructions, and `Process` the rest.
-"""
+"""A file for each process, the class that they extend, and the posterior."""

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxbnp._support.checks import POSITIVE
 from jaxbnp.methods import FergusonKlass, OrderedQuantiles, StickBreaking
 from jaxbnp.processes.pitman_yor import PitmanYorFamily, PitmanYorUnseen
-from jaxbnp.processes.prior import fixed
+from jaxbnp.sampling.prior import fixed
 from jaxbnp.weights import masses
 from jaxbnp.weights.ferguson_klass import DirichletJumps
 from jaxbnp.weights.noise import KeyNoise

@@ -14,8 +14,8 @@ from jaxbnp.measure import Weights
 from jaxbnp.methods import FergusonKlass
 from jaxbnp.partitions.generalized_gamma import GeneralizedGammaPartitions
 from jaxbnp.partitions.latent import NO_LATENT_GRADIENT, posterior_log_mass
-from jaxbnp.processes.prior import Unseen
 from jaxbnp.processes.process import Process
+from jaxbnp.sampling.prior import Unseen
 from jaxbnp.weights import ferguson_klass, masses
 from jaxbnp.weights.ferguson_klass import GeneralizedGammaJumps
 from jaxbnp.weights.noise import KeyNoise

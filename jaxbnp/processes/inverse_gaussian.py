@@ -9,8 +9,8 @@ from jaxbnp._support.checks import POSITIVE
 from jaxbnp.methods import FergusonKlass, OrderedQuantiles, StickBreaking
 from jaxbnp.partitions.generalized_gamma import GeneralizedGammaPartitions
 from jaxbnp.processes.generalized_gamma import GeneralizedGammaFamily
-from jaxbnp.processes.moments import true_squares
-from jaxbnp.processes.prior import fixed
+from jaxbnp.sampling.moments import true_squares
+from jaxbnp.sampling.prior import fixed
 from jaxbnp.weights import masses
 from jaxbnp.weights.ferguson_klass import GeneralizedGammaJumps
 from jaxbnp.weights.noise import KeyNoise

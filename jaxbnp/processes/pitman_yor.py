@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -21,10 +22,10 @@ from jaxbnp._support.shapes import align
 from jaxbnp.measure import Weights
 from jaxbnp.methods import FergusonKlass, Method, RankedProduct, StickBreaking
 from jaxbnp.partitions.pitman_yor import PitmanYorPartitions
-from jaxbnp.processes.batching import for_each
-from jaxbnp.processes.law import Table
-from jaxbnp.processes.prior import Unseen
 from jaxbnp.processes.process import Process
+from jaxbnp.sampling.batching import for_each
+from jaxbnp.sampling.law import Table
+from jaxbnp.sampling.prior import Unseen
 from jaxbnp.weights import masses
 from jaxbnp.weights.ferguson_klass import PitmanYorJumps
 from jaxbnp.weights.noise import KeyNoise
@@ -108,7 +109,7 @@ class PitmanYorProcess(PitmanYorFamily):
 
     def _check_jointly(self, *parameters: Any) -> None:
         if not is_traced(parameters):
-            discount, concentration = parameters
+            discount, concentration = map(np.asarray, parameters)
             bound = f"-discount = {-discount + 0:g}" if discount.ndim == 0 else "-discount"
             require(concentration > -discount, "concentration", concentration, f"above {bound}")
 

@@ -1,8 +1,8 @@
 """A process given data."""
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import jax
@@ -13,20 +13,19 @@ from jax.tree_util import GetAttrKey, register_pytree_with_keys_class
 from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import COUNT, Shape, ShapeLike, as_count, is_traced, nan_unless, require
-from jaxbnp._support.padding import bucket
+from jaxbnp._support.padding import padded
 from jaxbnp._support.shapes import align
-from jaxbnp._xla.reuse import Padding
 from jaxbnp._xla.sums import sum_by_cell
 from jaxbnp.base import Base
-from jaxbnp.measure import Weights
+from jaxbnp.measure import RandomMeasure, Weights
 from jaxbnp.methods import Method
 from jaxbnp.partitions.counts import as_counts
-from jaxbnp.processes import counting, observed
-from jaxbnp.processes.batching import for_each
-from jaxbnp.processes.law import Table
-from jaxbnp.processes.prior import Prior, host_law
-from jaxbnp.processes.sampler import Sampler
-from jaxbnp.processes.truncation import is_plainly_safe
+from jaxbnp.sampling import counting, observed
+from jaxbnp.sampling.batching import for_each
+from jaxbnp.sampling.law import Table
+from jaxbnp.sampling.prior import Prior, host_law
+from jaxbnp.sampling.sampler import Sampler
+from jaxbnp.sampling.truncation import is_plainly_safe
 from jaxbnp.special.elementary import log_add_exp
 from jaxbnp.weights.construction import Construction
 from jaxbnp.weights.noise import KeyNoise
@@ -144,7 +143,10 @@ class Posterior(Sampler):
             raise ValueError(f"cells must give the cell of each of the {self.counts.size} values")
         if not is_traced(index):
             require(index < k, "cells", index, f"below {k}")
-        masses = self._sample_masses(key, base_masses, shape, index.astype(np.int32))
+        bare: Posterior = self._without_atoms
+        law: Posterior = bare._padded()
+        own = (index if index.size == law.counts.size else padded(index)).astype(np.int32)
+        masses = law._sample_masses(key, base_masses, shape, own)
         return (
             nan_unless(jnp.all((index >= 0) & (index < k)), masses) if is_traced(index) else masses
         )
@@ -157,10 +159,8 @@ class Posterior(Sampler):
             that it is a fresh draw from H. If H has atoms, a fresh draw may equal a seen value.
         """
         self._require_single()
-        k, members = self.counts.size, math.prod(self.batch_shape)
-        padding = Padding.choose((_predictive, k), self, members * k, members * bucket(k))
-        chances = _predictive(self._without_atoms().with_padding(padding))
-        return padding.cut(chances, np.s_[..., :k]), padding.cut(chances, np.s_[..., -1])
+        law: Posterior = self._without_atoms
+        return _seen_and_new(_predictive(law._padded()), self.counts.size)
 
     def new_clusters_pmf(self, m: int) -> Array:
         """The law of the number of new values in further observations.
@@ -200,16 +200,31 @@ class Posterior(Sampler):
             )
         return self.values
 
-    def with_padding(self, padding: Padding) -> Self:
-        size = padding.size(self.counts.shape[-1])
-        values, counts = padding.pad(self.values, size), padding.pad(self.counts, size, fill=0)
-        return replace(self, values=values, counts=counts)
+    def _padded(self) -> Self:
+        # Under a trace, the caller's own function compiles for each size anyway.
+        if is_traced(self) or self.counts.ndim > 1:
+            return self
+        return replace(self, **self._padded_data)
+
+    @cached_property
+    def _padded_data(self) -> dict[str, Any]:
+        with jax.ensure_compile_time_eval():
+            return {"values": padded(self.values), "counts": padded(self.counts, 0)}
+
+    def _draw_paths(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        law = self if is_traced(arguments) else self._padded()
+        if law.counts.size == self.counts.size:
+            return kernel(self, *arguments)
+        with jax.debug_infs(False):  # The padding's log weights are -inf.
+            drawn = kernel(law, *arguments)
+        return _without_slots(drawn, self.counts.size, law.counts.size)
 
     def _require_single(self) -> None:
         if self.counts.ndim > 1:
             raise ValueError("this is a stack of posteriors, so call it under jax.vmap")
 
-    def _without_atoms(self) -> Self:
+    @cached_property
+    def _without_atoms(self) -> Self:  # type: ignore[override]
         return type(self)(self.prior, self.counts, self.counts)
 
     @cached_property
@@ -275,9 +290,10 @@ class _Conditioned(Construction):
 
     def draw(self, noise: Any) -> Weights:
         unseen, log_unseen = self.prior.unseen(*_totals(self.counts)).draw(noise, self.method)
-        values = (self.counts > 0).astype(self.counts.dtype)
-        seen = _draw_log_seen_jumps(noise, self.prior.discount, values, self.counts - values)
-        shares = jax.nn.log_softmax(jnp.concatenate([seen, log_unseen], 1))
+        counts = padded(self.counts, 0)  # So that the draws are the same if they come padded.
+        values = (counts > 0).astype(counts.dtype)
+        seen = _draw_log_seen_jumps(noise, self.prior.discount, values, counts - values)
+        shares = jax.nn.log_softmax(jnp.concatenate([seen[:, : self.counts.size], log_unseen], 1))
         log_weights = jnp.concatenate([shares[:, :-1], shares[:, -1:] + unseen.log_weights], 1)
         log_residual = shares[:, -1] + unseen.log_residual
         return replace(unseen, log_weights=log_weights, log_residual=log_residual)
@@ -312,3 +328,20 @@ def _check_diffuse(prior: Prior) -> None:
 @jax.jit
 def _predictive(posterior: Posterior) -> Array:
     return for_each(posterior, lambda given: given.prior.partition_law.predictive(given.counts))
+
+
+@partial(jax.jit, static_argnums=1)
+def _seen_and_new(chances: Array, k: int) -> tuple[Array, Array]:
+    return chances[..., :k], chances[..., -1]
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _without_slots(paths: Weights, start: int, stop: int) -> Weights:
+    def cut(leaf: Array) -> Array:
+        before, _, after = jnp.split(leaf, [start, stop], len(paths.shape))
+        return jnp.concatenate([before, after], len(paths.shape))
+
+    paths = replace(paths, log_weights=cut(paths.log_weights))
+    if isinstance(paths, RandomMeasure):
+        return replace(paths, atoms=jax.tree.map(cut, paths.atoms))
+    return paths

@@ -6,10 +6,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import ShapeLike
-from jaxbnp.processes.latent import LatentCalls
-from jaxbnp.processes.moments import MomentCalls
 from jaxbnp.processes.posterior import Posterior
-from jaxbnp.processes.ties import TieCalls
+from jaxbnp.sampling.latent import LatentCalls
+from jaxbnp.sampling.moments import MomentCalls
+from jaxbnp.sampling.ties import TieCalls
 
 
 class Process(MomentCalls, TieCalls, LatentCalls):

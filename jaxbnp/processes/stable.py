@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxbnp._support.checks import OPEN_UNIT
 from jaxbnp.methods import FergusonKlass, StableSeries, StickBreaking
 from jaxbnp.processes.pitman_yor import PitmanYorFamily
-from jaxbnp.processes.prior import fixed
+from jaxbnp.sampling.prior import fixed
 from jaxbnp.weights import masses
 from jaxbnp.weights.ferguson_klass import StableJumps
 from jaxbnp.weights.noise import KeyNoise

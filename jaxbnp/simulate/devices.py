@@ -1,4 +1,4 @@
-"""Running blocks on every device of every host."""
+"""Running blocks on several devices, of one host or many."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxbnp._xla.settings import on_the_host
+from jaxbnp._xla.unpromised import gathered_from_hosts
 from jaxbnp.simulate.moments import Block, Moments, measure
 
 
 def block_runner(
-    draw: Callable[[Any, Array], Array], law: Any, key: Array, keep_values: bool
+    draw: Callable[[Any, Array], Array], law: Any, key: Array, devices: list[Any], keep_values: bool
 ) -> Callable[[list[int], list[int]], list[Block]]:
     """A function from block numbers and their path counts, at most one a device, to blocks.
 
@@ -30,7 +32,7 @@ def block_runner(
         moments = measure(values.astype(jax.dtypes.canonicalize_dtype(float)), counts[own])
         return lax.all_gather((moments, values if keep_values else None), "devices")
 
-    mesh, everywhere = Mesh(np.array(jax.devices()), ("devices",)), PartitionSpec()
+    mesh, everywhere = Mesh(np.array(devices), ("devices",)), PartitionSpec()
     on_all = jax.jit(
         jax.shard_map(
             on_device, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
@@ -39,7 +41,8 @@ def block_runner(
 
     def run(numbers: list[int], counts: list[int]) -> list[Block]:
         padded = (np.resize(column, mesh.size).astype(np.uint32) for column in (numbers, counts))
-        gathered = on_all(*inputs, *padded)
+        with on_the_host(), jax.set_mesh(mesh):
+            gathered = on_all(*inputs, *padded)
         moments, values = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), gathered)
         return [
             Block(
@@ -60,17 +63,11 @@ def on_all_hosts_or_none() -> Iterator[None]:
         yield
         failed = False
     finally:
-        if jax.process_count() > 1:
-            from jax.experimental import multihost_utils
-
-            if multihost_utils.process_allgather(np.bool_(failed)).any() and not failed:
-                raise RuntimeError("the first host could not open the run; see its error")
+        if gathered_from_hosts(failed).any() and not failed:
+            raise RuntimeError("the first host could not open the run; see its error")
 
 
 def agree_across_hosts(saved_blocks: int) -> None:
     """Wait until every host has read the run's directory, and check that they saw the same."""
-    if jax.process_count() > 1:
-        from jax.experimental import multihost_utils
-
-        message = "all hosts must see the same directory, on a shared file system"
-        multihost_utils.assert_equal(np.int32(saved_blocks), message)
+    if np.any(gathered_from_hosts(saved_blocks) != saved_blocks):
+        raise AssertionError("all hosts must see the same directory, on a shared file system")

@@ -19,9 +19,10 @@ from jaxbnp._support.checks import as_count, check_key, checked_points
 from jaxbnp._support.memory import check_fits_on_host
 from jaxbnp._support.progress import track
 from jaxbnp._xla.blocks import atoms_in_a_block
+from jaxbnp._xla.settings import chosen_devices, uncommitted
 from jaxbnp.methods import Method
-from jaxbnp.processes.draws import slots
-from jaxbnp.processes.sampler import Sampler
+from jaxbnp.sampling.draws import slots
+from jaxbnp.sampling.sampler import Sampler
 from jaxbnp.simulate import devices, resuming, settings, storage
 from jaxbnp.simulate.moments import Block, Moments, Summary
 
@@ -46,17 +47,13 @@ class _Plan:
         if not isinstance(self.law, Sampler):
             raise TypeError(f"process must be a process or a posterior, got {self.law!r}")
         check_key(self.key)
-        if self.key.dtype == np.uint32:
-            self.key = jax.random.wrap_key_data(self.key)
-        jax.random.split(
-            self.key
-        )  # Unused, but it shows `jax_debug_key_reuse` that the key is spent.
+        self.devices, self.key = chosen_devices(self.key), uncommitted(self.key)
         self.paths = as_count("paths", self.paths)
         if self.x is None and self.statistic is None:
             raise TypeError("give a statistic of the measure, points x for its cdf, or both")
         numbers = 1
         if self.x is not None:
-            self.x = checked_points(self.law.dtype, self.x)
+            self.x = np.asarray(checked_points(self.law.dtype, self.x))
             numbers = 4 * (self.x.size + 1)
         if self.x is None or self.method is not None:
             self.method = self.law.method_for_drawing(self.method)
@@ -87,7 +84,7 @@ class _Plan:
     def blocks(self, keep_values: bool, progress: bool) -> Generator[Block, None, None]:
         """Every block in order: read if it was saved, else drawn and saved."""
         draw = partial(self._draw, self.block_size)
-        runner = devices.block_runner(draw, self.law, self.key, keep_values)
+        runner = devices.block_runner(draw, self.law, self.key, self.devices, keep_values)
 
         def run(numbers: Sequence[int]) -> list[Block]:
             counts = [min(self.block_size, self.paths - n * self.block_size) for n in numbers]
@@ -103,7 +100,7 @@ class _Plan:
                 done = saved.saved_blocks()
                 devices.agree_across_hosts(done)
                 yield from resuming.checked_blocks(saved, done, keep_values, lambda n: run([n])[0])
-            total, width = math.ceil(self.paths / self.block_size), jax.device_count()
+            total, width = math.ceil(self.paths / self.block_size), len(self.devices)
             for first in track(range(done, total, width), "Sampling", progress and leader):
                 for number, block in enumerate(run(range(first, min(first + width, total))), first):
                     if saved and leader:

@@ -9,7 +9,6 @@ from jax import Array, lax
 from jaxbnp._support.floats import is_double
 from jaxbnp._support.polynomial import polynomial
 from jaxbnp._xla.derivative import with_derivative
-from jaxbnp._xla.drafts import traced_once
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log, log1p
 
@@ -21,7 +20,7 @@ def _exp_series(x: Array, skipped: int) -> tuple[Array, Array]:
     return near_zero, polynomial(terms, jnp.where(near_zero, x, 0))
 
 
-@traced_once
+@jax.jit
 def exp_remainder(x: Array) -> Array:
     """e^x - 1 - x."""
     near_zero, series = _exp_series(x, 2)

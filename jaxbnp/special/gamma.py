@@ -19,7 +19,6 @@ from jaxbnp._support.floats import is_double, tiny
 from jaxbnp._support.shapes import align, along_last
 from jaxbnp._xla.blocks import in_chunks
 from jaxbnp._xla.logs import log, log1p
-from jaxbnp._xla.reuse import elementwise
 from jaxbnp.special import inversion
 from jaxbnp.special.elementary import exp_remainder, expm1
 from jaxbnp.special.inversion import Family, Tail
@@ -205,4 +204,4 @@ def gamma_log_quantile(p: ArrayLike, shape: ArrayLike, *, upper: ArrayLike = Fal
         >>> print(f"{bnp.special.gamma_log_quantile(0.5, 0.001):.1f}")
         -693.7
     """
-    return elementwise(_log_quantile, *checked_tails(p, upper, shape=(shape, POSITIVE)))
+    return _log_quantile(*checked_tails(p, upper, shape=(shape, POSITIVE)))

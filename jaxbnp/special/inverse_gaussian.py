@@ -20,7 +20,6 @@ from jaxbnp._support.floats import is_double
 from jaxbnp._support.polynomial import polynomial
 from jaxbnp._support.shapes import align
 from jaxbnp._xla.logs import log
-from jaxbnp._xla.reuse import elementwise
 from jaxbnp.special import inversion
 from jaxbnp.special.elementary import expm1, softplus
 from jaxbnp.special.inversion import Family, Tail
@@ -161,6 +160,4 @@ def inverse_gaussian_log_quantile(
         >>> print(f"{bnp.special.inverse_gaussian_log_quantile(0.5, 1.0, 1.0):.3f}")
         -0.392
     """
-    return elementwise(
-        _log_quantile, *checked_tails(p, upper, mean=(mean, POSITIVE), shape=(shape, POSITIVE))
-    )
+    return _log_quantile(*checked_tails(p, upper, mean=(mean, POSITIVE), shape=(shape, POSITIVE)))

@@ -25,7 +25,6 @@ from jaxbnp._xla import table
 from jaxbnp._xla.blocks import in_chunks
 from jaxbnp._xla.derivative import with_derivative
 from jaxbnp._xla.logs import log
-from jaxbnp._xla.reuse import elementwise
 from jaxbnp.special.elementary import expm1, scaled_expm1, scaled_log1p
 from jaxbnp.special.gamma import continued_fraction
 from jaxbnp.special.log_gamma import log_gamma_1m, zeta_less_one
@@ -248,9 +247,8 @@ def levy_tail(x: ArrayLike, discount: ArrayLike, mass: ArrayLike = 1.0) -> Array
         >>> print(f"{bnp.special.levy_tail(1.0, 0.0):.4f}")  # The exponential integral.
         0.2194
     """
-    return elementwise(
-        _levy_tail,
-        *checked_floats(x=(x, NON_NEGATIVE), discount=(discount, DISCOUNT), mass=(mass, POSITIVE)),
+    return _levy_tail(
+        *checked_floats(x=(x, NON_NEGATIVE), discount=(discount, DISCOUNT), mass=(mass, POSITIVE))
     )
 
 
@@ -271,8 +269,7 @@ def levy_log_inverse(level: ArrayLike, discount: ArrayLike, mass: ArrayLike = 1.
         >>> print(f"{bnp.special.levy_log_inverse(level, 0.5):.4f}")
         0.6931
     """
-    return elementwise(
-        _levy_log_inverse,
+    return _levy_log_inverse(
         *checked_floats(
             level=(level, NON_NEGATIVE), discount=(discount, DISCOUNT), mass=(mass, POSITIVE)
         ),

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxbnp._support.checks import (
@@ -25,10 +25,8 @@ from jaxbnp._support.checks import (
     float_dtype,
     is_traced,
 )
-from jaxbnp._support.padding import bucket
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.logs import log
-from jaxbnp._xla.reuse import MOST_COPIED, Padding
 from jaxbnp._xla.room import with_room
 from jaxbnp.special.inverse_gaussian import standardize
 from jaxbnp.variates.gamma import draw_log_gamma
@@ -39,22 +37,13 @@ from jaxbnp.variates.wald import draw_log_inverse_gaussian
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _run(
-    kernel: Callable[..., Array],
-    domains: tuple[Domain, ...],
-    shape: Shape,
-    key: Array,
-    wanted: Array | None,
-    *given: Any,
+    kernel: Callable[..., Array], domains: tuple[Domain, ...], shape: Shape, key: Array, *given: Any
 ) -> Array:
-    """`wanted` is the length of the first axis, if that is padded."""
     parameters = [
         domain.or_nan(p).reshape((1,) * (len(shape) - p.ndim) + p.shape if p.ndim else ())
         for domain, p in zip(domains, given, strict=True)
     ]
-    stream = Stream.from_key(key, given[0].dtype)
-    if wanted is not None:
-        stream = stream.only(lax.broadcasted_iota(jnp.int32, shape, 0) < wanted)
-    return kernel(stream, *parameters, shape)
+    return kernel(Stream.from_key(key, given[0].dtype), *parameters, shape)
 
 
 def _draw(
@@ -72,18 +61,7 @@ def _draw(
         raise ValueError(f"shape must be one that the parameters' {needed} expands to, got {shape}")
     key = with_room(key, math.prod(shape), parameters[0].dtype, parameters, "draw it in parts")
     domains = tuple(domain for _, domain in arguments.values())
-    numbers = bucket(shape[0]) * math.prod(shape[1:]) if shape else 0
-    waste, numbers = numbers - math.prod(shape), numbers * (numbers <= MOST_COPIED)
-    padding = Padding.choose((kernel, shape), (key, parameters), waste, numbers)
-    if not padding.is_on:
-        return _run(kernel, domains, shape, key, None, *parameters)
-    padded = bucket(shape[0]), *shape[1:]
-    own = (
-        padding.pad(p, padded[0]) if p.ndim == len(shape) and len(p) > 1 else p for p in parameters
-    )
-    return padding.cut(
-        _run(kernel, domains, padded, key, np.int32(shape[0]), *own), slice(shape[0])
-    )
+    return _run(kernel, domains, shape, key, *parameters)
 
 
 def _logit_beta(stream: Stream, a: Array, b: Array, shape: Shape) -> Array:

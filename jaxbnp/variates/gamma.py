@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbnp._support.checks import Shape
-from jaxbnp._support.padding import bucket_size
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.generators import SIGNED_OCTAVES
 from jaxbnp._xla.logs import log, log1p
@@ -19,7 +18,6 @@ from jaxbnp.variates.rejection import Proposal, rejection_sample
 from jaxbnp.variates.stream import Stream, as_normal, as_uniform
 
 _MANY = 4 * WORTH_TABULATING
-TABULATED_FROM = 2 * _MANY
 
 
 def marsaglia_tsang(pair: Array, d: Array) -> tuple[Array, Array]:
@@ -36,7 +34,7 @@ def _propose(uniforms: Array, d: Array) -> tuple[Array, Array]:
 
 def is_tabulated(a: Array, shape: Shape) -> bool:
     """Whether enough draws share a shape to repay a table of its quantiles."""
-    return a.size == 1 and bucket_size(shape) >= TABULATED_FROM
+    return a.size == 1 and math.prod(shape) >= _MANY
 
 
 def log_gamma_table(family: inversion.Family, a: Array) -> Callable[[Array], Array]:

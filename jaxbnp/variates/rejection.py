@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbnp._support.checks import Shape
-from jaxbnp._support.padding import bucket_size
 from jaxbnp._xla import loops
-from jaxbnp._xla.blocks import even_blocks, fill_blocks, on_cpu
+from jaxbnp._xla.blocks import fill_blocks, on_cpu
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.stacks import Stack, serve, stack_of
 from jaxbnp.variates.stream import Stream
@@ -82,13 +81,12 @@ def _take(array: Array, index: Array) -> Array:
 
 def _first_candidates(attempts: _Attempts, size: int) -> Array:
     """From runs of neighbours, which need no gather or scatter. It gains 1.15 on gamma draws."""
-    count, lanes = even_blocks(size, _MAX_LANES)
 
-    def run(_: Array, start: Array) -> Array:
+    def run(_: Array, start: Array, lanes: int) -> Array:
         take = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=lanes)
         return attempts.at(jnp.int32(0), start + lax.iota(jnp.int32, lanes), take)
 
-    return fill_blocks(run, size, count, lanes, size)
+    return fill_blocks(run, size, _MAX_LANES)
 
 
 def _first_of_laps(candidates: Array, served: Array) -> Array:
@@ -127,11 +125,11 @@ def _first_pass(attempts: _Attempts, stream: Stream, shape: Shape) -> _Pass:
 
 
 def _from_a_stack(attempts: _Attempts, stream: Stream, shape: Shape) -> Array:
-    """Each round serves a run of the waiting elements, among which padding never is.
+    """Each round serves a run of the waiting elements, among which only the wanted are.
 
     When few are left, each makes several attempts, so that the last rounds are not spent on one.
     """
-    lanes = min(max(bucket_size(shape) // 16, _LANES), _MAX_LANES)
+    lanes = min(max(1 << (math.prod(shape) // 16).bit_length(), _LANES), _MAX_LANES)
 
     def next_round(state: _Pass) -> _Pass:
         tries, length, done, stack = state

@@ -23,7 +23,6 @@ from jax import Array, lax
 from jaxbnp._support.checks import Shape
 from jaxbnp._support.floats import is_double
 from jaxbnp._support.polynomial import multiply_add, polynomial
-from jaxbnp._xla.drafts import traced_once
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log, log1p
 from jaxbnp._xla.refusal import refuse_gradient
@@ -70,7 +69,7 @@ def draw_log_stable(stream: Stream, alpha: Array, shape: Shape) -> Array:
     return _kanter(alpha, log_zeta, stream.exponential(shape))
 
 
-@traced_once
+@jax.jit
 def _propose(uniforms: Array, alpha: Array, log_mass: Array) -> tuple[Array, Array]:
     log_t = log_mass - log(alpha)
     plain = ~(log_t > 0)

@@ -31,7 +31,7 @@ class Stream:
     dtype: np.dtype
     round: Any = None
     wanted: Any = None
-    """A mask of the draws that are not padding. A rejection loop may skip the others."""
+    """A mask of the draws that will be used. A rejection loop may skip the others."""
     _draws: Iterator[int] = field(default_factory=itertools.count)
 
     @classmethod

@@ -24,8 +24,6 @@ class Construction(ABC):
     """The parameters for which it needs a narrower domain than the process has."""
     is_heavy: ClassVar[bool] = False
     """Whether it needs several times the usual scratch space, and so smaller blocks."""
-    has_gamma_atoms: ClassVar[bool] = True
-    """Whether it may draw a gamma variable for each atom, which many paths take from a table."""
 
     @classmethod
     def reads(cls) -> list[str]:

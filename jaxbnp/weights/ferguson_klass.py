@@ -7,7 +7,7 @@ them is a lognormal variable with the right conditional mean and variance.
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -118,8 +118,6 @@ class Jumps(Construction):
 
     method: FergusonKlass
     discount: Array
-
-    has_gamma_atoms: ClassVar[bool] = False
 
     @abstractmethod
     def lost_share(self, n: Any, maths: Maths = IN_JAX) -> Any:

@@ -76,7 +76,7 @@ class KeyNoise(Noise):
     is_smooth: ClassVar[bool] = False
 
     def only(self, wanted: Array) -> "KeyNoise":
-        """For draws of which the others are padding."""
+        """For draws of which only these will be used."""
         return KeyNoise(self.stream.only(wanted), self.paths)
 
     def normal(self, count: int) -> Array:

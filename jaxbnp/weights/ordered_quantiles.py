@@ -4,7 +4,6 @@ The bijectors are imported on use, because they load TFP.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -42,8 +41,6 @@ class GammaQuantiles(Construction):
 
     concentration: Array
 
-    has_gamma_atoms: ClassVar[bool] = False
-
     def draw(self, noise: Noise) -> Weights:
         return dirichlet(noise, self.concentration, self.method.n)
 
@@ -56,8 +53,6 @@ class InverseGaussianQuantiles(Construction):
     """Algorithm D."""
 
     concentration: Array
-
-    has_gamma_atoms: ClassVar[bool] = False
 
     def draw(self, noise: Noise) -> Weights:
         from jaxbnp.bijectors import InverseGaussianQuantile

@@ -1,7 +1,6 @@
 """Algorithm B: Γᵢ^(-1/α), normalized."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,8 +43,6 @@ def squares(discount: Array, n: int) -> Array:
 @dataclass(frozen=True)
 class StableTerms(Construction):
     discount: Array
-
-    has_gamma_atoms: ClassVar[bool] = False
 
     def draw(self, noise: Noise) -> Weights:
         return without_residual(log_weights(noise, self.discount, 1, self.method.n)[:, 0])

@@ -12,7 +12,7 @@ from enumeration import NO_DISCOUNT, RIGHT, WRONG_RATIO, Y
 from scipy import special
 
 import jaxbnp as bnp
-from jaxbnp.mixture import gibbs as moves
+from jaxbnp.mixture.general import gibbs as moves
 from jaxbnp.variates.stream import Stream
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("older_emitters")]

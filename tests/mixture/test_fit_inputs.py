@@ -11,8 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxbnp as bnp
-from jaxbnp.mixture import Categorical, Censored, LinearRegression, Normal, Poisson, Product, table
+from jaxbnp.mixture import Categorical, Censored, LinearRegression, Normal, Poisson, Product
 from jaxbnp.mixture.families.units import Units, cell_widths, flat_directions
+from jaxbnp.mixture.tables import table
 
 FRAME = pd.DataFrame({"size": [1.0, 2.5, 4.0], "kind": ["a", "b", "a"]})
 Y = [0.5, 1.0, 3.0]

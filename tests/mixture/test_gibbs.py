@@ -10,8 +10,8 @@ from scipy import stats
 
 import jaxbnp as bnp
 from jaxbnp._support.tfp import tfd
-from jaxbnp.mixture import gibbs as moves
-from jaxbnp.mixture.space import Space
+from jaxbnp.mixture.general import gibbs as moves
+from jaxbnp.mixture.general.space import Space
 from jaxbnp.variates.stream import Stream
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("older_emitters")]

@@ -14,8 +14,8 @@ import jaxbnp as bnp
 from jaxbnp._support.tfp import tfd
 from jaxbnp._xla import blocks, drafts, reuse
 from jaxbnp.base import Base, adapter
-from jaxbnp.processes import draws, frames
-from jaxbnp.processes.batching import Extent
+from jaxbnp.sampling import draws, frames
+from jaxbnp.sampling.batching import Extent
 from jaxbnp.variates.stream import Stream
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxbnp as bnp
-from jaxbnp.processes import truncation
+from jaxbnp.sampling import truncation
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),

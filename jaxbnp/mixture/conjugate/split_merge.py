@@ -17,8 +17,8 @@ from jax.scipy.special import gammaln
 
 from jaxbnp.mixture.conjugate.factor import Factor
 from jaxbnp.mixture.conjugate.items import Clusters, Drawn, Items, by_blocks
+from jaxbnp.mixture.general.split_merge import claim_clusters, log_partition_ratio
 from jaxbnp.mixture.reassign import NOWHERE
-from jaxbnp.mixture.split_merge import claim_clusters, log_partition_ratio
 from jaxbnp.mixture.state import put, take
 from jaxbnp.variates.stream import Stream
 

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbnp._support.padding import padded, padded_index, padded_size
-from jaxbnp._support.precision import in_float64
+from jaxbnp._support.padding import padded, padded_size
+from jaxbnp._xla.settings import in_float64
 from jaxbnp.mixture.conjugate import collapsed
 from jaxbnp.mixture.conjugate.factor import Factor, Joint
 from jaxbnp.mixture.conjugate.items import Items
@@ -24,7 +24,7 @@ from jaxbnp.mixture.conjugate.kernel import ConjugateKernel
 from jaxbnp.mixture.conjugate.plan import chance_of_splitting, plan_moves
 from jaxbnp.mixture.families.family import Family, Model, host_generator
 from jaxbnp.mixture.kernel import Kernel
-from jaxbnp.mixture.table import Table
+from jaxbnp.mixture.tables.table import Table
 from jaxbnp.variates.stream import Stream
 
 Columns = dict[Hashable, np.ndarray]
@@ -136,7 +136,7 @@ class ConjugateModel(Model):
         columns = [part.coordinates(own) for part, own in zip(self.parts, encoded, strict=True)]
         coordinates = np.hstack(columns, dtype=np.float32)[order]
         factor, rows, _ = _joined(encoded)
-        rows = jax.device_put(jax.tree.map(lambda leaf: leaf[order[padded_index(n)]], rows))
+        rows = jax.device_put(jax.tree.map(lambda leaf: leaf[padded(order)], rows))
         items = _items(factor, rows, np.int32(n))
         is_collapsed = collapsed.suits(factor, items)
         moves = plan_moves(n, factor.size, factor.has_latent_values(rows), is_collapsed)

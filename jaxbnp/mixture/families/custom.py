@@ -13,14 +13,15 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from jaxbnp._support.checks import as_device_array, float_dtype
-from jaxbnp._support.padding import padded, padded_index, padded_size
+from jaxbnp._support.padding import padded, padded_size
+from jaxbnp._xla.settings import on_the_host
 from jaxbnp.base import Base
 from jaxbnp.mixture.families.family import Family, Model
-from jaxbnp.mixture.gibbs import Gibbs, advance, target_of, versioned
+from jaxbnp.mixture.general.gibbs import Gibbs, advance, target_of, versioned
+from jaxbnp.mixture.general.start import first_state
 from jaxbnp.mixture.kernel import PROBES, Kernel, Snapshot
-from jaxbnp.mixture.start import first_state
 from jaxbnp.mixture.state import State, with_slots
-from jaxbnp.mixture.table import Table
+from jaxbnp.mixture.tables.table import Table
 from jaxbnp.processes.process import Process
 from jaxbnp.variates.stream import Stream
 
@@ -62,7 +63,7 @@ class Custom(Family):
         row = _as_data(table[:1], table.form)
         marked = versioned(self.log_likelihood, Base.wrap(self.base), row, ())
         family = replace(self, log_likelihood=marked)
-        return _CustomModel(family, table.form, jax.config.read("jax_enable_x64"))
+        return _CustomModel(family, table.form, float_dtype().itemsize == 8)
 
 
 def _as_data(table: Table, form: str) -> Any:
@@ -135,7 +136,7 @@ class _CustomModel(Model):
     is_double: bool
 
     def precision(self) -> AbstractContextManager:
-        return jax.enable_x64(self.is_double)
+        return on_the_host(self.is_double)
 
     def working_bytes(self, n: int, capacity: int) -> tuple[float, float]:
         atom = sum(leaf.nbytes for leaf in jax.tree.leaves(self.base_atoms(jax.random.key(0), 1)))
@@ -154,7 +155,7 @@ class _CustomModel(Model):
 
     def log_likelihoods(self, atoms: Any, table: Table) -> np.ndarray:
         count = len(jax.tree.leaves(atoms)[0])
-        atoms, data = padded(atoms), self._data(table[padded_index(len(table))])
+        atoms, data = padded(atoms), self._data(table[padded(np.arange(len(table)))])
         logs = np.asarray(_compiled_table(self.family.log_likelihood, atoms, data), float)
         if np.isnan(logs).any():
             raise FloatingPointError("log_likelihood gave NaN; return -inf for an impossible row")

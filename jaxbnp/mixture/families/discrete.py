@@ -12,7 +12,7 @@ from jaxbnp.mixture.conjugate.discrete import Categories, Counts
 from jaxbnp.mixture.families.conjugate import Columns, ConjugateFamily, Encoded, Part
 from jaxbnp.mixture.families.normal import checked_setting, for_each_column
 from jaxbnp.mixture.families.units import Units
-from jaxbnp.mixture.table import Table
+from jaxbnp.mixture.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)

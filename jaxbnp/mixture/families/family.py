@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxbnp.mixture.kernel import Kernel
-from jaxbnp.mixture.table import Table
+from jaxbnp.mixture.tables.table import Table
 
 
 class Model(ABC):

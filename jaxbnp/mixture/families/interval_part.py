@@ -10,7 +10,7 @@ from jaxbnp.mixture.conjugate.intervals import GaussianInIntervals, Intervals
 from jaxbnp.mixture.families.conjugate import Columns, Encoded, Part
 from jaxbnp.mixture.families.normal_part import NormalPart, rounding_variances, student
 from jaxbnp.mixture.families.units import Units
-from jaxbnp.mixture.table import Table
+from jaxbnp.mixture.tables.table import Table
 
 # Between two bounds, the reflections on either side that count. No cluster reaches further.
 _REFLECTIONS = 4

@@ -14,7 +14,7 @@ from jaxbnp.mixture.families.interval_part import IntervalPart, representatives,
 from jaxbnp.mixture.families.normal_part import NormalPart, rounding_variances
 from jaxbnp.mixture.families.tightness import within_clusters
 from jaxbnp.mixture.families.units import Units, flat_directions
-from jaxbnp.mixture.table import Table
+from jaxbnp.mixture.tables.table import Table
 
 # The defaults, for standardized columns.
 WEIGHT, EXTRA_DOF, SCALE = 0.05, 3.0, 0.2

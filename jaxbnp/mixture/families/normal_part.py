@@ -10,7 +10,7 @@ from jaxbnp.mixture.conjugate.gaussian import Gaussian, Rows
 from jaxbnp.mixture.conjugate.holes import GaussianWithHoles, RowsWithHoles
 from jaxbnp.mixture.families.conjugate import Columns, Encoded, Part
 from jaxbnp.mixture.families.units import Units, cell_widths
-from jaxbnp.mixture.table import Table
+from jaxbnp.mixture.tables.table import Table
 
 
 def rounding_variances(values: np.ndarray, units: Units, resolution: Any) -> np.ndarray:

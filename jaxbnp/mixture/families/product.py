@@ -7,7 +7,7 @@ from typing import Any
 from jaxbnp.mixture.families.conjugate import ConjugateFamily, Part
 from jaxbnp.mixture.families.discrete import Categorical
 from jaxbnp.mixture.families.normal import Normal
-from jaxbnp.mixture.table import Table
+from jaxbnp.mixture.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)

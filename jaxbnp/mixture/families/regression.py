@@ -11,7 +11,7 @@ from jaxbnp.mixture.families.conjugate import Columns, ConjugateFamily, Encoded,
 from jaxbnp.mixture.families.normal import checked_setting
 from jaxbnp.mixture.families.normal_part import draw_responses, rounding_variances
 from jaxbnp.mixture.families.units import Units
-from jaxbnp.mixture.table import Table
+from jaxbnp.mixture.tables.table import Table
 
 # The noise is often far below the response's spread, and a scale that is too low does less harm.
 _WEIGHT, _DOF, _SCALE = 0.01, 2.0, 0.01

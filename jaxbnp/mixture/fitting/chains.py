@@ -13,15 +13,17 @@ import numpy as np
 from jax import Array
 
 from jaxbnp._support.memory import device_memory, require_bytes
-from jaxbnp._support.padding import padded_size
+from jaxbnp._support.padding import padded, padded_size
 from jaxbnp._support.progress import progress_bar
 from jaxbnp._xla.blocks import on_cpu
+from jaxbnp._xla.settings import with_settings
+from jaxbnp._xla.unpromised import current_settings
 from jaxbnp.mixture.families.family import Model, host_generator
 from jaxbnp.mixture.fitting.draws import Draws
 from jaxbnp.mixture.fitting.segments import SPARE_SLOTS, Chain, Segment, segment_runner
 from jaxbnp.mixture.kernel import Kernel
 from jaxbnp.mixture.reassign import NOWHERE
-from jaxbnp.mixture.table import Table
+from jaxbnp.mixture.tables.table import Table
 from jaxbnp.processes.process import Process
 
 Traces = dict[str, np.ndarray]
@@ -47,7 +49,7 @@ def _first_labels(rng: np.random.Generator, coordinates: np.ndarray, count: int)
         if not nearest.any():
             break
         seed = rng.choice(n, p=nearest / nearest.sum())
-    return np.pad(labels, (0, padded_size(n) - n), constant_values=NOWHERE)
+    return padded(labels, NOWHERE)
 
 
 @partial(jax.jit, static_argnums=4)
@@ -55,9 +57,9 @@ def _start(kernel: Kernel, key: Array, prior: Process, labels: Any, capacity: in
     return Chain(kernel.start(key, prior, labels, capacity), prior)
 
 
-def _workers(chains: int) -> int:
+def _workers(chains: int, devices: int) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(chains, max(jax.local_device_count(), (cores or 1) * on_cpu()))
+    return min(chains, max(devices, (cores or 1) * on_cpu()))
 
 
 @dataclass
@@ -65,6 +67,7 @@ class Run:
     model: Model
     table: Table
     prior: Process
+    devices: list[Any]
     learns: bool
     chains: int
     warmup: int
@@ -81,9 +84,9 @@ class Run:
 
     def _require_room(self, capacity: int) -> float:
         working, atom = self.model.working_bytes(len(self.table), capacity)
-        needed = working * _workers(self.chains) + _FEWEST_KEPT * capacity * atom
+        needed = working * _workers(self.chains, len(self.devices)) + _FEWEST_KEPT * capacity * atom
         what = f"a fit of {len(self.table):,} rows with room for {capacity:,} clusters"
-        require_bytes(needed, device_memory(jax.local_device_count()), what, _REMEDY)
+        require_bytes(needed, device_memory(len(self.devices)), what, _REMEDY)
         return atom
 
     def _kept(self, segment: Segment, first: int, places: np.ndarray) -> tuple[Traces, Draws]:
@@ -130,14 +133,17 @@ class Run:
 
     def all_chains(self, key: Array, shows_progress: bool) -> tuple[Traces, Draws]:
         """Traces are shaped (chains, draws)."""
-        keys, devices = jax.random.split(key, self.chains + 1), jax.local_devices()[: self.chains]
+        keys, devices = jax.random.split(key, self.chains + 1), self.devices[: self.chains]
         order = host_generator(keys[0]).permutation(len(self.table))
         kernel, coordinates = self.model.kernel(self.table, order)
         kernels, places = [jax.device_put(kernel, device) for device in devices], np.argsort(order)
 
+        settings = current_settings()
+
         def one_chain(advance: Callable[[int], None], number: int) -> tuple[Traces, Draws]:
-            with self.model.precision():
-                own = kernels[number % len(devices)]
+            place = number % len(devices)
+            with with_settings(settings | {"default_device": devices[place]}):
+                own = kernels[place]
                 seed, first, rest = jax.random.split(keys[number + 1], 3)
                 # Starts with few clusters and with many, so that R-hat can see a stuck chain.
                 seeds = self.capacity // 2 >> number % 3
@@ -157,7 +163,7 @@ class Run:
         total = self.chains * (self.warmup + self.draws)
         with (
             progress_bar(total, "Fitting", shows_progress) as advance,
-            ThreadPoolExecutor(_workers(self.chains)) as pool,
+            ThreadPoolExecutor(_workers(self.chains, len(self.devices))) as pool,
         ):
             futures = [pool.submit(one_chain, advance, number) for number in range(self.chains)]
             try:

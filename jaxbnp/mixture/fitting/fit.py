@@ -3,10 +3,12 @@
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxbnp._support.checks import as_count, check_key, float_dtype, is_traced
+from jaxbnp._xla.settings import chosen_devices, on_the_host, uncommitted
 from jaxbnp.mixture.families.family import Family
 from jaxbnp.mixture.families.normal import Normal
 from jaxbnp.mixture.families.product import Product
@@ -14,8 +16,8 @@ from jaxbnp.mixture.fitting.chains import Run
 from jaxbnp.mixture.fitting.diagnostics import warn_of_poor_mixing
 from jaxbnp.mixture.fitting.hyperpriors import HYPERPRIORS
 from jaxbnp.mixture.fitting.result import Result
-from jaxbnp.mixture.gibbs import check_prior
-from jaxbnp.mixture.table import Table, read
+from jaxbnp.mixture.general.gibbs import check_prior
+from jaxbnp.mixture.tables.table import Table, read
 from jaxbnp.processes.dirichlet import DirichletProcess
 from jaxbnp.processes.process import Process
 
@@ -64,7 +66,8 @@ def fit(
             are learned. The default is `DirichletProcess`.
         family: A likelihood with its base. By default numbers are `Normal`, and strings, booleans
             and categoricals are `Categorical`.
-        chains: They run side by side, over the devices and the CPU's cores.
+        chains: They run side by side, over the CPU's cores and the devices. Those are the key's if
+            it is committed, or else the mesh's, the default device, or all.
         warmup: The steps that each chain drops.
         draws: The steps that each chain keeps.
         progress: Whether to show a bar, if there is a terminal or a notebook.
@@ -84,9 +87,12 @@ def fit(
     check_key(key)
     sizes = as_count("chains", chains), as_count("warmup", warmup, 0), as_count("draws", draws)
     table, prior = read(data), DirichletProcess if prior is None else prior
-    model, learns = _checked_family(family, table).model(table), isinstance(prior, type)
-    with model.precision():
-        run = Run(model, table, _first_prior(prior), learns, *sizes)
+    devices = [device for device in chosen_devices(key) if device in jax.local_devices()]
+    key, learns = uncommitted(key), isinstance(prior, type)
+    with on_the_host(), jax.default_device(devices[0]):
+        model = _checked_family(family, table).model(table)
+    with model.precision(), jax.default_device(devices[0]):
+        run = Run(model, table, _first_prior(prior), devices, learns, *sizes)
         traces, kept = run.all_chains(key, progress)
         for first in np.flatnonzero(kept.numbers == 0):
             model.check_state(table, partial(kept.atoms_of_items, int(first)))

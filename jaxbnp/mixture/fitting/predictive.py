@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbnp._support.padding import padded
-from jaxbnp._support.precision import in_float64
 from jaxbnp._support.warn import warn
+from jaxbnp._xla.settings import in_float64
 from jaxbnp.methods import FergusonKlass
 from jaxbnp.mixture.families.family import Model, host_generator
 from jaxbnp.mixture.fitting.draws import Draws
-from jaxbnp.mixture.table import Table
+from jaxbnp.mixture.tables.table import Table
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
 

@@ -8,12 +8,13 @@ from jax import Array
 
 from jaxbnp._support.checks import OPEN_UNIT, as_count, check_key
 from jaxbnp._support.memory import host_memory, require_bytes
+from jaxbnp._xla.settings import uncommitted
 from jaxbnp.mixture.families.family import Model
 from jaxbnp.mixture.fitting import clustering, summary
 from jaxbnp.mixture.fitting.diagnostics import Diagnostic, diagnose
 from jaxbnp.mixture.fitting.draws import Draws
 from jaxbnp.mixture.fitting.predictive import Predictive
-from jaxbnp.mixture.table import Table, read_like
+from jaxbnp.mixture.tables.table import Table, read_like
 
 
 class Density(NamedTuple):
@@ -167,7 +168,8 @@ class Result:
             An array, Series or DataFrame, as the data were.
         """
         check_key(key)
-        return self.table.restored(self._predictive.sample(key, as_count("n", n), self.table))
+        drawn = self._predictive.sample(uncommitted(key), as_count("n", n), self.table)
+        return self.table.restored(drawn)
 
     def summary(self) -> str:
         """Describe the chains and the clusters.

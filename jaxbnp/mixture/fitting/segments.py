@@ -1,14 +1,13 @@
 """A stretch of one chain, compiled."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp._xla.options import quick_to_compile
+from jaxbnp._xla.unpromised import quick_to_compile
 from jaxbnp.mixture.fitting.hyperpriors import move_parameters
 from jaxbnp.mixture.kernel import Kernel, Snapshot
 from jaxbnp.processes.process import Process
@@ -72,10 +71,7 @@ def _run_segment(
     return lax.while_loop(lambda s: (s.steps < steps) & ~s.is_crowded & ~s.has_failed, step, first)
 
 
-_compiled = partial(jax.jit, _run_segment, static_argnames=("length", "learns"))
-_FOR_MANY, _FOR_FEW = _compiled(), _compiled(compiler_options=quick_to_compile())
-
-
 def segment_runner(n: int) -> Callable[..., Segment]:
     """With few items, a fit's time goes to compiling."""
-    return _FOR_FEW if n < _FEW_ITEMS else _FOR_MANY
+    options = quick_to_compile() if n < _FEW_ITEMS else None
+    return jax.jit(_run_segment, static_argnames=("length", "learns"), compiler_options=options)

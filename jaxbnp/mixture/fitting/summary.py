@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxbnp.mixture.fitting.diagnostics import Diagnostic
-from jaxbnp.mixture.table import Table
+from jaxbnp.mixture.tables.table import Table
 
 _MOST_CLUSTERS, _MOST_COLUMNS = 20, 8
 

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 from jaxbnp._support.checks import NUMBER, Shape, checked_float, common_shape
 from jaxbnp.measure import Weights
 from jaxbnp.methods import Method
-from jaxbnp.processes.batching import as_rows, finish_rows
-from jaxbnp.processes.prior import Prior
+from jaxbnp.sampling.batching import as_rows, finish_rows
+from jaxbnp.sampling.prior import Prior
 from jaxbnp.weights.construction import Construction
 from jaxbnp.weights.noise import CountingNoise, NormalNoise
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbnp._xla import loops
-from jaxbnp.mixture import laplace
-from jaxbnp.mixture.laplace import Scattered
+from jaxbnp.mixture.general import laplace
+from jaxbnp.mixture.general.laplace import Scattered
+from jaxbnp.mixture.general.target import Groups, Target, difference, totals
 from jaxbnp.mixture.state import State, choose
-from jaxbnp.mixture.target import Groups, Target, difference, totals
 from jaxbnp.variates.stream import Stream
 
 _MOST_SHRINKS = 60

@@ -11,11 +11,9 @@ from jax import Array
 
 from jaxbnp._support.checks import is_traced
 from jaxbnp._support.memory import check_fits_on_host
-from jaxbnp._support.padding import bucket
-from jaxbnp._xla.reuse import Padding
 from jaxbnp.partitions import large
-from jaxbnp.processes.batching import for_each
-from jaxbnp.processes.prior import Prior, host_law
+from jaxbnp.sampling.batching import for_each
+from jaxbnp.sampling.prior import Prior, host_law
 
 # The recursion takes a step for each pair of items, and the host as long as this many steps.
 _HOST_STEPS = 3e8
@@ -38,17 +36,7 @@ def new_clusters_pmf(prior: Prior, n: Any, k: Any, more: int) -> Array:
             f"would take many minutes; {remedy}"
         )
     if not on_host:
-        size = bucket(more)
-        padding = Padding.choose(
-            (_by_recursion, members, more),
-            (prior, n, k),
-            members * (size**2 - more**2),
-            members * size,
-        )
-        if not padding.is_on:
-            return _by_recursion(prior, n, k, more, None)
-        found = _by_recursion(prior, n, k, size, np.asarray(more, prior.dtype))
-        return padding.cut(found, np.s_[..., : more + 1])
+        return _by_recursion(prior, n, k, more)
     shape = (*prior.batch_shape, more + 1)
     remedy = "expected_num_clusters and Fit.new_species take any size"
     check_fits_on_host(3 * math.prod(shape), prior.dtype, remedy)
@@ -62,8 +50,8 @@ def new_clusters_pmf(prior: Prior, n: Any, k: Any, more: int) -> Array:
 
 
 @partial(jax.jit, static_argnums=3)
-def _by_recursion(prior: Prior, n: Array, k: Array, more: int, wanted: Array | None) -> Array:
+def _by_recursion(prior: Prior, n: Array, k: Array, more: int) -> Array:
     def pmf(p: Prior) -> Array:
-        return p.partition_law.new_clusters_pmf(n.astype(p.dtype), k.astype(p.dtype), more, wanted)
+        return p.partition_law.new_clusters_pmf(n.astype(p.dtype), k.astype(p.dtype), more)
 
     return for_each(prior, pmf)

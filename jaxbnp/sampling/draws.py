@@ -9,17 +9,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbnp._support.checks import Shape, nan_unless
+from jaxbnp._support.padding import padded_size
 from jaxbnp._xla.derivative import constant
-from jaxbnp._xla.drafts import flat_trace
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp._xla.sorts import mend_order
 from jaxbnp.base import Base, selection
 from jaxbnp.measure import RandomMeasure, Weights
 from jaxbnp.measure.cdf import NO_STEP_GRADIENT
 from jaxbnp.methods import Method
-from jaxbnp.processes.batching import Extent, over_paths
-from jaxbnp.processes.law import Law
-from jaxbnp.processes.observed import atom_dtype
+from jaxbnp.sampling.batching import over_paths
+from jaxbnp.sampling.law import Law
+from jaxbnp.sampling.observed import atom_dtype
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
 
@@ -35,6 +35,11 @@ def slots(law: Law, method: Method) -> int:
     return method.size + num_fixed(law)
 
 
+def width(law: Law, drawn: int) -> int:
+    """The atoms that a path holds while it is drawn, which padding the fixed ones leaves alone."""
+    return drawn + padded_size(num_fixed(law))
+
+
 def with_fixed_atoms(law: Law, drawn: Any, shape: Shape) -> Any:
     """Put the law's fixed atoms before those drawn for each path."""
 
@@ -47,27 +52,27 @@ def with_fixed_atoms(law: Law, drawn: Any, shape: Shape) -> Any:
 
 
 def _draw_weights(method: Method, rows: Law, noise: KeyNoise) -> Weights:
-    with flat_trace():
-        return rows.construction(method).draw(noise)
+    return rows.construction(method).draw(noise)
 
 
 def _draw_atoms(law: Law, base: Base, method: Method, stream: Stream, shape: Shape) -> Any:
     return with_fixed_atoms(law, base.sample(stream, shape, method.size), shape)
 
 
-@partial(jax.jit, static_argnums=3)
-def weights(law: Law, key: Array, extent: Extent, method: Method) -> Weights:
-    stream = Stream.from_key(key, law.dtype)
-    return over_paths(law, partial(_draw_weights, method), stream, extent, method)
+@partial(jax.jit, static_argnums=(2, 3))
+def weights(law: Law, key: Array, shape: Shape, method: Method) -> Weights:
+    draw = partial(_draw_weights, method)
+    return over_paths(law, draw, key, shape, width(law, method.size), method)
 
 
-@partial(jax.jit, static_argnums=3)
-def weights_and_atoms(law: Law, key: Array, extent: Extent, method: Method) -> tuple[Weights, Any]:
+@partial(jax.jit, static_argnums=(2, 3))
+def measures(law: Law, key: Array, shape: Shape, method: Method) -> RandomMeasure:
     def place(drawn: Weights, stream: Stream, shape: Shape) -> tuple[Weights, Any]:
         return drawn, _draw_atoms(law, law.base_measure, method, stream, shape)
 
-    stream = Stream.from_key(key, law.dtype)
-    return over_paths(law, partial(_draw_weights, method), stream, extent, method, place=place)
+    draw, size = partial(_draw_weights, method), width(law, method.size)
+    drawn, atoms = over_paths(law, draw, key, shape, size, method, place=place)
+    return RandomMeasure(**vars(drawn), atoms=atoms, _base=law.base_measure)
 
 
 def _by_member(levels: Array, base: Base) -> Array:
@@ -75,8 +80,8 @@ def _by_member(levels: Array, base: Base) -> Array:
     return levels.reshape(members, levels.size // members)
 
 
-@partial(jax.jit, static_argnums=4)
-def cdf_by_levels(law: Law, key: Array, x: Array, extent: Extent, method: Method) -> Array:
+@partial(jax.jit, static_argnums=(3, 4))
+def cdf_by_levels(law: Law, key: Array, x: Array, shape: Shape, method: Method) -> Array:
     """An atom lies below x exactly when its uniform lies below H(x), so H is never drawn."""
     base = law.base_measure
     levels = _by_member(base.cdf(x), base)
@@ -85,52 +90,54 @@ def cdf_by_levels(law: Law, key: Array, x: Array, extent: Extent, method: Method
         cdf = rows.construction(method).uniform_cdf(noise, levels[members])
         return cdf.reshape(noise.paths, *x.shape)
 
-    stream = Stream.from_key(key, law.dtype)
-    return over_paths(law, draw, stream, extent, method, by_member=True)
+    return over_paths(law, draw, key, shape, method.size + x.size, method, by_member=True)
 
 
-@partial(jax.jit, static_argnums=4)
-def cdf_by_atoms(law: Law, key: Array, x: Array, extent: Extent, method: Method) -> Array:
+@partial(jax.jit, static_argnums=(3, 4))
+def cdf_by_atoms(law: Law, key: Array, x: Array, shape: Shape, method: Method) -> Array:
     def draw(rows: Law, noise: KeyNoise, members: Array) -> Array:
         base = selection.select(law.base_measure, members)
         weights = _draw_weights(method, rows, noise)
         atoms = _draw_atoms(law, base, method, noise.stream, weights.shape)
         return RandomMeasure.from_weights(weights, atoms, base).cdf(x)
 
-    return over_paths(law, draw, Stream.from_key(key, law.dtype), extent, method, by_member=True)
+    size = width(law, method.size + x.size)
+    return over_paths(law, draw, key, shape, size, method, by_member=True)
 
 
-@jax.jit
-def masses(law: Law, key: Array, base_masses: Array, cells: Any, extent: Extent) -> Array:
-    """`base_masses` has a row for each member of the batch of bases."""
+@partial(jax.jit, static_argnums=4)
+def masses(law: Law, key: Array, base_masses: Array, cells: Any, shape: Shape) -> Array:
+    """`base_masses` is a vector, or one for each member of the batch of bases."""
+    batch, k = law.base_measure.batch_shape if base_masses.ndim > 1 else (), base_masses.shape[-1]
+    base_masses = jnp.broadcast_to(base_masses, (*batch, k)).reshape(-1, k)
     total = base_masses.sum(axis=1, keepdims=True)
     valid = (base_masses >= 0).all(axis=1, keepdims=True) & (jnp.abs(total - 1) <= SUM_TOLERANCE)
 
     def draw(rows: Law, noise: KeyNoise, members: Array) -> Array:
         own = members if len(base_masses) > 1 else jnp.zeros(1, members.dtype)
-        with flat_trace():
-            log_masses = rows.draw_log_masses(noise, (base_masses / total)[own], cells)
-            return nan_unless(valid[own], jax.nn.softmax(log_masses))
+        log_masses = rows.draw_log_masses(noise, (base_masses / total)[own], cells)
+        return nan_unless(valid[own], jax.nn.softmax(log_masses))
 
-    return over_paths(law, draw, Stream.from_key(key, law.dtype), extent, by_member=True)
+    return over_paths(law, draw, key, shape, k, by_member=True)
 
 
-@jax.jit
-def exact_cdf(law: Law, key: Array, x: Array, extent: Extent) -> Array:
+@partial(jax.jit, static_argnums=3)
+def exact_cdf(law: Law, key: Array, x: Array, shape: Shape) -> Array:
     base, points, fixed = law.base_measure, constant(x.ravel()), law.fixed_atoms
     order = jnp.argsort(points)
     levels = constant(base).cdf(points[order])
     known = ~jnp.isnan(levels)
-    # Whatever the base makes of it, the cells after an infinite point, such as padding, are empty.
+    # Whatever the base makes of it, the cells after an infinite point are empty.
     edges = _by_member(constant(jnp.where(known, levels, 0)), base)
     edges = lax.cummax(jnp.where(points[order][None] == jnp.inf, 1, edges), axis=1)
     cells = None if fixed is None else jnp.searchsorted(points[order], fixed.astype(x.dtype))
     base_masses = jnp.diff(jnp.pad(edges, ((0, 0), (1, 1)), constant_values=(0, 1)))
-    sums = jnp.cumsum(masses(law, key, base_masses, cells, extent), axis=-1)
+    base_masses = base_masses.reshape(*base.batch_shape, -1)
+    sums = jnp.cumsum(masses(law, key, base_masses, cells, shape), axis=-1)
     if sums.shape[-1] > 16:
         sums = -mend_order(-sums)  # XLA sums longer rows in blocks, which rounding can make dip.
     rank = jnp.argsort(order)
     values = (sums[..., :-1] / sums[..., -1:])[..., rank]
     values = nan_unless(jnp.broadcast_to(known[..., rank], values.shape), values)
     moving = (x, base, fixed, levels)
-    return refuse_gradient(values.reshape(extent.shape + x.shape), moving, NO_STEP_GRADIENT)
+    return refuse_gradient(values.reshape(values.shape[:-1] + x.shape), moving, NO_STEP_GRADIENT)

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxbnp._xla.blocks import on_cpu
 from jaxbnp._xla.matrices import one_at_a_time
-from jaxbnp.mixture.target import Groups, Target, totals
+from jaxbnp.mixture.general.target import Groups, Target, totals
 
 _STEP_LENGTHS = 4.0 ** -np.arange(5)
 _OCTAVES = np.arange(-14, 12)

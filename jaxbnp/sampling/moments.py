@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import jax
@@ -18,14 +19,11 @@ from jaxbnp._support.checks import (
     checked_points,
     is_traced,
 )
-from jaxbnp._support.padding import bucket
 from jaxbnp._support.shapes import align
-from jaxbnp._xla.options import for_one_small_run
-from jaxbnp._xla.reuse import Padding, flattened, runs_at_once
 from jaxbnp.methods import FergusonKlass, Method
-from jaxbnp.processes.batching import for_each
-from jaxbnp.processes.prior import Prior
-from jaxbnp.processes.sampler import NO_CDF_REMEDY
+from jaxbnp.sampling.batching import for_each
+from jaxbnp.sampling.prior import Prior
+from jaxbnp.sampling.sampler import NO_CDF_REMEDY
 from jaxbnp.weights.ferguson_klass import Jumps
 from jaxbnp.weights.lost_ties import ON_HOST
 
@@ -76,12 +74,7 @@ class MomentCalls(Prior):
         base = self.base_measure
         base.check_points(x)
         base.require_cdf(NO_CDF_REMEDY)
-        numbers = math.prod(self.batch_shape) * bucket(x.size) * base.atom.is_scalar
-        padding = Padding.choose((kernel, x.size), (self, x), numbers, numbers)
-        if not padding.is_on:
-            return kernel(self, x)
-        found = kernel(self, padding.pad(flattened(x), bucket(x.size)))
-        return padding.cut(found, np.s_[..., : x.size], self.batch_shape + x.shape)
+        return kernel(self, x)
 
     def variance_ratio(self, method: Method | None = None) -> Array:
         """The variance of P(A) under a method, over the true variance.
@@ -95,12 +88,9 @@ class MomentCalls(Prior):
             An array shaped `batch_shape`, which is 1 for a method that loses nothing.
         """
         method = self.checked_method(method)
-        if not _is_few_and_concrete(self):
-            return _variance_ratio(self, method)
-        if isinstance(method, FergusonKlass):
+        if isinstance(method, FergusonKlass) and _is_few_and_concrete(self):
             return jax.device_put((1 - _lost_on_host(self, method.n)).astype(self.dtype))
-        is_small = runs_at_once(self) and getattr(method, "epsilon", None) is None
-        return (_variance_ratio_once if is_small else _variance_ratio)(self, method)
+        return _variance_ratio(self, method)
 
     def num_atoms(self, tolerance: float) -> int:
         """Choose n for `FergusonKlass(n)`. The parameters must be concrete.
@@ -176,12 +166,9 @@ def _lost_share(prior: Prior, n: Array) -> Array:
     return for_each(prior, lambda p: cast(Jumps, p.construction(FergusonKlass())).lost_share(n))
 
 
-def _ratios(prior: Prior, method: Method) -> Array:
+@partial(jax.jit, static_argnums=1)
+def _variance_ratio(prior: Prior, method: Method) -> Array:
     def ratio(p: Prior) -> Array:
         return p.construction(method).variance_ratio(p.partition_law.tie_chance())
 
     return for_each(prior, ratio, method=method)
-
-
-_variance_ratio = jax.jit(_ratios, static_argnums=1)
-_variance_ratio_once = jax.jit(_ratios, static_argnums=1, compiler_options=for_one_small_run())

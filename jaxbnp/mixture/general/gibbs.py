@@ -20,17 +20,17 @@ from jaxbnp._support.checks import (
 )
 from jaxbnp._xla import loops
 from jaxbnp._xla.blocks import items_in_a_block
-from jaxbnp._xla.closures import Stamp, Versioned
+from jaxbnp._xla.closures import Stamp
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.base import Base
-from jaxbnp.mixture.atom_moves import move_atoms
-from jaxbnp.mixture.space import Space
-from jaxbnp.mixture.split_merge import split_and_merge
-from jaxbnp.mixture.start import first_state
+from jaxbnp.mixture.general.atom_moves import move_atoms
+from jaxbnp.mixture.general.space import Space
+from jaxbnp.mixture.general.split_merge import split_and_merge
+from jaxbnp.mixture.general.start import first_state
+from jaxbnp.mixture.general.sweep import sweep
+from jaxbnp.mixture.general.target import Likelihood, Target
 from jaxbnp.mixture.state import State, choose
-from jaxbnp.mixture.sweep import sweep
-from jaxbnp.mixture.target import Likelihood, Target
 from jaxbnp.processes.process import Process
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
@@ -159,13 +159,24 @@ class Gibbs:
         return Gibbs(marked, self.capacity)
 
 
+@dataclass(frozen=True)
+class _Versioned:
+    """A likelihood that JAX's caches tell from itself with another fingerprint."""
+
+    function: Callable[..., Any]
+    stamp: Stamp
+
+    def __call__(self, *arguments: Any) -> Any:
+        self.stamp.warn_if_outdated(_OUTDATED)
+        return self.function(*arguments)
+
+
 def versioned(log_likelihood: Callable[..., Any], base: Base, data: Any, params: tuple) -> Any:
     """The likelihood, marked with the values that it now reads from outside its arguments."""
     dtypes = [float_dtype()] if base.is_default else base.atom.dtypes
     atom = base.atom.build(map(jax.ShapeDtypeStruct, base.atom.shapes, dtypes))
     datum = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), data)
-    stamp = Stamp.of(log_likelihood, log_likelihood, atom, datum, *params)
-    return Versioned(log_likelihood, stamp, _OUTDATED)
+    return _Versioned(log_likelihood, Stamp(log_likelihood, atom, datum, *params))
 
 
 def check_prior(prior: Any) -> None:

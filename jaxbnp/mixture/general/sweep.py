@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbnp.mixture.general.target import Target
 from jaxbnp.mixture.reassign import NOWHERE, Anchors, choose_clusters, settle
 from jaxbnp.mixture.state import State, choose, put, take
-from jaxbnp.mixture.target import Target
 from jaxbnp.variates.gamma import draw_log_gamma
 from jaxbnp.variates.stream import Stream
 

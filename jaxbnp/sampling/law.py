@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxbnp._support.checks import Shape
-from jaxbnp._xla.reuse import Padding
 from jaxbnp.base import Base
 from jaxbnp.methods import FergusonKlass, Method
 from jaxbnp.weights.construction import Construction
@@ -56,17 +55,6 @@ class Law(ABC):
     def fixed_atoms(self) -> Any:
         """The atoms that fill the first slots of every path, or None."""
         return None
-
-    def with_padding(self, padding: Padding) -> Self:
-        """Round up the number of `fixed_atoms`.
-
-        Args:
-            padding: Whether to, and how.
-
-        Returns:
-            The same law.
-        """
-        return self
 
     @abstractmethod
     def construction(self, method: Method) -> Construction:

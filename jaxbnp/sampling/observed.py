@@ -19,7 +19,7 @@ from jaxbnp._support.warn import warn
 from jaxbnp.base import Base
 from jaxbnp.base.atoms import AtomType
 from jaxbnp.partitions.counts import as_counts, counts_in
-from jaxbnp.processes import labels
+from jaxbnp.sampling import labels
 
 
 class Table(NamedTuple):

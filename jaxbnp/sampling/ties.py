@@ -1,6 +1,5 @@
 """A process's partition law, checked and applied to a whole batch."""
 
-import math
 from typing import Any
 
 import jax
@@ -15,15 +14,13 @@ from jaxbnp._support.checks import (
     common_shape,
     nan_unless,
 )
-from jaxbnp._support.padding import bucket
 from jaxbnp._xla.refusal import refuse_gradient
-from jaxbnp._xla.reuse import Padding
 from jaxbnp.partitions.counts import as_counts, counts_in
-from jaxbnp.processes import sequences
-from jaxbnp.processes.batching import for_each
-from jaxbnp.processes.counting import new_clusters_pmf
-from jaxbnp.processes.prior import Prior
-from jaxbnp.processes.request import Request
+from jaxbnp.sampling import sequences
+from jaxbnp.sampling.batching import for_each
+from jaxbnp.sampling.counting import new_clusters_pmf
+from jaxbnp.sampling.prior import Prior
+from jaxbnp.sampling.sampler import checked_call
 
 
 class TieCalls(Prior):
@@ -39,11 +36,8 @@ class TieCalls(Prior):
             An array shaped like the leading axes of `counts`, broadcast with `batch_shape`.
         """
         counts = counts_in(self.dtype, as_counts(counts))
-        leading = common_shape(counts=counts.shape[:-1], batch_shape=self.batch_shape)
-        k = counts.shape[-1]
-        numbers = math.prod(leading) * bucket(k)
-        padding = Padding.choose((_log_eppf, leading, k), (self, counts), 8 * numbers, numbers)
-        return _log_eppf(self, padding.pad(counts, padding.size(k), -1, 0))
+        common_shape(counts=counts.shape[:-1], batch_shape=self.batch_shape)
+        return _log_eppf(self, counts)
 
     def num_clusters_pmf(self, n: int) -> Array:
         """The law of Kₙ, the number of clusters.
@@ -85,7 +79,7 @@ class TieCalls(Prior):
             `shape + batch_shape + (n,)`. Invalid traced parameters give -1 throughout.
         """
         n = as_count("n", n)
-        return Request.of(self, key, shape, n, n).sequences(sequences.partitions, n)
+        return sequences.partitions(self, *checked_call(self, key, shape, n, n), n)
 
 
 @jax.jit

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbnp._xla.derivative import constant
-from jaxbnp.mixture.space import Space
+from jaxbnp.mixture.general.space import Space
 from jaxbnp.mixture.state import take
 from jaxbnp.variates.stream import Stream
 

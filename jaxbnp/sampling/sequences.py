@@ -1,6 +1,5 @@
 """Exact exchangeable observations: a partition, with one atom for each cluster."""
 
-import math
 from functools import partial
 from typing import Any
 
@@ -11,10 +10,9 @@ from jax import Array
 from jaxbnp._support.checks import Shape, nan_unless
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.refusal import refuse_gradient
-from jaxbnp._xla.reuse import as_if_padded
-from jaxbnp.processes.batching import Extent, over_paths
-from jaxbnp.processes.draws import with_fixed_atoms
-from jaxbnp.processes.law import Law
+from jaxbnp.sampling.batching import over_paths
+from jaxbnp.sampling.draws import width, with_fixed_atoms
+from jaxbnp.sampling.law import Law
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
 
@@ -28,14 +26,13 @@ def _draw_labels(n: int, rows: Law, noise: KeyNoise) -> Array:
     return rows.draw_labels(noise, n)
 
 
-@partial(jax.jit, static_argnums=3)
-def partitions(law: Law, key: Array, extent: Extent, n: int) -> Array:
-    stream = Stream.from_key(key, law.dtype)
-    return over_paths(constant(law), partial(_draw_labels, n), stream, extent)
+@partial(jax.jit, static_argnums=(2, 3))
+def partitions(law: Law, key: Array, shape: Shape, n: int) -> Array:
+    return over_paths(constant(law), partial(_draw_labels, n), key, shape, width(law, n))
 
 
-@partial(jax.jit, static_argnums=3)
-def observations(law: Law, key: Array, extent: Extent, n: int) -> Any:
+@partial(jax.jit, static_argnums=(2, 3))
+def observations(law: Law, key: Array, shape: Shape, n: int) -> Any:
     def of_clusters(labels: Array, atoms: Array) -> Array:
         index = labels.reshape(labels.shape + (1,) * (atoms.ndim - labels.ndim))
         drawn = jnp.take_along_axis(atoms, jnp.maximum(index, 0), labels.ndim - 1)
@@ -44,8 +41,9 @@ def observations(law: Law, key: Array, extent: Extent, n: int) -> Any:
         return refuse_gradient(nan_unless(index >= 0, drawn), law.masked_parameters(), _NO_GRADIENT)
 
     def place(labels: Array, stream: Stream, shape: Shape) -> Any:
-        fresh = law.base_measure.sample(stream, shape, as_if_padded(n, math.prod(shape)))
+        fresh = law.base_measure.sample(stream, shape, n)
         return jax.tree.map(partial(of_clusters, labels), with_fixed_atoms(law, fresh, shape))
 
-    stream = Stream.from_key(key, law.dtype)
-    return over_paths(constant(law), partial(_draw_labels, n), stream, extent, place=place)
+    return over_paths(
+        constant(law), partial(_draw_labels, n), key, shape, width(law, n), place=place
+    )

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp.mixture import laplace
+from jaxbnp.mixture.general import laplace
+from jaxbnp.mixture.general.target import Groups, Target, totals
 from jaxbnp.mixture.state import State, choose, packed, put
-from jaxbnp.mixture.target import Groups, Target, totals
 from jaxbnp.variates.stream import Stream
 
 _TRIES = 64

@@ -13,14 +13,13 @@ from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import Domain, Shape, checked_floats, common_shape, is_traced
 from jaxbnp._support.precision import as_float64
-from jaxbnp._xla.reuse import copy_to_device
 from jaxbnp.base import Base
 from jaxbnp.measure import Weights
 from jaxbnp.methods import Method
 from jaxbnp.partitions.law import PartitionLaw
-from jaxbnp.processes.law import Table, look_up
-from jaxbnp.processes.sampler import Sampler
-from jaxbnp.processes.truncation import is_plainly_safe
+from jaxbnp.sampling.law import Table, look_up
+from jaxbnp.sampling.sampler import Sampler
+from jaxbnp.sampling.truncation import is_plainly_safe
 from jaxbnp.weights.construction import Construction
 from jaxbnp.weights.noise import KeyNoise
 
@@ -65,8 +64,10 @@ class Prior(Sampler):
         common_shape(
             **shapes, **({"the batch of bases": base.batch_shape} if base.batch_shape else {})
         )
+        # Copied, since a device may take over a NumPy array that its owner later changes.
+        own = [x.copy() if isinstance(x, np.ndarray) else x for x in arrays]
         with jax.ensure_compile_time_eval():
-            vars(self).update(self._named(*copy_to_device(arrays), base))
+            vars(self).update(self._named(*jax.device_put(own), base))
 
     def __init_subclass__(cls) -> None:
         def flatten(prior: Prior) -> tuple[list[tuple[GetAttrKey, Any]], None]:
@@ -119,15 +120,19 @@ class Prior(Sampler):
             The part of the posterior that lies off those values.
         """
 
-    @property
-    def batch_shape(self) -> Shape:
-        return lax.broadcast_shapes(
-            self._base.batch_shape, *map(np.shape, self.parameters.values())
-        )
+    @cached_property
+    def batch_shape(self) -> Shape:  # type: ignore[override]
+        shapes = map(np.shape, self.parameters.values())
+        return lax.broadcast_shapes(self._base.batch_shape, *shapes)
+
+    @cached_property
+    def _given_dtype(self) -> np.dtype:
+        with jax.enable_x64(True):
+            return np.dtype(jnp.result_type(*self.parameters.values()))
 
     @property
     def dtype(self) -> np.dtype:
-        return np.dtype(jnp.result_type(*self.parameters.values()))
+        return jax.dtypes.canonicalize_dtype(self._given_dtype)
 
     @property
     def base_measure(self) -> Base:

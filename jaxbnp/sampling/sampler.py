@@ -1,34 +1,50 @@
 """The drawing calls that priors and posteriors share."""
 
+import math
 from abc import abstractmethod
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import (
     PROBABILITY,
+    Shape,
     ShapeLike,
     as_count,
+    as_shape,
+    check_key,
     checked_float,
     checked_points,
     is_traced,
 )
 from jaxbnp._support.shapes import broadcasts_to
-from jaxbnp._xla.reuse import copy_to_device
-from jaxbnp._xla.room import with_room_for_a_path
+from jaxbnp._xla.room import with_room, with_room_for_a_path
 from jaxbnp.measure import RandomMeasure, Weights
 from jaxbnp.methods import Method
-from jaxbnp.processes import draws, sequences
-from jaxbnp.processes.law import Law
-from jaxbnp.processes.request import Request
-from jaxbnp.processes.truncation import warn_if_truncated
+from jaxbnp.sampling import draws, sequences
+from jaxbnp.sampling.law import Law
+from jaxbnp.sampling.truncation import warn_if_truncated
 
 NO_CDF_REMEDY = "give a distribution that has one, or use sample_masses with the cells' base masses"
+
+
+def checked_call(
+    law: Law, key: Array, shape: ShapeLike, numbers: int, path_size: int
+) -> tuple[Array, Shape]:
+    """The key and shape of a draw whose result has this many numbers for each path."""
+    check_key(key)
+    if law.base_measure.stacked_axes:
+        raise ValueError("this process holds a stack of bases, so call it under jax.vmap")
+    shape, dtype = as_shape(shape), law.dtype
+    key = with_room(key, math.prod(shape + law.batch_shape) * numbers, dtype, law)
+    key = with_room_for_a_path(key, path_size, dtype)
+    if path_size >= 2**31:
+        raise ValueError(f"a path must have under 2**31 atoms or items, got {path_size:,}")
+    return key, shape
 
 
 class Sampler(Law):
@@ -50,10 +66,8 @@ class Sampler(Law):
         """
         method = self.method_for_drawing(method)
         n = draws.slots(self, method)
-        request = Request.of(self, key, shape, n * (1 + self.base_measure.atom.size), n)
-        weights, atoms = request.paths(draws.weights_and_atoms, method)
-        # `from_weights` would check the atoms on the host, and compile a copy of them.
-        return RandomMeasure(**vars(weights), atoms=atoms, _base=copy_to_device(self.base_measure))
+        key, shape = checked_call(self, key, shape, n * (1 + self.base_measure.atom.size), n)
+        return self._draw_paths(draws.measures, key, shape, method)
 
     def sample_weights(
         self, key: Array, shape: ShapeLike = (), *, method: Method | None = None
@@ -69,9 +83,10 @@ class Sampler(Law):
         Returns:
             Weights with leading axes `shape + batch_shape`.
         """
-        method, law = self.method_for_drawing(method), self._without_atoms()
+        method = self.method_for_drawing(method)
+        law: Sampler = self._without_atoms
         n = draws.slots(law, method)
-        return Request.of(law, key, shape, n, n).paths(draws.weights, method)
+        return law._draw_paths(draws.weights, *checked_call(law, key, shape, n, n), method)
 
     def sample_cdf(
         self, key: Array, x: ArrayLike, shape: ShapeLike = (), *, method: Method | None = None
@@ -89,7 +104,7 @@ class Sampler(Law):
             An array shaped `shape + batch_shape + x.shape`.
         """
         x = checked_points(self.dtype, x)
-        request = Request.of(self, key, shape, x.size, x.size)
+        key, shape = checked_call(self, key, shape, x.size, x.size)
         base = self.base_measure
         base.check_points(x)
         fixed = self.fixed_atoms
@@ -99,12 +114,12 @@ class Sampler(Law):
                     "an exact cdf needs scalar atoms; pass a method, or use sample_masses"
                 )
             base.require_cdf(NO_CDF_REMEDY)
-            return request.cdf(draws.exact_cdf, x)
+            return draws.exact_cdf(self._padded(), key, x, shape)
         method = self.checked_method(method)
-        key = with_room_for_a_path(request.key, draws.slots(self, method), self.dtype)
+        key = with_room_for_a_path(key, draws.slots(self, method), self.dtype)
         has_levels = fixed is None and base.atom.is_scalar and not base.why_no_cdf()
         kernel = draws.cdf_by_levels if has_levels else draws.cdf_by_atoms
-        return replace(request, key=key).cdf(kernel, x, method)
+        return kernel(self._padded(), key, x, shape, method)
 
     def sample_observations(self, key: Array, n: int, shape: ShapeLike = ()) -> Any:
         """Draw exact exchangeable observations, each sequence from a fresh path.
@@ -122,7 +137,8 @@ class Sampler(Law):
         n = as_count("n", n, minimum=0)
         slots = n + draws.num_fixed(self)
         numbers = (n + slots) * self.base_measure.atom.size + n
-        return Request.of(self, key, shape, numbers, slots).sequences(sequences.observations, n)
+        key, shape = checked_call(self, key, shape, numbers, slots)
+        return sequences.observations(self._padded(), key, shape, n)
 
     def method_for_drawing(self, method: Method | None) -> Method:
         """Check a method, and warn if the default is taken and has too few atoms.
@@ -142,9 +158,18 @@ class Sampler(Law):
     def _crowding(self) -> tuple[Any, Any, Any] | None:
         """The arguments of `warn_if_truncated`, unless they are traced or plainly safe."""
 
+    @property
     def _without_atoms(self) -> Self:
         """The same law of weights, for kernels that place no atoms."""
         return self
+
+    def _padded(self) -> Self:
+        """The same law, with its `fixed_atoms` rounded up to a number that others share."""
+        return self
+
+    def _draw_paths(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        """Run a kernel whose result has a slot for each of `fixed_atoms`."""
+        return kernel(self, *arguments)
 
     def _sample_masses(self, key: Array, base_masses: Any, shape: ShapeLike, cells: Any) -> Array:
         masses = checked_float(self.dtype, "base_masses", base_masses, PROBABILITY)
@@ -153,11 +178,8 @@ class Sampler(Law):
             rows = f", or one for each base of the batch {batch}" if batch else ""
             raise ValueError(f"base_masses must be a vector{rows}, got shape {masses.shape}")
         k = masses.shape[-1]
-        if not is_traced(masses) and np.any(abs(masses.sum(-1) - 1) > draws.SUM_TOLERANCE):
-            raise ValueError(f"base_masses must sum to 1, got {masses.sum(-1)}")
-        table = (
-            masses[None]
-            if masses.ndim == 1
-            else jnp.broadcast_to(masses, (*batch, k)).reshape(-1, k)
-        )
-        return Request.of(self._without_atoms(), key, shape, k, k).masses(table, cells)
+        totals = 1 if is_traced(masses) else np.asarray(masses).sum(-1)
+        if np.any(abs(totals - 1) > draws.SUM_TOLERANCE):
+            raise ValueError(f"base_masses must sum to 1, got {totals}")
+        key, shape = checked_call(self, key, shape, k, k)
+        return draws.masses(self._without_atoms, key, masses, cells, shape)

@@ -20,11 +20,11 @@ from jax.nn import log_sigmoid, sigmoid
 from jax.scipy.stats import logistic, norm
 
 from jaxbnp._xla.blocks import on_cpu
-from jaxbnp.mixture import laplace
-from jaxbnp.mixture.laplace import Normal, Scattered
+from jaxbnp.mixture.general import laplace
+from jaxbnp.mixture.general.laplace import Normal, Scattered
+from jaxbnp.mixture.general.target import Groups, Target, difference, totals
 from jaxbnp.mixture.reassign import NOWHERE
 from jaxbnp.mixture.state import State, choose, packed, put, take
-from jaxbnp.mixture.target import Groups, Target, difference, totals
 from jaxbnp.special.log_gamma import log_gamma_1m, log_gamma_ratio
 from jaxbnp.variates.gamma import draw_log_gamma
 from jaxbnp.variates.stream import Stream

@@ -1,0 +1,53 @@
+"""JAX's settings, which belong to a thread: carrying them to another, or setting them aside."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxbnp._support.checks import is_committed
+from jaxbnp._xla.unpromised import at_once, current_settings
+
+
+@contextmanager
+def with_settings(settings: dict[str, Any]) -> Iterator[None]:
+    """Apply what `current_settings` found in another thread, or at another time."""
+    with ExitStack() as stack:
+        for name, value in current_settings().items():
+            if settings.get(name, value) != value:
+                stack.enter_context(getattr(jax, name)(settings[name]))
+        yield
+
+
+@contextmanager
+def on_the_host(is_double: bool | None = None) -> Iterator[None]:
+    """For work that takes and gives NumPy's arrays, which no trace, mesh or guard should see."""
+    precision = nullcontext() if is_double is None else jax.enable_x64(is_double)
+    with at_once(), jax.set_mesh(None), jax.transfer_guard("allow"), precision:
+        yield
+
+
+def in_float64() -> AbstractContextManager[None]:
+    return on_the_host(is_double=True)
+
+
+def chosen_devices(key: Array) -> list[Any]:
+    """Those that the key is committed to, or else the mesh's, the default one, or all."""
+    if is_committed(key):
+        return sorted(key.sharding.device_set, key=lambda device: device.id)
+    with at_once():
+        mesh, default = jax.sharding.get_mesh(), current_settings()["default_device"]
+    if not mesh.empty:
+        return list(mesh.devices.flat)
+    return [default] if isinstance(default, jax.Device) else jax.devices(default)
+
+
+def uncommitted(key: Array) -> Array:
+    """A typed copy that can go to any device. `jax_debug_key_reuse` sees the given one spent."""
+    jax.random.split(key)
+    words: Any = np.asarray(jax.random.key_data(key))
+    with on_the_host():
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))

@@ -1,0 +1,1 @@
+"""The kernel for any likelihood, over any base that has a density."""

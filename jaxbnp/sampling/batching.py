@@ -1,0 +1,120 @@
+"""From sample and batch shapes to the rows and scalars that the kernels work on."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbnp._support.checks import Shape, nan_unless
+from jaxbnp._xla.blocks import fill_blocks, paths_in_a_block
+from jaxbnp._xla.fusion import materialize
+from jaxbnp.base.members import member_numbers
+from jaxbnp.methods import Method
+from jaxbnp.sampling.law import Law, look_up
+from jaxbnp.variates.stream import Stream
+from jaxbnp.weights.noise import KeyNoise
+
+
+def as_rows(law: Law, leading: Shape, method: Method | None) -> list[Array]:
+    """Each parameter as a scalar if all paths share it, else as a column."""
+    return [
+        p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, leading).reshape(-1, 1)
+        for p in law.masked_parameters(method)
+    ]
+
+
+def finish_rows(result: Any, rows: list[Array], leading: Shape) -> Any:
+    """Restore the leading axes, and make a path NaN throughout if its parameters are."""
+    valid = jnp.ravel(~jnp.isnan(sum(rows, jnp.zeros((), rows[0].dtype))))
+
+    def finish(leaf: Array) -> Array:
+        own = valid.reshape(-1, *(1,) * (leaf.ndim - 1))
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            leaf = leaf + jnp.where(own, 0.0, jnp.nan).astype(leaf.dtype)
+        elif jnp.issubdtype(leaf.dtype, jnp.integer):
+            leaf = jnp.where(own, leaf, -1)
+        return leaf.reshape(leading + leaf.shape[1:])
+
+    return jax.tree.map(finish, result)
+
+
+def over_paths(
+    law: Law,
+    draw: Callable[..., Any],
+    key: Array,
+    shape: Shape,
+    width: int,
+    method: Method | None = None,
+    by_member: bool = False,
+    place: Callable[[Any, Stream, Shape], Any] = lambda drawn, *_: drawn,
+) -> Any:
+    """Run `draw(law, noise)`, which returns arrays with a row for each path, block by block.
+
+    A path holds about `width` atoms while it is drawn. With `by_member`, `draw` also gets each
+    row's place in the flattened batch of bases, or one 0. `place(drawn, stream, leading axes)`
+    then adds what comes from the base.
+    """
+    leading, batch = shape + law.batch_shape, law.base_measure.batch_shape
+    paths, rows = math.prod(leading), as_rows(law, leading, method)
+    stream = Stream.from_key(key, law.dtype)
+    if paths >= 2**31 and (batch or any(p.ndim for p in rows)):
+        raise ValueError(f"a batch may have under 2**31 paths in one call, got {paths:,}")
+
+    def run(stream: Stream, rows: list[Array], start: Any, size: int) -> Any:
+        path, extra = start + jnp.arange(size, dtype=jnp.int32), []
+        if size < paths:
+            rows = [p.at[path].get(mode="clip") if p.ndim else p for p in rows]
+        if by_member:
+            numbers = member_numbers(law.batch_shape, batch).ravel()
+            extra = [numbers[path % max(numbers.size, 1)] if batch else jnp.zeros(1, jnp.int32)]
+        drawn = draw(law.with_parameters(*rows), KeyNoise(stream, size), *extra)
+        drawn = finish_rows(drawn, rows, (size,))
+        # A batch of bases is drawn from as a whole, since not all can be sliced cheaply.
+        return drawn if batch else place(drawn, stream, (size,))
+
+    limit = paths_in_a_block(width, law.dtype, _is_heavy(law, method))
+    if paths == 0:
+        one = jax.eval_shape(lambda: run(stream, [jnp.zeros((), law.dtype) for _ in rows], 0, 1))
+        drawn = jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), one)
+    elif paths <= limit:
+        drawn = run(stream, rows, 0, paths)
+    else:
+        blocks = stream.child(jnp.uint32(0))
+        drawn = fill_blocks(lambda i, *span: run(blocks.child(i), rows, *span), paths, limit)
+    drawn = jax.tree.map(lambda x: x.reshape(leading + x.shape[1:]), drawn)
+    if paths > limit:
+        # A caller's `exp` can then work in place. With the reshape fused in, it needs a copy.
+        drawn = jax.tree.map(materialize, drawn)
+    return place(drawn, stream, leading) if batch else drawn
+
+
+def _is_heavy(law: Law, method: Method | None) -> bool:
+    has_rows = math.prod(law.batch_shape) > 1
+    return has_rows or (method is not None and look_up(law.constructions, method).is_heavy)
+
+
+def for_each(
+    law: Law, function: Callable[..., Array], *vectors: Array, method: Any = None
+) -> Array:
+    """`function(scalar law, *vectors)` over the batch; NaN where parameters are invalid."""
+    parameters = law.masked_parameters(method)
+    leading = jnp.broadcast_shapes(*(p.shape for p in parameters), *(v.shape[:-1] for v in vectors))
+
+    def scalar(parameters: list[Array], vectors: list[Array]) -> Array:
+        value = function(law.with_parameters(*parameters), *vectors)
+        return nan_unless(~jnp.isnan(sum(parameters)), value)
+
+    arguments = (
+        [jnp.broadcast_to(p, leading) for p in parameters],
+        [jnp.broadcast_to(v, leading + v.shape[-1:]) for v in vectors],
+    )
+    mapped: Callable[..., Array] = scalar
+    for _ in leading:
+        mapped = jax.vmap(mapped)
+    # Members that differ only in their base share the work.
+    values = mapped(*arguments)
+    whole = jnp.broadcast_shapes(leading, law.batch_shape)
+    return jnp.broadcast_to(values, whole + values.shape[len(leading) :])
