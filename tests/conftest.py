@@ -69,6 +69,20 @@ def key():
 
 
 @pytest.fixture
+def compilations():
+    """The names of the functions that are compiled during a test."""
+    found = []
+
+    def listen(event, *_, **details):
+        if event.endswith("backend_compile_duration"):
+            found.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield found
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
 def data_folder():
     folder = Path(__file__).parents[2] / "shared" / "data"
     if not folder.is_dir():

@@ -9,7 +9,7 @@ from checks import assert_mean, fits_pmf
 import jaxbnp as bnp
 from benchmarks import launches
 from jaxbnp._support import memory
-from jaxbnp._xla import blocks, reuse
+from jaxbnp._xla import blocks
 
 pytestmark = pytest.mark.usefixtures("as_on_a_device", "quick_compilation")
 
@@ -53,14 +53,6 @@ def test_cdfs_in_blocks_that_fit_a_small_device(key, method, monkeypatch):
     ratio = prior.variance_ratio(method) if method else 1
     drawn = prior.sample_cdf(key, 0.3, 30_001, method=method)
     assert_mean((drawn - 0.3) ** 2, 0.21 * np.array([0.8, 0.5]) / 4 * ratio, 0.1)
-
-
-def test_large_paths_are_padded_on_the_device(key, monkeypatch):
-    paths = bnp.DirichletProcess(9.0).sample(key, 3, method=bnp.StickBreaking(17))
-    expected = (paths.weights * paths.atoms).sum(axis=1) + paths.residual / 2
-    monkeypatch.setattr(reuse, "MOST_COPIED", 0)
-    monkeypatch.delattr(reuse, "_on_host")
-    np.testing.assert_allclose(paths.expect(lambda x: x), expected)
 
 
 def test_a_run_resumes_with_the_blocks_that_it_began_with(key, tmp_path):

@@ -1,4 +1,6 @@
+import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
@@ -18,6 +20,18 @@ def test_paths_draws_each_cdf_and_the_base(key, ax):
     assert bnp.plot.paths(measure, [0.5, 0.25], ax=ax) is ax
     expected = [*measure.cdf([0.25, 0.5]), [0.25, 0.5]]
     np.testing.assert_allclose([line.get_ydata() for line in ax.lines], expected)
+
+
+@pytest.mark.parametrize("shape", [(), 3])
+def test_paths_from_vmap_are_drawn_with_their_bases(key, ax, shape):
+    def draw(value):
+        prior = bnp.StableProcess(value, dist.Normal(value))
+        return prior.sample(key, shape, method=bnp.StableSeries(4))
+
+    paths = jax.vmap(draw)(np.array([0.2, 0.7]))
+    for some, mean in [(paths[0], 0.2), (paths, 0.7)]:
+        x, base = bnp.plot.paths(some, ax=ax).lines[-1].get_data()
+        np.testing.assert_allclose(base, stats.norm.cdf(x, mean))
 
 
 def test_the_band_of_a_posterior(key, ax):

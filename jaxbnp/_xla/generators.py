@@ -130,14 +130,21 @@ def in_round(tag: Any, round: Array) -> Array:
     return tag | round.astype(np.uint32) << _DRAW_BITS
 
 
+def _high_word(a: Array, b: Array) -> Array:
+    """Of the 64-bit product. `lax.mulhi` fails to compile under a mesh on JAX 0.10."""
+    (a1, a0), (b1, b0) = ((x >> 16, x & 0xFFFF) for x in (a, b))
+    middle = a1 * b0 + (a0 * b0 >> 16)
+    return a1 * b1 + (middle >> 16) + (a0 * b1 + (middle & 0xFFFF) >> 16)
+
+
 def below(words: Array, tag: Array, limits: Array) -> Array:
     """Whole numbers, each uniform below its limit, up to a bias of limit / 2**64."""
     high, low = threefry(words, tag, _counters(limits.shape, np.uint32))
     limit = limits.astype(jnp.uint32)
     # The top word of the 96-bit product of the limit and the 64 random bits.
     middle = high * limit
-    carry = middle + lax.mulhi(low, limit) < middle
-    return (lax.mulhi(high, limit) + carry.astype(jnp.uint32)).astype(limits.dtype)
+    carry = middle + _high_word(low, limit) < middle
+    return (_high_word(high, limit) + carry.astype(jnp.uint32)).astype(limits.dtype)
 
 
 @partial(jax.jit, static_argnums=3)

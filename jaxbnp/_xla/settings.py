@@ -1,7 +1,7 @@
 """JAX's settings, which belong to a thread: carrying them to another, or setting them aside."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import jax
@@ -26,12 +26,25 @@ def with_settings(settings: dict[str, Any]) -> Iterator[None]:
 def on_the_host(is_double: bool | None = None) -> Iterator[None]:
     """For work that takes and gives NumPy's arrays, which no trace, mesh or guard should see."""
     precision = nullcontext() if is_double is None else jax.enable_x64(is_double)
-    with at_once(), jax.set_mesh(None), jax.transfer_guard("allow"), precision:
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    with (
+        at_once(),
+        jax.set_mesh(None) if has_mesh else nullcontext(),
+        jax.transfer_guard("allow"),
+        precision,
+    ):
         yield
 
 
-def in_float64() -> AbstractContextManager[None]:
-    return on_the_host(is_double=True)
+@contextmanager
+def in_float64() -> Iterator[None]:
+    """The same in float64 and by NumPy's rules of promotion, for work that runs no user's code."""
+    with (
+        on_the_host(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
 
 
 def chosen_devices(key: Array) -> list[Any]:
@@ -51,3 +64,12 @@ def uncommitted(key: Array) -> Array:
     words: Any = np.asarray(jax.random.key_data(key))
     with on_the_host():
         return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
+
+
+def beside(given: Any, made: Any) -> Any:
+    """What the host made of a user's arrays, on their device if they were committed to one."""
+    for leaf in filter(is_committed, jax.tree.leaves(given, lambda x: isinstance(x, list))):
+        if leaf.sharding.num_devices == 1:
+            with jax.ensure_compile_time_eval():
+                return jax.device_put(made, leaf.sharding)
+    return made

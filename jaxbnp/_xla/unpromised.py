@@ -14,6 +14,8 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+
 
 def at_once() -> AbstractContextManager[Any]:
     """Leave the caller's trace. The public way also runs a kernel's constant parts one by one."""
@@ -49,12 +51,11 @@ def quick_to_compile() -> dict[str, bool]:
 
     Its scatters are slow, so it suits small arrays only.
     """
-    options = {"xla_cpu_use_fusion_emitters": False}
     try:
-        jax.jit(abs, compiler_options=options).lower(0).compile()
+        jax.jit(abs, compiler_options=_OLDER_EMITTERS).lower(0).compile()
     except (RuntimeError, TypeError, ValueError):
         return {}
-    return options
+    return _OLDER_EMITTERS
 
 
 def passing_through(

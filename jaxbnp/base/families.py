@@ -25,13 +25,17 @@ def _where_large(size: Any, ours: Function, usual: Array, x: Array) -> Array:
     return lax.cond(large.any(), lambda: jnp.where(large, ours(x), usual), lambda: usual)
 
 
+def _all_double(x: Array, *parameters: Any) -> bool:
+    return is_double(x) and float_dtype(*parameters).itemsize == 8
+
+
 def _mend(
     size: Callable[[Array], Any], ours: Function, own: Function, *parameters: Any
 ) -> Function:
     """`ours` where a size is large in float32, and elsewhere the library's quicker cdf."""
 
     def cdf(x: Array) -> Array:
-        if is_double(x) and float_dtype(*parameters).itemsize == 8:
+        if _all_double(x, *parameters):
             return own(x)
         return _where_large(size(x), ours, own(x), x)
 
@@ -75,7 +79,7 @@ def with_gamma_quantile(law: Any, shape: Any, rate: Any) -> Continuous:
     """In float32 the libraries' quantiles lose 4e-4 of the mean at a shape of 0.001."""
 
     def quantile(q: Array) -> Array:
-        if is_double(q) and float_dtype(shape, rate).itemsize == 8:
+        if _all_double(q, shape, rate):
             return law.inner_quantile(q)
         return jnp.exp(gamma_log_quantile(q, cast(shape, q)) - jnp.log(cast(rate, q)))
 

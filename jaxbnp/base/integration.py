@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from jax import Array, lax
 
 from jaxbnp._support.checks import is_traced
 from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.kernels import kernel
 from jaxbnp.base.interface import Base
 from jaxbnp.base.marginals import Unavailable
 from jaxbnp.base.nodes import rules_for
@@ -75,7 +75,7 @@ def _whole_range(dtype: np.dtype) -> tuple[float, float]:
     return (0, 1) if dtype == np.bool_ else (float(np.iinfo(dtype).min), float(np.iinfo(dtype).max))
 
 
-@partial(jax.jit, static_argnums=1)
+@kernel(1)
 def _rules(base: Base, dtype: np.dtype) -> tuple[list[Rule], Array]:
     """The rules, and all their points along one first axis."""
     smooth = base.adapter.marginal().has_smooth_quantile
@@ -86,7 +86,7 @@ def _rules(base: Base, dtype: np.dtype) -> tuple[list[Rule], Array]:
     return rules, jnp.concatenate([lax.collapse(rule.points, 0, 2) for rule in rules])
 
 
-@jax.jit
+@kernel()
 def _apply(rules: list[Rule], values: Array) -> Integral:
     ends = np.cumsum([math.prod(rule.points.shape[:2]) for rule in rules])
     parts = []
@@ -101,7 +101,7 @@ def _apply(rules: list[Rule], values: Array) -> Integral:
     return total._replace(error=jnp.where(is_unresolved, jnp.inf, total.error))
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@kernel(1, 2)
 def _draws(base: Base, count: int, dtype: np.dtype) -> Any:
     # A fixed key: these stand in for quadrature points, and their error is accounted for.
     return base.sample(Stream.from_key(jax.random.key(0), dtype), base.batch_shape, count)

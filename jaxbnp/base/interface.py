@@ -3,7 +3,6 @@
 import contextlib
 import math
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Self
 
 import jax
@@ -16,6 +15,7 @@ from jaxbnp._support.checks import Shape, float_dtype, is_traced
 from jaxbnp._support.precision import require_undamaged
 from jaxbnp._xla.closures import Stamp
 from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.base import members, plain
 from jaxbnp.base import numpyro as _registers_adapters  # noqa: F401
@@ -184,6 +184,10 @@ class Base:
             )
         return added
 
+    def require_unstacked(self) -> None:
+        if self.stacked_axes:
+            raise ValueError("this process holds a stack of bases, so call it under jax.vmap")
+
     def sample(self, stream: Stream, shape: Shape, n: int) -> Any:
         """n atoms for each path. The batch broadcasts to the paths' leading axes, `shape`."""
         if self._facts.stamp:
@@ -237,7 +241,7 @@ class Base:
             raise ValueError(f"x must end in the shape of an atom, {event}, got {x.shape}")
 
     def cdf(self, x: Array) -> Array:
-        """H((-∞, x]) for every member, shaped batch + the points' shape, in the dtype of x."""
+        """H((-∞, x]) in the dtype of x, shaped any stacked axes + batch + the points' shape."""
         return _shared(self, x, False)
 
     def quantile(self, q: Array) -> Array:
@@ -286,7 +290,7 @@ def _probe(adapter: Adapter) -> tuple[Shape, AtomType, bool]:
     return batch, AtomType.of(atoms, 2 + len(batch)), has_atoms or whole
 
 
-@jax.jit
+@kernel()
 def _is_sound(base: Base) -> Array:
     if base.stacked_axes:
         return jax.vmap(_is_sound)(base).all()
@@ -303,8 +307,10 @@ def _evaluate(base: Base, values: Array, invert: bool) -> Array:
     return base.refuse(refuse_gradient(found, values, _NO_QUANTILE_GRADIENT), _NO_QUANTILE_GRADIENT)
 
 
-@partial(jax.jit, static_argnums=2)
+@kernel(2)
 def _shared(base: Base, values: Array, invert: bool) -> Array:
+    if base.stacked_axes:
+        return jax.vmap(lambda own: _shared(own, values, invert))(base)
     (event,), batch = base.atom.shapes, base.batch_shape
     points = values.shape[: values.ndim - len(event)]
     m = math.prod(points)

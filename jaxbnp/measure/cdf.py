@@ -6,7 +6,6 @@ Points are rows: one for each path, or a single row that all paths share.
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +13,7 @@ from jax import Array, lax
 from jaxbnp._support.checks import PROBABILITY, Domain, broadcast_given, is_traced, nan_unless
 from jaxbnp._xla.cells import mass_below
 from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.measure.choosing import NO_CHOICE_GRADIENT, search_rows
 from jaxbnp.measure.paths import Paths, per_base
@@ -61,8 +61,8 @@ def checked_levels(base_cdf: Any, paths: Paths, x: Array) -> Array:
     return levels
 
 
-@jax.jit
-def cdf(stacked: Paths, x: Array, base_cdf: Array | None = None) -> Array:
+@kernel()
+def cdf(stacked: Paths, x: Array, base_cdf: Array | None) -> Array:
     (event,) = stacked.base.atom.shapes
     shape = x.shape[: x.ndim - len(event)]
 
@@ -89,22 +89,23 @@ def quantile_of_rows(paths: Paths, q: Array) -> Array:
     levels = jnp.where(residual == 0, 0, levels)
     index = search_rows(below[:, 1:] + residual * levels, targets)
     last = used.sum(axis=1, keepdims=True, dtype=index.dtype) - 1
-    index = jnp.where(q == 1, last + 1, index)  # Rounding would lose the smallest masses.
     value = jnp.take_along_axis(atoms, jnp.minimum(index, last), axis=1)
+    # At q = 1 rounding would lose the smallest masses, so that answer is the support's top.
+    is_top, top = q == 1, jnp.where(last < 0, -jnp.inf, jnp.take_along_axis(atoms, last, axis=1))
     if not paths.closed:
         # The residual alone may reach the target before the next atom does.
         share = (targets - jnp.take_along_axis(below, index, axis=1)) / residual
-        is_top = (q == 1) & (paths.log_residual.reshape(-1, 1) > -jnp.inf)
-        share = jnp.where(q == 1, jnp.where(is_top, 1, 2).astype(q.dtype), share)
-        spread = paths.as_rows(paths.base.quantile_by_path(paths.from_rows(jnp.clip(share, 0, 1))))
-        spread = jnp.where(index > last, spread, jnp.minimum(spread, value))
-        spread = jnp.where(is_top, jnp.fmax(spread, jnp.where(last < 0, -jnp.inf, value)), spread)
+        asked = paths.from_rows(jnp.where(is_top, 1, jnp.clip(share, 0, 1)))
+        reached = paths.as_rows(paths.base.quantile_by_path(asked))
+        spread = jnp.where(index > last, reached, jnp.minimum(reached, value))
         value = jnp.where((share <= 1) | ((index > last) & (residual > 0)), spread, value)
+        top = jnp.where(paths.log_residual.reshape(-1, 1) > -jnp.inf, jnp.fmax(reached, top), top)
+    value = jnp.where(is_top, top, value)
     known = ~jnp.isnan(residual * levels).any(axis=1, keepdims=True)
     return jnp.where(PROBABILITY.contains(q) & known, value, jnp.nan)
 
 
-@jax.jit
+@kernel()
 def quantile(stacked: Paths, q: Array) -> Array:
     def evaluate(paths: Paths) -> Array:
         return quantile_of_rows(paths, constant(q).reshape(1, -1)).reshape(paths.shape + q.shape)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxbnp._support.checks import Shape, nan_unless
 from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.measure.paths import Paths
 from jaxbnp.variates.stream import Stream
@@ -24,11 +25,11 @@ def search_rows(cumulative: Array, targets: Array) -> Array:
     return jax.vmap(jnp.searchsorted)(lax.cummax(cumulative, axis=1), targets)
 
 
-@partial(jax.jit, static_argnums=2)
+@kernel(2)
 def sample(paths: Paths, key: Array, shape: Shape) -> Any:
     if paths.base.stacked_axes:
         keys = jax.random.split(key, paths.shape[0])
-        return jax.vmap(partial(sample, shape=shape), out_axes=len(shape))(paths, keys)
+        return jax.vmap(lambda *own: sample(*own, shape), out_axes=len(shape))(paths, keys)
     weights, residual, atoms = paths.rows()
     stream, (rows, n), size = Stream.from_key(key, weights.dtype), weights.shape, math.prod(shape)
     masses = constant(jnp.concatenate([weights, residual], axis=1))

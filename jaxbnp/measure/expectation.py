@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxbnp._support.checks import broadcast_given, float_dtype, is_masked, is_traced, nan_unless
 from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.kernels import kernel
 from jaxbnp.base.integration import Request, integrate
 from jaxbnp.base.marginals import Unavailable
 from jaxbnp.base.rules import Integral
@@ -48,7 +49,7 @@ def _atoms_in_use(paths: Paths) -> Any:
     return jax.tree.map(replaced, paths.atoms)
 
 
-@jax.jit
+@kernel()
 def _combine(log_weights: Array, log_residual: Array, values: Array, of_base: Any) -> Integral:
     log_weights = log_weights[..., None].astype(values.dtype)
     terms = jnp.exp(log_weights) * jnp.where(log_weights == -jnp.inf, 0, values)

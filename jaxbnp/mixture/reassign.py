@@ -145,7 +145,8 @@ def settle(
     log_dust = log_odds + math.log(_HEADS) + log_alone
     chances = 1 / (1 + choices.total * jnp.exp(choices.top - log_dust))
     # An item that is impossible everywhere stays as it is.
-    chances = jnp.where(choices.total > 0, chances, was_dust | (log_dust > -jnp.inf))
+    must_be_dust = was_dust | (log_dust > -jnp.inf)
+    chances = jnp.where(choices.total > 0, chances, must_be_dust.astype(chances.dtype))
     chances = jnp.where(held, 0, chances)
     slots = jnp.cumsum(anchors.survives, dtype=jnp.int32)
     room, expected = len(slots) - reserved - slots[-1], chances.sum()

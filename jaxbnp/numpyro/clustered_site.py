@@ -1,6 +1,5 @@
 """A site that gives each item of a plate an atom, with ties."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from numpyro import handlers
 
 from jaxbnp._support.checks import as_count, nan_unless
 from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.mixture.general.gibbs import check_prior
 from jaxbnp.mixture.state import take
@@ -108,7 +108,7 @@ def _known_clusters(site: Site, name: str, effects: Any) -> tuple[Any, Array]:
     return None, jnp.zeros(0)
 
 
-@partial(jax.jit, static_argnums=4)
+@kernel(4)
 def _draw(key: Array, prior: Process, atoms: Any, counts: Array, n: int) -> tuple[Any, Array]:
     stream = Stream.from_key(key, prior.dtype)
     law = prior.with_parameters(*constant(prior.masked_parameters())).partition_law

@@ -3,10 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -16,6 +14,7 @@ from jax.nn import log_sigmoid
 from jax.scipy.special import gammaln
 
 from jaxbnp._support.checks import Shape
+from jaxbnp._xla.kernels import kernel
 from jaxbnp.special import inverse_gaussian
 from jaxbnp.special.log_gamma import log_beta
 from jaxbnp.variates.gamma import draw_log_gamma
@@ -47,7 +46,7 @@ class _OnTheLine(dist.Distribution):
         return self.density(value, *self.parameters)
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(0)
 def _draw(draw: Callable[..., Array], key: Array, *parameters: Array) -> Array:
     return draw(Stream.from_key(key, parameters[0].dtype), *parameters, parameters[0].shape)
 

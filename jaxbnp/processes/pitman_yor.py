@@ -19,6 +19,7 @@ from jaxbnp._support.checks import (
     require,
 )
 from jaxbnp._support.shapes import align
+from jaxbnp._xla.kernels import kernel
 from jaxbnp.measure import Weights
 from jaxbnp.methods import FergusonKlass, Method, RankedProduct, StickBreaking
 from jaxbnp.partitions.pitman_yor import PitmanYorPartitions
@@ -122,7 +123,7 @@ class PitmanYorProcess(PitmanYorFamily):
         return masses.pitman_yor(noise, self.discount, self.concentration, base_masses)
 
 
-@jax.jit
+@kernel()
 def _stick_order_probability(process: PitmanYorFamily, i: Array) -> Array:
     def probabilities(p: PitmanYorFamily) -> Array:
         each = jax.vmap(order_probability, (None, None, 0))

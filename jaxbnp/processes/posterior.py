@@ -15,6 +15,8 @@ from jax.typing import ArrayLike
 from jaxbnp._support.checks import COUNT, Shape, ShapeLike, as_count, is_traced, nan_unless, require
 from jaxbnp._support.padding import padded
 from jaxbnp._support.shapes import align
+from jaxbnp._xla.kernels import kernel
+from jaxbnp._xla.settings import beside
 from jaxbnp._xla.sums import sum_by_cell
 from jaxbnp.base import Base
 from jaxbnp.measure import RandomMeasure, Weights
@@ -104,7 +106,7 @@ class Posterior(Sampler):
         """
         table = observed.read_table(values, counts, prior.base_measure, prior.dtype)
         _check_diffuse(prior)
-        return cls(prior, *table)
+        return cls(prior, table.values, beside((values, counts), table.counts), table.why_not_atoms)
 
     @classmethod
     def from_observations(cls, prior: Prior, observations: Any) -> Self:
@@ -117,7 +119,8 @@ class Posterior(Sampler):
         Returns:
             The posterior, once the ties are counted.
         """
-        return cls.build(prior, *observed.count_ties(observations, prior.base_measure))
+        values, counts = observed.count_ties(observations, prior.base_measure)
+        return cls.build(prior, values, beside(observations, counts))
 
     def sample_masses(
         self,
@@ -325,7 +328,7 @@ def _check_diffuse(prior: Prior) -> None:
         )
 
 
-@jax.jit
+@kernel()
 def _predictive(posterior: Posterior) -> Array:
     return for_each(posterior, lambda given: given.prior.partition_law.predictive(given.counts))
 

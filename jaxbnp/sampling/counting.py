@@ -1,7 +1,6 @@
 """The law of the number of new clusters over a batch, by whichever route is quicker."""
 
 import math
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 
 from jaxbnp._support.checks import is_traced
 from jaxbnp._support.memory import check_fits_on_host
+from jaxbnp._xla.kernels import kernel
 from jaxbnp.partitions import large
 from jaxbnp.sampling.batching import for_each
 from jaxbnp.sampling.prior import Prior, host_law
@@ -49,7 +49,7 @@ def new_clusters_pmf(prior: Prior, n: Any, k: Any, more: int) -> Array:
     return jnp.broadcast_to(pmf, shape)
 
 
-@partial(jax.jit, static_argnums=3)
+@kernel(3)
 def _by_recursion(prior: Prior, n: Array, k: Array, more: int) -> Array:
     def pmf(p: Prior) -> Array:
         return p.partition_law.new_clusters_pmf(n.astype(p.dtype), k.astype(p.dtype), more)

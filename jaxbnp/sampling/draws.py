@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxbnp._support.checks import Shape, nan_unless
 from jaxbnp._support.padding import padded_size
 from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp._xla.sorts import mend_order
 from jaxbnp.base import Base, selection
@@ -59,13 +60,13 @@ def _draw_atoms(law: Law, base: Base, method: Method, stream: Stream, shape: Sha
     return with_fixed_atoms(law, base.sample(stream, shape, method.size), shape)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@kernel(2, 3)
 def weights(law: Law, key: Array, shape: Shape, method: Method) -> Weights:
     draw = partial(_draw_weights, method)
     return over_paths(law, draw, key, shape, width(law, method.size), method)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@kernel(2, 3)
 def measures(law: Law, key: Array, shape: Shape, method: Method) -> RandomMeasure:
     def place(drawn: Weights, stream: Stream, shape: Shape) -> tuple[Weights, Any]:
         return drawn, _draw_atoms(law, law.base_measure, method, stream, shape)
@@ -80,7 +81,7 @@ def _by_member(levels: Array, base: Base) -> Array:
     return levels.reshape(members, levels.size // members)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@kernel(3, 4)
 def cdf_by_levels(law: Law, key: Array, x: Array, shape: Shape, method: Method) -> Array:
     """An atom lies below x exactly when its uniform lies below H(x), so H is never drawn."""
     base = law.base_measure
@@ -93,7 +94,7 @@ def cdf_by_levels(law: Law, key: Array, x: Array, shape: Shape, method: Method) 
     return over_paths(law, draw, key, shape, method.size + x.size, method, by_member=True)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@kernel(3, 4)
 def cdf_by_atoms(law: Law, key: Array, x: Array, shape: Shape, method: Method) -> Array:
     def draw(rows: Law, noise: KeyNoise, members: Array) -> Array:
         base = selection.select(law.base_measure, members)
@@ -105,7 +106,7 @@ def cdf_by_atoms(law: Law, key: Array, x: Array, shape: Shape, method: Method) -
     return over_paths(law, draw, key, shape, size, method, by_member=True)
 
 
-@partial(jax.jit, static_argnums=4)
+@kernel(4)
 def masses(law: Law, key: Array, base_masses: Array, cells: Any, shape: Shape) -> Array:
     """`base_masses` is a vector, or one for each member of the batch of bases."""
     batch, k = law.base_measure.batch_shape if base_masses.ndim > 1 else (), base_masses.shape[-1]
@@ -121,7 +122,7 @@ def masses(law: Law, key: Array, base_masses: Array, cells: Any, shape: Shape) -
     return over_paths(law, draw, key, shape, k, by_member=True)
 
 
-@partial(jax.jit, static_argnums=3)
+@kernel(3)
 def exact_cdf(law: Law, key: Array, x: Array, shape: Shape) -> Array:
     base, points, fixed = law.base_measure, constant(x.ravel()), law.fixed_atoms
     order = jnp.argsort(points)

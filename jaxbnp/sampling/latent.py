@@ -1,7 +1,7 @@
 """A process's weights as a smooth function of standard normals, for gradient-based samplers."""
 
 import math
-from functools import cache, partial
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import NUMBER, Shape, checked_float, common_shape
+from jaxbnp._xla.kernels import kernel
 from jaxbnp.measure import Weights
 from jaxbnp.methods import Method
 from jaxbnp.sampling.batching import as_rows, finish_rows
@@ -60,7 +61,7 @@ def _latent_size(kind: type[Construction], method: Method, dtype: np.dtype) -> i
     return noise.used
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@kernel(2, 3)
 def _weights_from_normal(prior: Prior, z: Array, leading: Shape, method: Method) -> Weights:
     rows = as_rows(prior, leading, method)
     z = jnp.broadcast_to(z, leading + z.shape[-1:]).reshape(math.prod(leading), z.shape[-1])

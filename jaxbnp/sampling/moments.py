@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, cast
 
 import jax
@@ -20,6 +19,7 @@ from jaxbnp._support.checks import (
     is_traced,
 )
 from jaxbnp._support.shapes import align
+from jaxbnp._xla.kernels import kernel
 from jaxbnp.methods import FergusonKlass, Method
 from jaxbnp.sampling.batching import for_each
 from jaxbnp.sampling.prior import Prior
@@ -69,12 +69,13 @@ class MomentCalls(Prior):
         spread, radius = align(self.cdf_variance(x), POSITIVE.or_nan(jnp.asarray(epsilon)))
         return jnp.minimum(spread / radius**2, 1)
 
-    def _at_points(self, kernel: Callable[[Prior, Array], Array], x: ArrayLike) -> Array:
+    def _at_points(self, moment: Callable[[Prior, Array], Array], x: ArrayLike) -> Array:
         x = checked_points(self.dtype, x)
         base = self.base_measure
+        base.require_unstacked()
         base.check_points(x)
         base.require_cdf(NO_CDF_REMEDY)
-        return kernel(self, x)
+        return moment(self, x)
 
     def variance_ratio(self, method: Method | None = None) -> Array:
         """The variance of P(A) under a method, over the true variance.
@@ -120,7 +121,7 @@ class MomentCalls(Prior):
         return high
 
 
-@jax.jit
+@kernel()
 def true_squares(prior: Prior) -> Array:
     """E Σ wᵢ²."""
     return for_each(prior, lambda p: p.partition_law.tie_chance())
@@ -132,13 +133,13 @@ def _levels_and_squares(prior: Prior, x: Array) -> list[Array]:
     return align(levels, squares.reshape(squares.shape + (1,) * points))
 
 
-@jax.jit
+@kernel()
 def _cdf_mean(prior: Prior, x: Array) -> Array:
     levels, squares = _levels_and_squares(prior, x)
     return levels + 0 * squares
 
 
-@jax.jit
+@kernel()
 def _cdf_variance(prior: Prior, x: Array) -> Array:
     levels, squares = _levels_and_squares(prior, x)
     return levels * (1 - levels) * squares
@@ -161,12 +162,12 @@ def _lost_on_host(prior: Prior, n: int) -> np.ndarray:
     return np.vectorize(one, [float])(*fields)
 
 
-@jax.jit
+@kernel()
 def _lost_share(prior: Prior, n: Array) -> Array:
     return for_each(prior, lambda p: cast(Jumps, p.construction(FergusonKlass())).lost_share(n))
 
 
-@partial(jax.jit, static_argnums=1)
+@kernel(1)
 def _variance_ratio(prior: Prior, method: Method) -> Array:
     def ratio(p: Prior) -> Array:
         return p.construction(method).variance_ratio(p.partition_law.tie_chance())

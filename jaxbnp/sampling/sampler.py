@@ -37,8 +37,7 @@ def checked_call(
 ) -> tuple[Array, Shape]:
     """The key and shape of a draw whose result has this many numbers for each path."""
     check_key(key)
-    if law.base_measure.stacked_axes:
-        raise ValueError("this process holds a stack of bases, so call it under jax.vmap")
+    law.base_measure.require_unstacked()
     shape, dtype = as_shape(shape), law.dtype
     key = with_room(key, math.prod(shape + law.batch_shape) * numbers, dtype, law)
     key = with_room_for_a_path(key, path_size, dtype)

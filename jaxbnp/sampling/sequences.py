@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxbnp._support.checks import Shape, nan_unless
 from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.sampling.batching import over_paths
 from jaxbnp.sampling.draws import width, with_fixed_atoms
@@ -26,12 +27,12 @@ def _draw_labels(n: int, rows: Law, noise: KeyNoise) -> Array:
     return rows.draw_labels(noise, n)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@kernel(2, 3)
 def partitions(law: Law, key: Array, shape: Shape, n: int) -> Array:
     return over_paths(constant(law), partial(_draw_labels, n), key, shape, width(law, n))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@kernel(2, 3)
 def observations(law: Law, key: Array, shape: Shape, n: int) -> Any:
     def of_clusters(labels: Array, atoms: Array) -> Array:
         index = labels.reshape(labels.shape + (1,) * (atoms.ndim - labels.ndim))

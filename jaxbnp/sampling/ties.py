@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,6 +13,7 @@ from jaxbnp._support.checks import (
     common_shape,
     nan_unless,
 )
+from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.partitions.counts import as_counts, counts_in
 from jaxbnp.sampling import sequences
@@ -82,7 +82,7 @@ class TieCalls(Prior):
         return sequences.partitions(self, *checked_call(self, key, shape, n, n), n)
 
 
-@jax.jit
+@kernel()
 def _log_eppf(prior: Prior, counts: Array) -> Array:
     def one(p: Prior, counts: Array) -> Array:
         return nan_unless(COUNT.contains(counts).all(), p.partition_law.log_eppf(counts))
@@ -91,7 +91,7 @@ def _log_eppf(prior: Prior, counts: Array) -> Array:
     return refuse_gradient(for_each(prior, one, counts), counts, reason)
 
 
-@jax.jit
+@kernel()
 def _expected_num_clusters(prior: Prior, n: Array) -> Array:
     def mean(p: Prior) -> Array:
         return jnp.where(n > 1, p.partition_law.expected_num_clusters(jnp.maximum(n, 2)), n)

@@ -18,6 +18,7 @@ from jaxbnp._support.checks import POSITIVE, checked_tails
 from jaxbnp._support.floats import is_double, tiny
 from jaxbnp._support.shapes import align, along_last
 from jaxbnp._xla.blocks import in_chunks
+from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.logs import log, log1p
 from jaxbnp.special import inversion
 from jaxbnp.special.elementary import exp_remainder, expm1
@@ -180,7 +181,7 @@ def log_density_of_log(log_x: Array, a: Array) -> Array:
     return jnp.where(is_large, _large_shape_log_density(log_x - log(large), large), plain)
 
 
-@jax.jit
+@kernel()
 def _log_quantile(p: Array, shape: Array, upper: Array) -> Array:
     p, shape, upper = align(p, POSITIVE.or_nan(shape), upper)
     return inversion.log_quantile(GAMMA, p, shape, upper)

@@ -19,6 +19,7 @@ from jaxbnp._support.checks import POSITIVE, checked_tails
 from jaxbnp._support.floats import is_double
 from jaxbnp._support.polynomial import polynomial
 from jaxbnp._support.shapes import align
+from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.logs import log
 from jaxbnp.special import inversion
 from jaxbnp.special.elementary import expm1, softplus
@@ -133,7 +134,7 @@ def standardize(mean: Array, shape: Array) -> tuple[Array, Array]:
     return log_mean + 0 * log_phi, log_phi
 
 
-@jax.jit
+@kernel()
 def _log_quantile(p: Array, mean: Array, shape: Array, upper: Array) -> Array:
     p, log_mean, log_phi, upper = align(p, *standardize(mean, shape), upper)
     return log_mean + inversion.log_quantile(INVERSE_GAUSSIAN, p, log_phi, upper)

@@ -24,6 +24,7 @@ from jaxbnp._support.shapes import align
 from jaxbnp._xla import table
 from jaxbnp._xla.blocks import in_chunks
 from jaxbnp._xla.derivative import with_derivative
+from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.logs import log
 from jaxbnp.special.elementary import expm1, scaled_expm1, scaled_log1p
 from jaxbnp.special.gamma import continued_fraction
@@ -208,7 +209,7 @@ def tilt_share(discount: Array, mass: Array, exponential: Array) -> Array:
     return -expm1(-scaled_log1p(discount, exponential / mass))
 
 
-@jax.jit
+@kernel()
 def _levy_tail(x: Array, discount: Array, mass: Array) -> Array:
     x, alpha, mass = align(NON_NEGATIVE.or_nan(x), DISCOUNT.or_nan(discount), POSITIVE.or_nan(mass))
     log_scale = log(mass) - log_gamma_1m(alpha)
@@ -217,7 +218,7 @@ def _levy_tail(x: Array, discount: Array, mass: Array) -> Array:
     return jnp.exp(log_scale + jnp.where(at_edge, jnp.where(x == 0, jnp.inf, -jnp.inf), log_tail))
 
 
-@jax.jit
+@kernel()
 def _levy_log_inverse(level: Array, discount: Array, mass: Array) -> Array:
     level, alpha, mass = align(
         NON_NEGATIVE.or_nan(level), DISCOUNT.or_nan(discount), POSITIVE.or_nan(mass)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -26,6 +25,7 @@ from jaxbnp._support.checks import (
     is_traced,
 )
 from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.logs import log
 from jaxbnp._xla.room import with_room
 from jaxbnp.special.inverse_gaussian import standardize
@@ -35,19 +35,23 @@ from jaxbnp.variates.stream import Stream
 from jaxbnp.variates.wald import draw_log_inverse_gaussian
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@kernel(0, 1, 2)
 def _run(
-    kernel: Callable[..., Array], domains: tuple[Domain, ...], shape: Shape, key: Array, *given: Any
+    sampler: Callable[..., Array],
+    domains: tuple[Domain, ...],
+    shape: Shape,
+    key: Array,
+    *given: Any,
 ) -> Array:
     parameters = [
         domain.or_nan(p).reshape((1,) * (len(shape) - p.ndim) + p.shape if p.ndim else ())
         for domain, p in zip(domains, given, strict=True)
     ]
-    return kernel(Stream.from_key(key, given[0].dtype), *parameters, shape)
+    return sampler(Stream.from_key(key, given[0].dtype), *parameters, shape)
 
 
 def _draw(
-    kernel: Callable[..., Array],
+    sampler: Callable[..., Array],
     key: Array,
     shape: ShapeLike | None,
     dtype: DTypeLike | None,
@@ -61,7 +65,7 @@ def _draw(
         raise ValueError(f"shape must be one that the parameters' {needed} expands to, got {shape}")
     key = with_room(key, math.prod(shape), parameters[0].dtype, parameters, "draw it in parts")
     domains = tuple(domain for _, domain in arguments.values())
-    return _run(kernel, domains, shape, key, *parameters)
+    return _run(sampler, domains, shape, key, *parameters)
 
 
 def _logit_beta(stream: Stream, a: Array, b: Array, shape: Shape) -> Array:
@@ -74,6 +78,11 @@ def _logit_beta(stream: Stream, a: Array, b: Array, shape: Shape) -> Array:
 
 def _beta(stream: Stream, a: Array, b: Array, shape: Shape) -> Array:
     return jax.nn.sigmoid(_logit_beta(stream, a, b, shape))
+
+
+def _beta_shapes(a: Any, b: Any, dtype: DTypeLike | None) -> dict[str, tuple[Any, Domain]]:
+    a, b = _off_subnormal(a, b, dtype)
+    return {"a": (a, POSITIVE), "b": (b, POSITIVE)}
 
 
 def _off_subnormal(a: Any, b: Any, dtype: DTypeLike | None) -> tuple[Any, Any]:
@@ -148,8 +157,7 @@ def logit_beta(
         >>> print(draws.shape, jax.numpy.isfinite(draws).all())
         (1000,) True
     """
-    a, b = _off_subnormal(a, b, dtype)
-    return _draw(_logit_beta, key, shape, dtype, a=(a, POSITIVE), b=(b, POSITIVE))
+    return _draw(_logit_beta, key, shape, dtype, **_beta_shapes(a, b, dtype))
 
 
 def beta(
@@ -177,8 +185,7 @@ def beta(
         >>> print(f"{draws.mean():.1f}")
         0.2
     """
-    a, b = _off_subnormal(a, b, dtype)
-    return _draw(_beta, key, shape, dtype, a=(a, POSITIVE), b=(b, POSITIVE))
+    return _draw(_beta, key, shape, dtype, **_beta_shapes(a, b, dtype))
 
 
 def inverse_gaussian(

@@ -1,8 +1,3 @@
-import json
-import subprocess
-import sys
-from pathlib import Path
-
 import arviz
 import enumeration as exact
 import jax
@@ -171,14 +166,23 @@ def test_plain_nuts_is_told_of_the_kernel(key):
 
 
 @pytest.mark.slow
-def test_parallel_chains_differ_and_agree():
-    command = [
-        sys.executable,
-        "-W",
-        "error::UserWarning",
-        Path(__file__).with_name("two_devices.py"),
-        "numpyro",
-    ]
-    first, second = json.loads(subprocess.check_output(command))
+@pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.filterwarnings("error::UserWarning")
+@jax.enable_x64(False)
+def test_parallel_chains_differ_and_agree(key):
+    def model(y):
+        prior = bnp.DirichletProcess(
+            numpyro.sample("theta", dist.Gamma(2, 2)), dist.Normal(0.0, 4.0)
+        )
+        with numpyro.plate("items", len(y)):
+            numpyro.sample("y", dist.Normal(clustered("means", prior, 8), 0.3), obs=y)
+
+    options = {"num_chains": 2, "chain_method": "parallel", "progress_bar": False}
+    mcmc, y = (
+        MCMC(ClusterGibbs(NUTS(model)), num_warmup=100, num_samples=100, **options),
+        np.repeat([-3.0, 3.0], 10),
+    )
+    mcmc.run(key, y)
+    first, second = mcmc.get_samples(group_by_chain=True)["means"].mean(axis=1).tolist()
     assert first != second
-    np.testing.assert_allclose([first, second], [np.repeat([-3, 3], 10)] * 2, atol=0.3)
+    np.testing.assert_allclose([first, second], [y, y], atol=0.3)

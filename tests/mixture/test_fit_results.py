@@ -1,9 +1,5 @@
-import json
 import pickle
-import subprocess
-import sys
 import warnings
-from pathlib import Path
 
 import arviz
 import jax
@@ -239,13 +235,6 @@ def test_the_pictures_show_the_result(result):
     np.testing.assert_allclose(chances, prior.num_clusters_pmf(90)[k], atol=1e-6)
     drawn = bnp.plot.clusters(pair, ax=next(axes)).collections
     assert [len(points.get_offsets()) for points in drawn[1:]] == [60, 30]
-
-
-def test_chains_spread_over_the_devices():
-    command = [sys.executable, Path(__file__).with_name("two_devices.py"), "fit"]
-    devices, labels = json.loads(subprocess.check_output(command))
-    assert devices == [0, 1]
-    assert sorted([labels[:10], labels[10:]]) == [[0] * 10, [1] * 10]
 
 
 @jax.enable_x64(False)

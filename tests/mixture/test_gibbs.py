@@ -58,11 +58,11 @@ def test_an_impossible_start_is_left_and_the_capacity_is_reported(key):
     assert not run(key, prior_with(1e-4), Y, 0.5, 300)[1].capacity_reached[-1]
 
 
-def test_new_values_compile_nothing(key):
-    run(key, prior_with(), Y, 0.5, 1)
-    kernels = moves._init._cache_size(), moves._step._cache_size()
+def test_new_values_compile_nothing(key, compilations):
+    run(key, prior_with(), Y, 0.5, 2)
+    compilations.clear()
     run(key, bnp.DirichletProcess(3.0, dist.Normal(1.0, 1.0)), Y + 1, 0.7, 2)
-    assert (moves._init._cache_size(), moves._step._cache_size()) == kernels
+    assert not compilations
 
 
 def test_a_step_sees_what_its_likelihood_reads_now(key):

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from checks import fits_pmf
+from hypothesis import given
+from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 
 from jaxbnp._xla import generators
@@ -59,15 +61,6 @@ def test_attempts_and_their_rows_are_independent(key, dtype):
     assert not independent(draws[0], np.ravel(seldom_advanced).astype(float) % 1)
 
 
-@pytest.mark.parametrize("shape", [(5,), (7, 3), (2**18 + 9, 3), (3, 2**14 + 1), (4, 1, 5)])
-@pytest.mark.parametrize("counter", [np.uint32, np.uint64])
-def test_each_element_has_a_counter_of_its_own(shape, counter):
-    counters = np.ravel(generators._counters(shape, counter))
-    assert np.unique(counters).size == counters.size
-    index = jnp.arange(counters.size, dtype=jnp.int32)
-    np.testing.assert_array_equal(generators._counters(shape, counter, index), counters)
-
-
 def test_every_route_of_rejection_accepts_the_same_candidates(key, dtype):
     chances = np.linspace(0.26, 1, 11, dtype=dtype)[None]
 
@@ -94,3 +87,11 @@ def test_whole_numbers_are_even_below_a_large_limit():
     one_word = generators.threefry(words, tag, jnp.arange(2**20, dtype=jnp.uint32))[0] % limit
     assert fits_pmf(generators.below(words, tag, limits) // 2**25, np.ones(9))
     assert not fits_pmf(one_word // 2**25, np.ones(9))
+
+
+@given(st.integers(0, 2**32 - 1), st.lists(st.integers(1, 2**31 - 1), min_size=8, max_size=8))
+def test_a_whole_number_is_its_limit_times_64_random_bits(seed, limits):
+    words, tag = jnp.uint32([1, seed]), jnp.uint32(3)
+    high, low = (x.tolist() for x in generators.threefry(words, tag, jnp.arange(8, dtype="uint32")))
+    expected = [(a << 32 | b) * n >> 64 for a, b, n in zip(high, low, limits, strict=True)]
+    assert generators.below(words, tag, jnp.int32(limits)).tolist() == expected

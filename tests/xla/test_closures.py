@@ -1,10 +1,12 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 import pytest
 
 from jaxbnp._support.tfp import tfd
-from jaxbnp._xla.closures import fingerprint
+from jaxbnp._xla.closures import Stamp, fingerprint
 
 CHOICES = {
     "an index": lambda x, i: x[i],
@@ -27,3 +29,34 @@ def test_a_fingerprint_changes_with_what_is_read_and_with_nothing_else(choose):
         fingerprint(lambda x, i=i: choose(x, i), jnp.ones((2, 2))) for i in (0, 1, 0)
     )
     assert first == again != second
+
+
+def looping(key, shape):
+    weights = jnp.eye(2) @ jnp.ones(2)
+    return jax.lax.fori_loop(0, 2, lambda i, x: x + weights[i], jax.random.normal(key, shape))
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        jax.disable_jit,
+        lambda: jax.enable_x64(False),
+        lambda: jax.default_matmul_precision("highest"),
+        lambda: jax.threefry_partitionable(False),
+        lambda: jax.set_mesh(jax.make_mesh((2,), ("paths",))),
+    ],
+    ids=["no jit", "float32", "precision", "keys", "mesh"],
+)
+@pytest.mark.filterwarnings("error")
+def test_another_setting_or_thread_is_no_change_of_value(key, setting):
+    def stamp():
+        return Stamp(lambda key: looping(key, (2,)), key)
+
+    before = stamp()
+    with setting():
+        within = stamp()
+        before.warn_if_outdated("it has changed")
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(within.warn_if_outdated, "it has changed").result()
+    within.warn_if_outdated("it has changed")
+    assert before == stamp()

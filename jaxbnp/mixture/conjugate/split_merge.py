@@ -1,4 +1,4 @@
-"""Splits and merges, as in `mixture.split_merge`, but with the one cluster's atom integrated out.
+"""Splits and merges, as `mixture.pairs` sets out, with the one cluster's atom integrated out.
 
 Each proposal for an atom is the posterior given some made-up totals, so its density is a formula.
 Half of the splits use totals fitted by EM, which finds real groups. The rest use a fraction of
@@ -17,7 +17,7 @@ from jax.scipy.special import gammaln
 
 from jaxbnp.mixture.conjugate.factor import Factor
 from jaxbnp.mixture.conjugate.items import Clusters, Drawn, Items, by_blocks
-from jaxbnp.mixture.general.split_merge import claim_clusters, log_partition_ratio
+from jaxbnp.mixture.pairs import claim_clusters, log_partition_ratio
 from jaxbnp.mixture.reassign import NOWHERE
 from jaxbnp.mixture.state import put, take
 from jaxbnp.variates.stream import Stream

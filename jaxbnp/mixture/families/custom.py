@@ -2,27 +2,24 @@
 
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.tree_util import register_dataclass
+from jax import Array
 
 from jaxbnp._support.checks import as_device_array, float_dtype
 from jaxbnp._support.padding import padded, padded_size
 from jaxbnp._xla.settings import on_the_host
 from jaxbnp.base import Base
 from jaxbnp.mixture.families.family import Family, Model
-from jaxbnp.mixture.general.gibbs import Gibbs, advance, target_of, versioned
-from jaxbnp.mixture.general.start import first_state
-from jaxbnp.mixture.kernel import PROBES, Kernel, Snapshot
-from jaxbnp.mixture.state import State, with_slots
+from jaxbnp.mixture.general.gibbs import Gibbs, versioned
+from jaxbnp.mixture.general.kernel import GeneralKernel, likelihood_table
+from jaxbnp.mixture.kernel import Kernel
 from jaxbnp.mixture.tables.table import Table
-from jaxbnp.processes.process import Process
 from jaxbnp.variates.stream import Stream
 
 _BASE_DRAWS = 2**14
@@ -76,11 +73,7 @@ def _as_data(table: Table, form: str) -> Any:
     return as_device_array("data", values if form == "matrix" else values[:, 0])
 
 
-def _table(log_likelihood: Callable[..., Any], atoms: Any, data: Any) -> Array:
-    return jax.vmap(jax.vmap(log_likelihood, (None, 0)), (0, None))(atoms, data)
-
-
-_compiled_table = jax.jit(_table, static_argnums=0)
+_compiled_table = jax.jit(likelihood_table, static_argnums=0)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -91,42 +84,6 @@ def _own_log_likelihoods(log_likelihood: Callable[..., Any], atoms: Any, data: A
 @partial(jax.jit, static_argnums=2)
 def _draw(key: Array, base: Base, count: int) -> Any:
     return base.sample(Stream.from_key(key, float_dtype()), (), count)
-
-
-@register_dataclass
-@dataclass(frozen=True)
-class _GeneralKernel(Kernel):
-    data: Any
-    base: Base
-    steps: Array
-    log_likelihood: Callable[..., Any] = field(metadata={"static": True})
-
-    def _target(self, prior: Process, capacity: int) -> Any:
-        with_base = type(prior)(*prior.parameters.values(), self.base.source)
-        return target_of(Gibbs(self.log_likelihood, capacity), with_base, self.data, ())
-
-    def start(self, key: Array, prior: Process, labels: Array, capacity: int) -> Any:
-        target = self._target(prior, capacity)
-        return first_state(Stream.from_key(key, target.space.dtype), target, capacity, None)
-
-    def step(self, key: Array, state: Any, prior: Process) -> tuple[Any, Array, Array]:
-        target = self._target(prior, len(state.counts))
-
-        def one(turn: Array, loop: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-            state, info = advance(jax.random.fold_in(key, turn), loop[0], prior, target)
-            return state, loop[1] | info.capacity_reached, loop[2] | info.nan_likelihood
-
-        return lax.fori_loop(0, self.steps, one, (state, jnp.bool_(False), jnp.bool_(False)))
-
-    def snapshot(self, state: Any) -> Snapshot:
-        return Snapshot(state.labels, state.counts, state.atoms)
-
-    def widened(self, state: Any, capacity: int) -> Any:
-        atoms = with_slots(state.atoms, capacity, "edge")
-        return state._replace(atoms=atoms, counts=with_slots(state.counts, capacity))
-
-    def probe(self, atoms: Any) -> Array:
-        return _table(self.log_likelihood, atoms, jax.tree.map(lambda x: x[:PROBES], self.data))
 
 
 @dataclass(frozen=True)
@@ -148,7 +105,7 @@ class _CustomModel(Model):
     def kernel(self, table: Table, order: np.ndarray) -> tuple[Kernel, None]:
         data, family = self._data(table[order]), self.family
         steps = jnp.int32(4 if len(table) < 1000 else 1)
-        return _GeneralKernel(data, Base.wrap(family.base), steps, family.log_likelihood), None
+        return GeneralKernel(data, Base.wrap(family.base), steps, family.log_likelihood), None
 
     def check(self, table: Table) -> None:
         self._data(table)

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxbnp._support.padding import padded
 from jaxbnp._support.warn import warn
-from jaxbnp._xla.settings import in_float64
+from jaxbnp._xla.settings import in_float64, on_the_host
 from jaxbnp.methods import FergusonKlass
 from jaxbnp.mixture.families.family import Model, host_generator
 from jaxbnp.mixture.fitting.draws import Draws
@@ -124,6 +124,7 @@ class Predictive:
                     "draws of the base, and may be much too low; a wider base would reach it"
                 )
 
+    @on_the_host()
     def band(self, table: Table, level: float) -> np.ndarray:
         """Quantiles of the density under a draw of the whole mixing measure from each state."""
         from scipy.sparse import csr_array  # Deferred: SciPy is slow to import.
@@ -175,6 +176,7 @@ class Predictive:
         with np.errstate(divide="ignore"):
             return np.log(values) + tops
 
+    @on_the_host()
     def sample(self, key: Array, n: int, fitted: Table) -> dict[Hashable, np.ndarray]:
         keys, (old, new) = jax.random.split(key, 3), self.weights
         chances = np.append(old, new.sum())

@@ -82,9 +82,8 @@ def _within_support(stream: Stream, target: Target, state: State, draws: Any) ->
     first = jnp.floor(stream.uniform(()) * space.size).astype(jnp.int32)
 
     def along_a_coordinate(turn: Array, points: Array) -> Array:
-        direction = spread * (jnp.arange(space.size) == (first + turn) % space.size).astype(
-            spread.dtype
-        )
+        is_along = lax.iota(jnp.int32, space.size) == (first + turn) % space.size
+        direction = jnp.where(is_along, spread, 0)
         return _slice(stream.child(turn), target, points, state, direction)
 
     points = lax.fori_loop(jnp.int32(0), slices, along_a_coordinate, points)

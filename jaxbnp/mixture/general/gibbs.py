@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +21,7 @@ from jaxbnp._xla import loops
 from jaxbnp._xla.blocks import items_in_a_block
 from jaxbnp._xla.closures import Stamp
 from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.base import Base
 from jaxbnp.mixture.general.atom_moves import move_atoms
@@ -237,13 +237,13 @@ def target_of(gibbs: Gibbs, prior: Process, data: Any, params: tuple) -> Target:
     )
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(0)
 def _init(gibbs: Gibbs, key: Array, prior: Process, data: Any, params: tuple, labels: Any) -> State:
     target = target_of(gibbs, *constant((prior, data, params)))
     return first_state(Stream.from_key(key, target.space.dtype), target, gibbs.capacity, labels)
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel(0)
 def _step(gibbs: Gibbs, key: Array, state: State, prior: Process, data: Any, params: tuple) -> Any:
     given = state, prior, data, params
     state, prior, data, params = constant(given)

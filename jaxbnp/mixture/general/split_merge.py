@@ -1,14 +1,4 @@
-"""Splitting and merging several clusters at once.
-
-A pair of anchor items names a cluster to split, or two to merge. Give two clusters of N items a
-share w ~ Beta(n₁ - α, n₂ - α). Their other labels then sum out, and with atoms a and b they weigh
-
-    odds · Γ(N - 2α) / (Γ(1 - α) Γ(N - α)) · (w (1 - w))^(-α) · H(a) H(b) f(y₁ | a) f(y₂ | b)
-         · ∏ (w f(y | a) + (1 - w) f(y | b)),
-
-against H(c) ∏ f(y | c) for one cluster with atom c. So a move proposes only (w, a, b) or c, and
-never has to guess the labels, which for large clusters it could not.
-"""
+"""Splits and merges, as `mixture.pairs` sets out, with normal proposals for the atoms."""
 
 import math
 from typing import NamedTuple
@@ -23,9 +13,9 @@ from jaxbnp._xla.blocks import on_cpu
 from jaxbnp.mixture.general import laplace
 from jaxbnp.mixture.general.laplace import Normal, Scattered
 from jaxbnp.mixture.general.target import Groups, Target, difference, totals
+from jaxbnp.mixture.pairs import claim_clusters, log_partition_ratio
 from jaxbnp.mixture.reassign import NOWHERE
 from jaxbnp.mixture.state import State, choose, packed, put, take
-from jaxbnp.special.log_gamma import log_gamma_1m, log_gamma_ratio
 from jaxbnp.variates.gamma import draw_log_gamma
 from jaxbnp.variates.stream import Stream
 
@@ -71,21 +61,6 @@ def _draw_anchors(stream: Stream, target: Target) -> Array:
     alike = (cell[tried[1:]] == cell[tried[:1]]) | (stream.uniform((1, _PAIRS + 1)) < 0.2)
     partner = jnp.argmax(alike & (tried[1:] != tried[:1]), axis=0, keepdims=True)
     return jnp.concatenate([tried[:1], jnp.take_along_axis(tried[1:], partner, axis=0)])
-
-
-def claim_clusters(slots: Array, usable: Array, capacity: int, rounds: int) -> tuple[Array, Array]:
-    """The active pair that holds each slot, or `NOWHERE`; and which pairs are active.
-
-    In each round a pair claims its clusters unless an earlier one that is still waiting has an
-    anchor in them. No move of an active pair changes that.
-    """
-    pair = jnp.arange(len(usable), dtype=jnp.int32)
-    holds = (slots[..., None] == jnp.arange(capacity, dtype=slots.dtype)).any(axis=0)
-    meets, active = (holds[:, None] & holds[None]).any(axis=2), jnp.zeros_like(usable)
-    for _ in range(rounds):
-        waiting = usable & ~(meets & active[None]).any(axis=1)
-        active |= waiting & ~(meets & waiting[None] & (pair[None] < pair[:, None])).any(axis=1)
-    return jnp.where(holds & active[:, None], pair[:, None], NOWHERE).min(axis=0), active
 
 
 def _draw_pairs(stream: Stream, target: Target, state: State) -> _Pairs:
@@ -180,16 +155,6 @@ def _fit_two(target: Target, pairs: _Pairs, point: Array, spread: Array) -> _Spl
         Scattered.mostly(both, 0.8),
         Scattered.mostly(whole, 0.7, up_to=jnp.full_like(logit, 2)),
         Scattered.mostly(whole._replace(centre=0 * point), 0.7, up_to=4 * jnp.sqrt(pairs.sizes)),
-    )
-
-
-def log_partition_ratio(discount: Array, sizes: Array, logit: Array) -> Array:
-    """Of two clusters to one, but for the odds. The anchors' shares are the logit's Jacobian."""
-    shares = log_sigmoid(logit) + log_sigmoid(-logit)
-    return (
-        -log_gamma_ratio(discount, sizes - 2 * discount)
-        - log_gamma_1m(discount)
-        - discount * shares
     )
 
 

@@ -1,0 +1,197 @@
+"""`clustered` inside NumPyro's handlers, and `ClusterGibbs` under the options of `MCMC`."""
+
+import pickle
+from contextlib import nullcontext
+
+import enumeration as exact
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from checks import SIGMAS
+from enumeration import Y
+from numpyro import handlers
+from numpyro.infer import MCMC, NUTS, Predictive
+from numpyro.infer.reparam import LocScaleReparam
+from numpyro.infer.util import log_density
+from scipy import special, stats
+
+import jaxbnp as bnp
+from jaxbnp.mixture.state import packed
+from jaxbnp.numpyro import ClusterGibbs, cluster_gibbs, clustered
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+WEIGHTS = np.array([2.0, 0.3, 1.0, 3.0, 0.5, 2.0])
+PRIOR = bnp.DirichletProcess(2.0, dist.Normal())
+WITH_GAPS = np.insert(Y, [0, 3, 6], np.nan)
+
+
+def model_in(around=nullcontext, of_y=nullcontext):
+    def model():
+        with around(), numpyro.plate("items", np.int64(6)):
+            means = clustered("means", PRIOR, np.int64(4))
+            with of_y():
+                numpyro.sample("y", dist.Normal(means), obs=Y)
+        return means
+
+    return model
+
+
+LABELS, ATOMS = np.int32([0, 0, 1, 1, 1, 2]), np.array([-1.0, 0.0, 1.5, 9.0])
+SEEN = np.array([True, True, False, False, False, True])
+
+
+@pytest.mark.parametrize(
+    ("model", "weights", "prefix"),
+    [
+        (model_in(), 1, ""),
+        (model_in(lambda: handlers.scale(scale=np.ones(6))), 1, ""),
+        (model_in(of_y=lambda: handlers.scale(scale=WEIGHTS)), WEIGHTS, ""),
+        (model_in(lambda: handlers.mask(mask=SEEN)), SEEN, ""),
+        (model_in(lambda: handlers.scope(prefix="a")), 1, "a/"),
+        (model_in(lambda: handlers.block(hide=["means_atoms"])), 1, ""),
+        (model_in(lambda: handlers.block(expose=["means", "y"])), 1, ""),
+        (model_in(lambda: handlers.reparam(config=lambda site: None)), 1, ""),
+        (model_in(lambda: handlers.infer_config(config_fn=lambda site: {})), 1, ""),
+        (model_in(lambda: handlers.seed(rng_seed=0)), 1, ""),
+    ],
+)
+def test_nuts_counts_the_partition_and_its_atoms_once(model, weights, prefix):
+    chain = cluster_gibbs._Chain(packed(LABELS, jnp.asarray(ATOMS), 0), np.False_, np.False_)
+    given = {cluster_gibbs._CHAINS: {f"{prefix}means": chain}}
+    kernel = ClusterGibbs(NUTS(model)).inner_kernel
+    found = log_density(kernel.model, (), given, {cluster_gibbs._SPARE: 0.0})[0]
+    of_partition = np.log(2**3 * 2 / special.poch(2, 6))
+    of_atoms = stats.norm.logpdf([*ATOMS[:3], 0]).sum()
+    of_items = np.sum(weights * stats.norm.logpdf(Y, ATOMS[LABELS]))
+    assert found == pytest.approx(of_partition + of_atoms + of_items)
+
+
+def bounded_by_the_effects():
+    with numpyro.plate("items", 6):
+        means = clustered("means", PRIOR, 4)
+        numpyro.sample("x", dist.Uniform(means, means + 1))
+
+
+def with_a_discrete_site():
+    numpyro.sample("flag", dist.Bernoulli(0.5))
+    model_in()()
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (model_in(lambda: handlers.scale(scale=WEIGHTS)), "around the observed site alone"),
+        (handlers.scale(model_in(), 0.5), "around the observed site alone"),
+        (handlers.condition(model_in(), {"means": Y}), "use handlers.do"),
+        (handlers.substitute(model_in(), {"means": Y}), "use handlers.do"),
+        (bounded_by_the_effects, "support of x depends on means"),
+        (with_a_discrete_site, "sum them out"),
+    ],
+)
+def test_what_cannot_be_exact_is_refused_with_a_remedy(key, model, message):
+    with pytest.raises(ValueError, match=message):
+        MCMC(ClusterGibbs(NUTS(model)), num_warmup=1, num_samples=1).run(key)
+
+
+def test_given_effects_are_found_through_scopes_replay_and_do(key):
+    model = model_in()
+    scoped = handlers.scope(model, "a")
+    for given in (
+        handlers.substitute(scoped, {"a/means": Y}),
+        handlers.scope(handlers.condition(model, {"means": Y}), "a"),
+        handlers.replay(model, {"means": {"type": "deterministic", "value": Y}}),
+        handlers.do(model, {"means": Y}),
+    ):
+        np.testing.assert_array_equal(handlers.seed(given, key)(), Y)
+
+
+def everything(y):
+    """Under a scope and a mask, with weights, a bound from the data and a reparameterized site."""
+    seen = ~jnp.isnan(y)
+    with handlers.scope(prefix="a"):
+        theta = numpyro.sample("theta", dist.Uniform(0, 4 * jnp.nanstd(y)))
+        numpyro.sample("below", dist.Uniform(0, theta))
+        with handlers.reparam(config={"free": LocScaleReparam(0)}):
+            numpyro.sample("free", dist.Normal(theta))
+        with handlers.mask(mask=seen), numpyro.plate("items", np.int64(len(y))):
+            means = clustered("means", bnp.DirichletProcess(theta, dist.Normal()), 12)
+            with handlers.scale(scale=np.insert(WEIGHTS, [0, 3, 6], 1)):
+                numpyro.sample("y", dist.StudentT(3.0, means, 0.4), obs=y)
+
+
+def enumerated(weights):
+    """The features of the unmasked items' partition, and two moments of the concentration."""
+
+    def of_cluster(members):
+        terms = stats.t.pdf(Y[members, None], 3, exact.GRID, 0.4) ** weights[members, None]
+        return np.trapezoid(stats.norm.pdf(exact.GRID) * terms.prod(axis=0), exact.GRID)
+
+    evidence = [np.prod([of_cluster(p == c) for c in set(p)]) for p in exact.PARTITIONS]
+    nodes, chances = special.roots_sh_legendre(40)
+    thetas = 4 * Y.std() * nodes
+    joint = np.array([exact.pitman_yor_eppf(0, t) for t in thetas]) * evidence * chances[:, None]
+    of_theta = joint.sum(axis=1) / joint.sum()
+    return np.append(
+        exact.expected_features(joint.sum(0)), [of_theta @ thetas, of_theta @ thetas**2]
+    )
+
+
+@pytest.mark.slow
+def test_handlers_together_give_the_enumerated_posterior_and_resumed_runs_are_independent(key):
+    options = {"num_warmup": 300, "num_samples": 20_200, "progress_bar": False}
+    mcmc = MCMC(ClusterGibbs(NUTS(everything)), jit_model_args=True, **options)
+    mcmc.warmup(key, WITH_GAPS, extra_fields=["num_steps", "hmc_state.potential_energy"])
+    runs = []
+    for seed in 1, 2:
+        mcmc.run(
+            jax.random.key(seed),
+            WITH_GAPS,
+            extra_fields=["num_steps", "hmc_state.potential_energy"],
+        )
+        runs.append(jax.device_get(mcmc.get_samples()))
+    found = runs[0]
+    labels, theta = found["a/means_labels"][:, ~np.isnan(WITH_GAPS)], found["a/theta"]
+    chain = np.column_stack([exact.features(labels), theta, theta**2])
+    assert exact.agrees(chain, enumerated(WEIGHTS))
+    assert not exact.agrees(chain, enumerated(np.ones(6)))
+    np.testing.assert_array_equal(found["a/means_num_clusters"], chain[:, 5])
+    np.testing.assert_array_equal(
+        found["a/means_counts"], [np.bincount(x, minlength=12) for x in labels]
+    )
+    own_atoms = np.take_along_axis(found["a/means_atoms"], found["a/means_labels"], 1)
+    np.testing.assert_array_equal(own_atoms, found["a/means"])
+    assert exact.agrees((found["a/below"] / theta)[:, None], [0.5])
+    assert mcmc.get_extra_fields()["num_steps"].min() > 0
+    # This site is standard normal whatever the others are, so only shared keys could tie it.
+    first, second = (run["a/free_decentered"] for run in runs)
+    assert (
+        abs(np.mean(first * second))
+        < SIGMAS * np.std((first * second).reshape(101, -1).mean(1)) / 10
+    )
+    assert Predictive(everything, found)(key, WITH_GAPS)["a/means"].shape == (20_200, 9)
+
+
+def plain(y, scale):
+    noise = numpyro.sample("noise", dist.LogNormal())
+    with handlers.scale(scale=scale), numpyro.plate("items", len(y)):
+        numpyro.sample("y", dist.Normal(clustered("means", PRIOR, 6), noise), obs=y)
+
+
+@pytest.mark.slow
+def test_a_pickled_run_resumes_and_a_scale_that_comes_later_spoils_it(key):
+    options = {"thinning": 2, "jit_model_args": True, "progress_bar": False}
+    mcmc = MCMC(
+        ClusterGibbs(NUTS(plain, dense_mass=True)), num_warmup=10, num_samples=10, **options
+    )
+    mcmc.run(key, Y, scale=jnp.ones(6), init_params={"noise": 0.0}, extra_fields=["~z.means_atoms"])
+    assert mcmc.get_samples()["means_num_clusters"].min() > 0
+    assert "means_atoms" not in mcmc.get_samples()
+    resumed = pickle.loads(pickle.dumps(mcmc))
+    np.testing.assert_array_equal(resumed.get_samples()["means"], mcmc.get_samples()["means"])
+    mcmc.post_warmup_state = resumed.last_state
+    mcmc.run(jax.random.key(1), Y, scale=jnp.asarray(WEIGHTS), extra_fields=["~z.means_atoms"])
+    assert (mcmc.get_samples()["means_num_clusters"] == -1).all()
