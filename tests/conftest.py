@@ -1,5 +1,6 @@
 import gc
 import os
+from collections import Counter
 from pathlib import Path
 
 import jax
@@ -7,6 +8,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 from jax._src import compiler
+
+from jaxbnp._xla.unpromised import quick_to_compile
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -26,9 +29,23 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Apply `slow_after` before `-m` selects."""
+    quick = Counter()
+    for item in items:
+        if (mark := item.get_closest_marker("slow_after")) and not item.get_closest_marker("slow"):
+            quick[item.function] += 1
+            if quick[item.function] > mark.args[0]:
+                item.add_marker("slow")
+
+
+@pytest.fixture(
+    params=[np.float32, pytest.param(np.float64, marks=pytest.mark.slow)],
+    ids=["float32", "float64"],
+)
 def dtype(request):
-    """Float32 runs as most users meet it, with 64-bit types switched off."""
+    """Float32 is the harder case. It runs as most users meet it, with 64-bit types switched off."""
     with jax.enable_x64(request.param is np.float64):
         yield request.param
 
@@ -39,19 +56,25 @@ def strict():
         yield
 
 
+@pytest.fixture
+def library_broadcasting():
+    """For tests in which TFP's or NumPyro's own code promotes ranks."""
+    with jax.numpy_rank_promotion("allow"):
+        yield
+
+
 @pytest.fixture(scope="module")
 def older_emitters():
     """JAX 0.10 still has XLA's older code generator, which compiles a third faster."""
-    options = compiler.get_compile_options
+    options, older = compiler.get_compile_options, quick_to_compile()
 
     def with_older_emitters(*arguments, **named):
         given = named.get("env_options_overrides") or {}
-        named["env_options_overrides"] = given | {"xla_cpu_use_fusion_emitters": False}
+        named["env_options_overrides"] = given | older
         return options(*arguments, **named)
 
     with pytest.MonkeyPatch.context() as patch:
-        if jax.__version_info__ < (0, 11):
-            patch.setattr(compiler, "get_compile_options", with_older_emitters)
+        patch.setattr(compiler, "get_compile_options", with_older_emitters)
         yield
 
 

@@ -17,6 +17,7 @@ KINDS = [bnp.PitmanYorProcess, bnp.NormalizedGeneralizedGammaProcess]
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow_after(1)
 def test_seating_in_parallel_follows_the_eppf(key, kind, dtype):
     for start in ((), (0, 0, 1)):
         partitions = [p for p in oracles.set_partitions(len(start) + 4) if p[: len(start)] == start]
@@ -37,6 +38,7 @@ def test_seating_in_parallel_follows_the_eppf(key, kind, dtype):
 
 @pytest.mark.parametrize("kind", KINDS)
 @jax.enable_x64(False)
+@pytest.mark.slow
 def test_long_partitions_have_the_true_number_of_clusters(key, kind):
     for parameters in [(0.7, 100.0), (0.0, 1000.0), (0.99, 50.0), (0.2, 1e-30), (0.5, 1e12)]:
         prior = kind(*parameters)
@@ -46,6 +48,7 @@ def test_long_partitions_have_the_true_number_of_clusters(key, kind):
 
 
 @pytest.mark.parametrize("method", [None, bnp.FergusonKlass(60), bnp.StickBreaking(20, close=True)])
+@pytest.mark.slow
 def test_cdfs_in_blocks_that_fit_a_small_device(key, method, monkeypatch):
     monkeypatch.setattr(memory, "_own_memory", lambda: 3e7)
     assert blocks.atoms_in_a_block(np.float64) == 2**15

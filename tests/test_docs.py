@@ -8,17 +8,17 @@ from matplotlib import pyplot
 
 from docs.redraw import examples
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.usefixtures("quick_compilation", "library_broadcasting")
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-SLOW = ("mcmc", "mixtures", "README", "priors", "paths", "density", "effects", "species", "devices")
+QUICK = ("architecture", "long-runs")
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem not in QUICK))
         for page in PAGES
         if examples(page)
     ],

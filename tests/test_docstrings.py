@@ -51,6 +51,7 @@ def own_members(kind):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in EXPORTS]
 )
+@pytest.mark.usefixtures("library_broadcasting")
 def test_an_export_explains_itself_and_its_example_runs(name, tmp_path, monkeypatch):
     export, text = EXPORTS[name], inspect.getdoc(EXPORTS[name])
     if inspect.isfunction(export):

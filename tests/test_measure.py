@@ -70,6 +70,8 @@ def test_the_quantile_is_the_least_point_that_reaches_q(masses, atoms, q):
     ],
     ids=lambda value: type(value).__name__,
 )
+@pytest.mark.slow_after(1)
+@pytest.mark.usefixtures("library_broadcasting")
 def test_every_kind_of_base(key, base, law):
     process, x = bnp.DirichletProcess(4, base), np.array([-1, 0.5, 1, np.inf])
     np.testing.assert_allclose(process.cdf_mean(x), law.cdf(x), atol=1e-6)
@@ -118,6 +120,7 @@ def test_the_mixture_gives_the_residual_to_the_prior_predictive():
         weights.mixture_log_prob(components)
 
 
+@pytest.mark.usefixtures("library_broadcasting")
 def test_a_mixture_is_discrete_only_if_its_components_are():
     def process(components):
         return bnp.StableProcess(

@@ -59,6 +59,7 @@ def test_quick_simulation_based_calibration():
     [None, dist.Normal(jnp.zeros(2)).to_event(1), tfd.Normal(np.float64(0), 1)],
     ids=["uniform", "NumPyro", "TFP"],
 )
+@pytest.mark.usefixtures("library_broadcasting")
 def test_measures_under_a_plate_and_predictive(key, base):
     def model():
         with numpyro.plate("groups", 3):
@@ -105,7 +106,7 @@ def test_direct_sites_have_the_sticks_law_and_densities_to_match(key, prior):
     sites = {name: x for name, x in found.items() if name.startswith("w_sticks")}
     for name, slope in jax.jit(jax.vmap(jax.grad(log_density)))(sites).items():
         assert_mean(slope, 0)
-        assert_mean(slope * (sites[name] - sites[name].mean(axis=0)), -1, 0.2)
+        assert_mean(slope * (sites[name] - sites[name].mean(axis=0, keepdims=True)), -1, 0.2)
 
 
 def test_direct_sites_are_for_sticks():

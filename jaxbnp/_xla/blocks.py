@@ -67,7 +67,7 @@ def fill_blocks(block: Callable[[Array, Array, int], Any], total: int, limit: in
         return jax.tree.map(
             lambda x, rows: lax.dynamic_update_slice_in_dim(x, rows, start, 0),
             whole,
-            rows_at(index.astype(jnp.int32), start.astype(jnp.int32)),
+            rows_at(jnp.int32(index), jnp.int32(start)),
         )
 
     shapes = jax.eval_shape(rows_at, np.int32(0), np.int32(0))

@@ -96,6 +96,7 @@ def test_a_process_is_a_pytree_that_jax_may_fill_with_anything():
 
 
 @given(st.floats(-3, 3), st.floats(0.01, 3), st.booleans(), st.integers(0, 8))
+@pytest.mark.slow
 def test_a_scaled_count_holds_its_own_atoms(shift, size, falls, k):
     scale = -size if falls else size
     base = tfb.Shift(np.float64(shift))(tfb.Scale(np.float64(scale))(tfd.Poisson(np.float64(3))))
@@ -133,6 +134,8 @@ def test_what_the_second_release_pickled_opens(key):
         ("dist.TruncatedNormal(low=v(5.), high=6.)", stats.truncnorm([5], 6)),
     ],
 )
+@pytest.mark.slow
+@pytest.mark.usefixtures("library_broadcasting")
 def test_float32_cdfs_at_large_parameters_and_in_far_tails(text, law):
     points = law.ppf(np.array([[0.001], [0.2], [0.5], [0.9]])).astype(np.float32)
     with jax.enable_x64(False):
@@ -177,6 +180,8 @@ def test_a_users_own_distribution_keeps_its_attributes(key):
         ("tfd.Beta(f(1.5), f(.5))", stats.beta(1.5, 0.5)),
     ],
 )
+@pytest.mark.slow
+@pytest.mark.usefixtures("library_broadcasting")
 def test_quantiles_at_which_the_inverse_beta_function_stops_early(text, law):
     nothing, q = bnp.Weights(jnp.full(1, -jnp.inf), jnp.zeros(())), np.array([0.25, 0.5, 0.9])
     path = bnp.RandomMeasure.from_weights(nothing, jnp.full(1, 0.3), catalogue.build(text))

@@ -116,6 +116,7 @@ def test_bad_options_get_one_line(command, options, message):
     assert message in err
 
 
+@pytest.mark.slow
 def test_paper_writes_tables_without_matplotlib(command, tmp_path, monkeypatch):
     """With one cheap sampler for each process; the samplers have tests of their own."""
     monkeypatch.setattr(
@@ -145,6 +146,7 @@ def test_paper_writes_tables_without_matplotlib(command, tmp_path, monkeypatch):
     assert "pass --force" in command("paper --quick")[2]
 
 
+@pytest.mark.slow
 def test_a_figure_has_a_panel_for_each_setting_and_sampler(key, monkeypatch):
     from jaxbnp.paper.figures import figure
 
@@ -175,6 +177,7 @@ def test_the_help_keeps_its_words_whole_at_80_columns(command, monkeypatch):
     assert not [line for line in out.splitlines() if line.endswith("-")]
 
 
+@pytest.mark.slow
 def test_the_file_is_written_though_nobody_reads_the_report(tmp_path):
     line = [sys.executable, "-m", "jaxbnp", *STICKS.split(), "--out", "h.csv"]
     with subprocess.Popen(

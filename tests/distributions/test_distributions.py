@@ -23,6 +23,7 @@ def test_inverse_gaussian_against_scipy(key):
     assert_mean(ours.sample(40_000, seed=key), law.mean(), 0.04)
 
 
+@pytest.mark.slow
 def test_the_normalized_density_by_quadrature(key):
     def cdf(gamma):
         logit = np.linspace(-25, 25, 20_001)
@@ -51,7 +52,7 @@ def test_density_moments_and_draws_agree_on_three_cells(key, law):
     np.testing.assert_allclose(mean, mass @ x, rtol=1e-7)
     np.testing.assert_allclose(covariance, np.cov(x.T, aweights=mass, ddof=0), rtol=1e-6)
     np.testing.assert_allclose(variance, np.diag(covariance))
-    assert_mean((law.sample(40_000, seed=key) - mean) ** 2, variance, 0.12)
+    assert_mean((law.sample(40_000, seed=key) - mean[None]) ** 2, variance, 0.12)
 
 
 def test_own_draws_have_finite_density_at_tiny_concentrations(key, dtype):

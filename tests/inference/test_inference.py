@@ -29,6 +29,7 @@ def test_published_fits(data_folder, dtype):
         bnp.NormalizedGeneralizedGammaProcess,
     ],
 )
+@pytest.mark.slow
 def test_no_nearby_parameters_do_better(kind):
     fit = bnp.fit(kind, COUNTS)
     best = np.array([getattr(fit.process, name) for name in kind.domains])
@@ -80,6 +81,7 @@ def test_degenerate_counts_get_a_plain_answer():
         (bnp.NormalizedGeneralizedGammaProcess, {"std": 4.0}),
     ],
 )
+@pytest.mark.slow
 def test_calibration_hits_its_target(kind, extra):
     law = stats.rv_discrete(
         values=(np.arange(51), bnp.calibrate(kind, 50, 10, **extra).num_clusters_pmf(50))

@@ -25,6 +25,7 @@ def expected_variation(labels, partitions):
 
 
 @given(st.integers(0, 10**6))
+@pytest.mark.slow
 def test_the_summary_is_the_best_of_all_partitions(seed):
     rng = np.random.default_rng(seed)
     partitions = np.where(

@@ -92,6 +92,7 @@ def with_a_discrete_site():
         (with_a_discrete_site, "sum them out"),
     ],
 )
+@pytest.mark.usefixtures("library_broadcasting")
 def test_what_cannot_be_exact_is_refused_with_a_remedy(key, model, message):
     with pytest.raises(ValueError, match=message):
         MCMC(ClusterGibbs(NUTS(model)), num_warmup=1, num_samples=1).run(key)

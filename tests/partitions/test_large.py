@@ -68,6 +68,7 @@ def test_the_inverse_gaussian_mean_against_its_total_mass():
 
 
 @pytest.mark.parametrize("kind", [bnp.PitmanYorProcess, bnp.NormalizedGeneralizedGammaProcess])
+@pytest.mark.slow
 def test_the_hosts_pmf_is_the_recursions(kind):
     posterior = kind([0.0, 0.6, 0.99], [0.01, 3.0, 500]).posterior([0.1, 0.2], [30, 1])
     by_recursion = jax.jit(lambda law: law.new_clusters_pmf(5000))(posterior)
@@ -94,6 +95,7 @@ def test_work_of_many_minutes_is_refused_with_its_size():
 
 
 @pytest.mark.parametrize("m", [10**6, 10**10])
+@pytest.mark.slow
 def test_a_pitman_yor_forecast_against_its_moments(m):
     """With so many species the law is all but normal, and one skewness term settles its ends."""
     with jax.enable_x64(False):
@@ -151,6 +153,7 @@ def test_a_billion_reads_are_fitted_in_float64_whatever_the_setting():
     assert forecast[-1] == pytest.approx(counts.size * 11**0.5, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_calibration_at_a_billion_draws_in_float32():
     with jax.enable_x64(False):
         prior = bnp.calibrate(bnp.PitmanYorProcess, 10**9, 50_000, 2000)

@@ -23,6 +23,7 @@ def block_sizes(n):
 
 
 @pytest.mark.parametrize("process", PROCESSES, ids=repr)
+@pytest.mark.slow
 def test_all_partitions_of_eight_items(process):
     sizes = block_sizes(8)
     chances = np.exp(process.log_eppf(sizes))
@@ -89,6 +90,7 @@ def test_one_great_block_leaves_the_eppf_its_digits(counts, dtype):
     assert float(found) == pytest.approx(float(expected), rel=tolerance, abs=10 * tolerance)
 
 
+@pytest.mark.slow
 def test_the_generalized_gamma_eppf_and_its_gradient_against_mpmath():
     def oracle(a, m):
         return np.log(oracles.generalized_gamma_v(a, m, 12, 3) * float(mp.rf(1 - a, 8) * (1 - a)))

@@ -68,6 +68,7 @@ def test_ratios_of_the_papers_methods():
 @pytest.mark.parametrize(
     "process", [bnp.PitmanYorProcess(0.5, 10), bnp.NormalizedGeneralizedGammaProcess(0.3, 8)]
 )
+@pytest.mark.slow
 def test_num_atoms_is_the_least_n_and_simulation_agrees(key, process):
     n, truth = process.num_atoms(0.3), oracles.expected_power_sum(process, 2)
     drawn = process.sample_weights(key, 100_000, method=bnp.FergusonKlass(n))
@@ -77,6 +78,7 @@ def test_num_atoms_is_the_least_n_and_simulation_agrees(key, process):
 
 
 @pytest.mark.parametrize("kind", [bnp.PitmanYorProcess, bnp.NormalizedGeneralizedGammaProcess])
+@pytest.mark.slow
 def test_the_hosts_variance_ratio_is_the_traced_one(kind):
     for n in (1, 30, 10**6):
         traced = jax.jit(lambda prior, n=n: prior.variance_ratio(bnp.FergusonKlass(n)))

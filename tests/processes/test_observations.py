@@ -23,6 +23,7 @@ def test_a_posteriors_observations_continue_the_partition(key, kind, dtype):
     assert not fits_pmf(found, np.exp(kind(0.42, 0.8).log_eppf(sizes)))
 
 
+@pytest.mark.usefixtures("library_broadcasting")
 def test_shapes_the_bases_law_and_faults(key):
     prior = bnp.DirichletProcess([1.0, 3.0], dist.Normal(np.zeros(2)).to_event(1))
     drawn = prior.sample_observations(key, 2, 20_000)

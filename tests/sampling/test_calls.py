@@ -144,11 +144,11 @@ def aligned(value):
     return room[-room.ctypes.data % 64 // 8 :][:64]
 
 
+@pytest.mark.usefixtures("library_broadcasting")
 def test_changing_an_input_later_changes_no_result(key):
     discount, means = aligned(0.5), aligned(0.0)
     process = bnp.StableProcess(discount, dist.Normal(means, np.ones(64)))
-    with jax.numpy_rank_promotion("allow"):  # NumPyro needs it for a batch.
-        paths = jax.block_until_ready(process.sample(key, method=FEW))
+    paths = jax.block_until_ready(process.sample(key, method=FEW))
     discount[:], means[:] = 0.9, 5
     assert (process.discount == 0.5).all()
     assert (paths.base.loc == 0).all()
@@ -178,8 +178,7 @@ def counted(whole):
 
 @pytest.mark.parametrize("whole", [np.int64, np.uint8])
 def test_a_numpy_integer_is_a_count(whole):
-    with jax.numpy_rank_promotion("allow"):  # For TFP.
-        assert jax.eval_shape(lambda: counted(whole)) == jax.eval_shape(lambda: counted(int))
+    assert jax.eval_shape(lambda: counted(whole)) == jax.eval_shape(lambda: counted(int))
 
 
 @pytest.mark.slow

@@ -82,6 +82,7 @@ def test_moments_of_a_tiny_statistic_survive_float32():
     )
 
 
+@pytest.mark.slow
 def test_two_hosts_of_two_devices_give_the_same_result(tmp_path, expected):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
@@ -99,6 +100,7 @@ def test_two_hosts_of_two_devices_give_the_same_result(tmp_path, expected):
 
 
 @pytest.mark.parametrize("signal", ["SIGKILL", "SIGINT"])
+@pytest.mark.slow
 def test_a_run_stopped_in_mid_write_resumes_on_other_devices(tmp_path, expected, signal):
     job = start(tmp_path, STOP_WITH=signal, JAX_NUM_CPU_DEVICES="3")
     job.communicate(timeout=200)
@@ -227,6 +229,7 @@ def test_a_bfloat16_statistic_reads_back_beside_lost_and_found(tmp_path, expecte
     assert (loaded.dtype, loaded.tobytes()) == (values.dtype, values.tobytes())
 
 
+@pytest.mark.slow
 def test_a_numpyro_bases_parameters_may_be_listed_in_either_order(tmp_path):
     prior = bnp.StableProcess(0.5, dist.Normal(1.0, 2.0))
     first = run(prior=prior, directory=tmp_path)

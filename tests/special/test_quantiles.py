@@ -100,6 +100,7 @@ def test_the_table_for_large_batches_agrees(family, dtype):
 
 
 @every_family
+@pytest.mark.slow
 def test_derivatives_against_mpmath(family):
     function, tail, _, count = FAMILIES[family]
     points = np.array(

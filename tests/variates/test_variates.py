@@ -72,6 +72,7 @@ def test_beta_from_one_gamma(key, dtype):
     assert_mean(draw(dtype(0.5), dtype(1))[1], special.digamma(1) - special.digamma(1.5), 0.0087)
 
 
+@pytest.mark.slow
 def test_beta_from_one_gamma_has_unbiased_derivatives(key):
     def draw(parameters):
         logs = draw_log_beta(Stream.from_key(key, np.dtype(float)), *parameters, (DRAWS,))
@@ -85,6 +86,7 @@ def test_beta_from_one_gamma_has_unbiased_derivatives(key):
         assert_mean(of_log_rest, trigamma[0] * db - trigamma[1] * (da + db), 0.04)
 
 
+@pytest.mark.slow
 def test_beta_at_tiny_shapes_has_no_ties(key, dtype):
     shapes = np.full(DRAWS, 1e-4, dtype)
     logits = np.asarray(variates.logit_beta(key, shapes, shapes))
@@ -136,6 +138,7 @@ def test_tilted_stable_at_one_half_is_inverse_gaussian(key, dtype):
 
 
 @pytest.mark.parametrize("draw", [variates.log_tilted_stable, variates.logit_beta])
+@pytest.mark.slow
 def test_the_branch_for_accelerators_has_the_same_law(key, draw, monkeypatch):
     on_cpu = draw(key, 0.4, 3.0, 40_000)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

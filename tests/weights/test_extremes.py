@@ -47,6 +47,7 @@ def test_a_million_weights_are_finite_ranked_and_sum_to_one(key, case, dtype, di
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_one_weight_over_a_batch_with_invalid_members(key, case):
     """In float32 under jit and scan; traced faults must stay in their own rows."""
     build, method = CASES[case][0], CASES[case][1](1)

@@ -110,6 +110,7 @@ def left_by_gig_recursion(corrected):
     return left
 
 
+@pytest.mark.slow
 def test_inverse_gaussian_sticks_against_the_corrected_gig_recursion(key, dtype):
     process, method = bnp.NormalizedInverseGaussianProcess(1), bnp.StickBreaking(3)
     drawn = process.sample_weights(key, PATHS, method=method)
@@ -145,6 +146,7 @@ FERGUSON_KLASS = {
 
 
 @pytest.mark.parametrize("kind", FERGUSON_KLASS)
+@pytest.mark.slow_after(2)
 def test_ferguson_klass_power_sums(key, kind, dtype):
     for parameters in FERGUSON_KLASS[kind]:
         process = kind(*parameters)

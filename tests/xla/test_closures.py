@@ -24,6 +24,7 @@ CHOICES = {
 
 
 @pytest.mark.parametrize("choose", CHOICES.values(), ids=CHOICES)
+@pytest.mark.usefixtures("library_broadcasting")
 def test_a_fingerprint_changes_with_what_is_read_and_with_nothing_else(choose):
     first, second, again = (
         fingerprint(lambda x, i=i: choose(x, i), jnp.ones((2, 2))) for i in (0, 1, 0)

@@ -94,5 +94,7 @@ def test_solving_by_a_root_at_each_size(size):
     roots = np.tril(rng.normal(size=(3, 2, size, size)), -1) / size + 2 * np.eye(size)
     squares, right = roots @ roots.mT, rng.normal(size=(size, 2))
     solved, diagonal = jax.jit(matrices.solve_by_root)(squares, right)
-    np.testing.assert_allclose(matrices.product(roots, solved), right + 0 * solved, atol=1e-12)
+    np.testing.assert_allclose(
+        matrices.product(roots, solved), np.broadcast_to(right, solved.shape), atol=1e-12
+    )
     np.testing.assert_allclose([diagonal, jax.jit(matrices.root_diagonal)(squares)], 2)
