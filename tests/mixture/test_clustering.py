@@ -1,5 +1,6 @@
 import numpy as np
 import oracles
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
