@@ -36,7 +36,11 @@ def placed(how):
     """Gives a key, and the devices that should do the work."""
     with jax.default_device(SECOND if how == "default device" else None):
         key = jax.random.key(0)
-        if how.endswith("mesh"):
+        if how == "committed key in a mesh":
+            key = jax.device_put(key, SECOND)
+            with jax.set_mesh(mesh()):
+                yield key, {SECOND}
+        elif how.endswith("mesh"):
             with jax.set_mesh(
                 mesh(AxisType.Auto if how == "automatic mesh" else AxisType.Explicit)
             ):
@@ -48,6 +52,7 @@ def placed(how):
 
 
 PLACES = ["nothing", "default device", "committed key", "explicit mesh", "automatic mesh"]
+PLACES += ["committed key in a mesh"]
 
 
 @pytest.mark.parametrize("how", PLACES)
@@ -68,9 +73,13 @@ def test_a_run_goes_where_it_is_told_and_gives_the_same_values(how, monkeypatch)
 
 
 def fitted(key):
-    first, second = jax.random.split(key)
-    result = bnp.mixture.fit(first, Y, bnp.DirichletProcess(1.0), chains=2, warmup=20, draws=200)
-    return result.labels, result.num_clusters, *result.density(Y), result.sample(second, 3)
+    result = bnp.mixture.fit(key, Y, bnp.DirichletProcess(1.0), chains=2, warmup=20, draws=200)
+    return (
+        result.labels,
+        result.num_clusters,
+        *result.density(Y),
+        result.sample(jax.random.key(1), 3),
+    )
 
 
 @pytest.mark.slow
@@ -179,6 +188,28 @@ def test_a_batch_of_sharded_parameters_gives_the_same_draws(key, kind):
         found = draws(key, jax.device_put(discounts, jax.P("paths")))
     for x, y in zip(found, expected, strict=True):
         np.testing.assert_allclose(x, y, rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_set", [True, False])
+def test_sharded_paths_answer_as_others_do(key, is_set):
+    def answers(paths):
+        return (
+            paths.cdf([0.0, 1.0]),
+            paths.expect(jnp.sin),
+            paths[1].cdf(0.0),
+            paths[::-1].quantile(0.5),
+        )
+
+    prior, keys = bnp.StableProcess(0.5, dist.Normal()), jax.random.split(key)
+    draw = jax.vmap(lambda key: prior.sample(key, method=bnp.StickBreaking(3)))
+    with jax.set_mesh(mesh()):
+        paths = draw(jax.device_put(np.asarray(jax.random.key_data(keys)), jax.P("paths")))
+    with jax.set_mesh(mesh() if is_set else None):
+        found = answers(paths)
+    for x, y in zip(found, answers(draw(keys)), strict=True):
+        np.testing.assert_allclose(x, y, rtol=1e-9)
+    assert [len(shard.data) for shard in found[0].addressable_shards] == [1, 1]
 
 
 def test_a_joint_base_serves_two_threads_at_once(key):

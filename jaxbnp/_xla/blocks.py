@@ -37,7 +37,8 @@ def atoms_in_a_block(dtype: Any) -> int:
 def paths_in_a_block(atoms: int, dtype: Any, is_heavy: bool) -> int:
     """Heavy paths need several times the scratch space, which glibc maps afresh past 32 MB."""
     room = atoms_in_a_block(dtype) // (4 if is_heavy and on_cpu() else 1)
-    return _power_of_two_within(room // max(atoms, 1))
+    # With an eighth to spare, so that a posterior's few more atoms do not halve the block.
+    return _power_of_two_within((room + room // 8) // max(atoms, 1))
 
 
 def items_in_a_block(slots: int) -> int:
@@ -45,35 +46,39 @@ def items_in_a_block(slots: int) -> int:
     return max((2**17 if on_cpu() else atoms_in_a_block(np.float32)) // slots, 16)
 
 
-def even_blocks(total: int, limit: int) -> tuple[int, int]:
-    """The count and size of the fewest equal blocks, of at most `limit`, that cover the total."""
-    count = -(-total // limit)
-    return count, -(-total // count)
+def even_size(total: int, limit: int) -> int:
+    """That of the fewest equal blocks, of at most `limit`, that cover the total."""
+    return -(-total // -(-total // limit))
 
 
-def fill_blocks(block: Callable[[Array, Array, int], Any], total: int, limit: int) -> Any:
-    """Arrays of `total` rows, of which `block(index, start, size)` gives `size` from `start` on.
+def fill_blocks(
+    block: Callable[[Array, Array], Any], total: int, size: int, wanted: Array | None = None
+) -> Any:
+    """Arrays of `total` rows, of which `block(index, start)` gives `size` from `start` on.
 
     The last block overlaps the one before, so that the result need not be cut, which would copy it.
+    Blocks that lie past the first `wanted` rows are left at 0.
     """
-    count, size = even_blocks(total, limit)
+    count = -(-(total if wanted is None else wanted) // size)
+    if size == total:
+        return block(jnp.int32(0), jnp.int32(0))
     if total >= 2**31:  # Past any int32 start.
-        stacked = lax.map(lambda i: block(i, 0 * i, size), jnp.arange(count, dtype=jnp.int32))
+        stacked = lax.map(lambda i: block(i, 0 * i), jnp.arange(count, dtype=jnp.int32))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:total], stacked)
-    rows_at = jax.jit(lambda i, start: block(i, start, size), inline=True)  # It is traced once.
+    rows_at = jax.jit(block, inline=True)  # So that it is traced once.
 
     def write(index: Array, whole: Any) -> Any:
+        index = jnp.int32(index)
         start = jnp.minimum(index * size, total - size)
         return jax.tree.map(
             lambda x, rows: lax.dynamic_update_slice_in_dim(x, rows, start, 0),
             whole,
-            rows_at(jnp.int32(index), jnp.int32(start)),
+            rows_at(index, start),
         )
 
     shapes = jax.eval_shape(rows_at, np.int32(0), np.int32(0))
     blank = jax.tree.map(lambda x: jnp.zeros((total, *x.shape[1:]), x.dtype), shapes)
-    blank = loops.start(blank, partial(write, jnp.int32(0)))
-    return lax.fori_loop(np.int32(0), np.int32(count), write, blank)
+    return lax.fori_loop(0, count, write, loops.start(blank, partial(write, jnp.int32(0))))
 
 
 def in_chunks(function: Callable[..., Array], *arrays: Array, size: int) -> Array:
@@ -87,7 +92,8 @@ def in_chunks(function: Callable[..., Array], *arrays: Array, size: int) -> Arra
         size *= atoms_in_a_block(arrays[0].dtype) >> 15
     if total <= size:
         return function(*arrays)
-    count, size = even_blocks(total, size)
+    size = even_size(total, size)
+    count = -(-total // size)
 
     def split(x: Array) -> Array:
         flat = jnp.broadcast_to(x, shape).ravel()

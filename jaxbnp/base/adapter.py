@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 from jax import Array
 
 from jaxbnp._support.checks import Shape
@@ -57,7 +58,9 @@ class Adapter(ABC):
 
     def runs_users_code(self) -> bool:
         """Whether a draw may read values that are not among the source's leaves."""
-        return False
+        if not self.is_pytree(self.source):
+            return _is_users_subclass(self.source)
+        return any(map(_is_users_subclass, jax.tree.leaves(self.source, _is_users_subclass)))
 
     def describe(self) -> str:
         return repr(self.source)
@@ -94,3 +97,9 @@ def lineage(value: Any, package: str) -> list[str]:
     """
     own = (kind for kind in type(value).__mro__ if kind.__module__.partition(".")[0] == package)
     return [kind.__name__.lstrip("_") for kind in own]
+
+
+def _is_users_subclass(value: Any) -> bool:
+    libraries = "numpyro", "tensorflow_probability"
+    is_foreign = type(value).__module__.partition(".")[0] not in (*libraries, "jaxbnp")
+    return is_foreign and any(lineage(value, library) for library in libraries)

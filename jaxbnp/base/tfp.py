@@ -45,7 +45,7 @@ class TfpAdapter(Adapter):
         return is_discrete(self.distribution)
 
     def runs_users_code(self) -> bool:
-        return "JointDistribution" in kinds_of(self.distribution)
+        return "JointDistribution" in kinds_of(self.distribution) or super().runs_users_code()
 
     def is_reparameterized(self) -> bool:
         return "NOT_REPARAMETERIZED" not in repr(self.distribution.reparameterization_type)

@@ -24,6 +24,7 @@ from jaxbnp._support.checks import (
     float_dtype,
 )
 from jaxbnp._support.shapes import broadcasts_to
+from jaxbnp._xla.kernels import unsplit
 from jaxbnp._xla.room import with_room
 from jaxbnp.base import Base, selection
 from jaxbnp.base.members import member_numbers
@@ -105,8 +106,8 @@ class RandomMeasure(Weights):
         def pick(leaf: Array) -> Array:
             return leaf.reshape(math.prod(self.shape), *leaf.shape[len(self.shape) :])[path]
 
-        base = selection.of_paths(self._base, self.shape, path)
-        return replace(selected, atoms=jax.tree.map(pick, self.atoms), _base=base)
+        base = selection.of_paths(unsplit(self._base), self.shape, path)
+        return replace(selected, atoms=jax.tree.map(pick, unsplit(self.atoms)), _base=base)
 
     def map(self, function: Callable[["RandomMeasure"], Any]) -> Any:
         """Apply `jax.vmap` along the first axis of paths, which may share one base.

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import Shape, is_traced
 from jaxbnp._support.shapes import align
+from jaxbnp._xla.kernels import unsplit
 
 
 @register_dataclass
@@ -89,12 +90,10 @@ class Weights:
         if not is_traced(index):
             np.broadcast_to(0, self.shape)[index]  # JAX would clamp an index that is out of range.
         index = (*index, slice(None)) if isinstance(index, tuple) else (index, slice(None))
-        exhausted = None if self.exhausted is None else self.exhausted[index[:-1]]
+        logs, rest, flags = unsplit((self.log_weights, self.log_residual, self.exhausted))
+        exhausted = None if flags is None else flags[index[:-1]]
         return replace(
-            self,
-            log_weights=self.log_weights[index],
-            log_residual=self.log_residual[index[:-1]],
-            exhausted=exhausted,
+            self, log_weights=logs[index], log_residual=rest[index[:-1]], exhausted=exhausted
         )
 
     def mixture_log_prob(self, components: ArrayLike, residual: ArrayLike | None = None) -> Array:

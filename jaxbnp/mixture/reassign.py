@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbnp._xla import loops
+from jaxbnp._xla.blocks import fill_blocks
 from jaxbnp.mixture.state import take
 from jaxbnp.variates.stream import Stream
 
@@ -79,15 +80,12 @@ def choose_clusters(
     """`table(start, slots)` has those slots' log likelihoods of `block` items from there on."""
     size, slot = len(anchors.labels), lax.iota(jnp.int32, len(log_jumps))
     turns = jnp.max(jnp.where(anchors.survives, slot // _SLOTS_AT_ONCE + 1, 0))
-    lowest = jnp.finfo(stream.dtype).min
-    blank = Choices(
-        anchors.labels, jnp.full(size, lowest, stream.dtype), jnp.zeros(size, stream.dtype)
-    )
 
-    def one_block(start: Array) -> Choices:
-        position, *first = (
-            lax.dynamic_slice_in_dim(x, start, block) for x in (anchors.position, *blank)
+    def one_block(_: Array, start: Array) -> Choices:
+        position, labels = (
+            lax.dynamic_slice_in_dim(x, start, block) for x in (anchors.position, anchors.labels)
         )
+        lowest = jnp.full(block, jnp.finfo(stream.dtype).min, stream.dtype)
         own = stream.child(start)
 
         def more_slots(loop: tuple[Array, Choices]) -> tuple[Array, Choices]:
@@ -103,20 +101,10 @@ def choose_clusters(
             chosen = jnp.where(passed > 0, slots[0] + passed - 1, chosen)
             return turn + 1, Choices(chosen, top, running[-1])
 
-        return loops.while_loop(
-            lambda loop: loop[0] < turns, more_slots, (jnp.int32(0), Choices(*first))
-        )[1]
+        first = jnp.int32(0), Choices(labels, lowest, jnp.zeros_like(lowest))
+        return loops.while_loop(lambda loop: loop[0] < turns, more_slots, first)[1]
 
-    def next_block(loop: tuple[Array, Choices]) -> tuple[Array, Choices]:
-        start = jnp.minimum(loop[0], size - block)
-        parts = zip(loop[1], one_block(start), strict=True)
-        return start + block, Choices(
-            *(lax.dynamic_update_slice_in_dim(x, new, start, 0) for x, new in parts)
-        )
-
-    if block == size:
-        return one_block(jnp.int32(0))
-    return loops.while_loop(lambda loop: loop[0] < anchors.n, next_block, (jnp.int32(0), blank))[1]
+    return fill_blocks(one_block, size, block, anchors.n)
 
 
 def is_held(anchors: Anchors) -> Array:

@@ -200,7 +200,7 @@ class ClusterGibbs(MCMCKernel):
 
     def _moved_chains(self, key: Array, state: Any, args: Any, kwargs: Any) -> dict[str, _Chain]:
         chains, free = dict(state.z[_CHAINS]), state.hmc_state.z
-        values = self.inner_kernel.get_constrain_fn(args, kwargs | {_CHAINS: chains})(free)
+        values = self.inner_kernel.postprocess_fn(args, kwargs | {_CHAINS: chains})(free)
         run = self._bound({name: values[name] for name in free}, args, kwargs)
         for number, name in enumerate(sorted(chains)):
             effects = {other: chain.effects() for other, chain in chains.items()}

@@ -21,8 +21,9 @@ from jaxbnp.weights.noise import KeyNoise
 
 _NEEDS_ITS_KERNEL = (
     "a clustered site has no density for NUTS to follow; use MCMC(ClusterGibbs(NUTS(model))), "
-    "with ClusterGibbs from jaxbnp.numpyro"
+    "with ClusterGibbs from jaxbnp.numpyro, and let no handlers.block hide the site from it"
 )
+_OF_CLUSTERS = "labels", "counts", "num_clusters"
 
 
 class Site(NamedTuple):
@@ -126,9 +127,21 @@ def _draw(key: Array, prior: Process, atoms: Any, counts: Array, n: int) -> tupl
     return jax.tree.map(finish, take(fresh, labels)), jnp.where(valid, labels, -1)
 
 
+def _for_each_item(effects: Any, site: Site) -> Any:
+    """One atom stands for all."""
+    atom = site.prior.base_measure.atom
+    leaves = zip(jax.tree.leaves(effects), atom.shapes, strict=True)
+    return atom.build(
+        jnp.broadcast_to(x, (site.size, *shape)) if x.ndim <= len(shape) else x
+        for x, shape in leaves
+    )
+
+
 def _without_a_kernel(site: Site, name: str) -> Any:
     """The effects that a sample holds for these items, or else a draw for new ones."""
     n, effects = site.size, _given_atoms(name, site.prior)
+    if effects is not None:
+        effects = _for_each_item(effects, site)
     if effects is not None and len(jax.tree.leaves(effects)[0]) == n:
         return effects
     atoms, counts = _known_clusters(site, name, effects)
@@ -142,14 +155,18 @@ def _without_a_kernel(site: Site, name: str) -> Any:
     return effects
 
 
-def _from_the_kernel(owner: SiteHandler, site: Site, name: str) -> Any:
-    for leaf in leaf_names(name, site.prior):
-        if Surroundings(leaf, last=SiteHandler).value() is not None:
+def _check_not_fixed(site: Site, name: str, has_kernel: bool) -> None:
+    """NumPyro would pass over a value for one of these records without a word."""
+    effects = leaf_names(name, site.prior)
+    records = [*leaf_names(f"{name}_atoms", site.prior), *(f"{name}_{x}" for x in _OF_CLUSTERS)]
+    for label in effects + records:
+        around = Surroundings(label, last=SiteHandler)
+        is_forced = label in records and around.intervention() is not None
+        if is_forced or (has_kernel and around.value() is not None):
             raise ValueError(
-                f"ClusterGibbs samples {site.name}, so condition, substitute and replay cannot fix "
-                "it; use handlers.do, or pass the effects to the model as data"
+                f"{around.name} cannot be fixed, since it follows from clusters that are sampled; "
+                f"use handlers.do on {site.name} itself, or index plain sites by known labels"
             )
-    return owner.effects(site, name)
 
 
 def clustered(name: str, prior: Process, capacity: int = 64) -> Any:
@@ -178,7 +195,8 @@ def clustered(name: str, prior: Process, capacity: int = 64) -> Any:
     """
     site = _site(name, prior, capacity)
     owners = site.around.of_kind(SiteHandler)
-    effects = _from_the_kernel(owners[0], site, name) if owners else _without_a_kernel(site, name)
+    _check_not_fixed(site, name, bool(owners))
+    effects = owners[0].effects(site, name) if owners else _without_a_kernel(site, name)
     with outside(site.plate):
         record(name, prior, effects)
 

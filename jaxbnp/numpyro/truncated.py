@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
+from jaxbnp._support.warn import warn
 from jaxbnp.measure import RandomMeasure, Weights
 from jaxbnp.methods import Method, StickBreaking
 from jaxbnp.numpyro.atom_sites import sample_atoms
@@ -26,9 +27,18 @@ def _direct_weights(name: str, process: Process, method: Method | None) -> Weigh
     )
 
 
+def _warn_if_fixed(name: str, latent: str) -> None:
+    """NumPyro would pass over a value for the weights without a word."""
+    for around in map(Surroundings, (name, f"{name}_weights")):
+        is_given = around.value() is not None and Surroundings(latent).value() is None
+        if is_given or around.intervention() is not None:
+            warn(f"the value given for {around.name} is not used; fix its source, {latent}")
+
+
 def _latent_weights(name: str, process: Process, method: Method | None, direct: bool) -> Weights:
     if not isinstance(process, Process):
         raise TypeError(f"process must be a prior such as DirichletProcess(1.0), got {process!r}")
+    _warn_if_fixed(name, f"{name}_sticks_0" if direct else f"{name}_latent")
     if direct:
         drawn = _direct_weights(name, process, method)
     else:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbnp._support.checks import Shape, nan_unless
-from jaxbnp._xla.blocks import fill_blocks, paths_in_a_block
+from jaxbnp._xla.blocks import even_size, fill_blocks, paths_in_a_block
 from jaxbnp._xla.fusion import materialize
 from jaxbnp.base.members import member_numbers
 from jaxbnp.methods import Method
@@ -82,8 +82,8 @@ def over_paths(
     elif paths <= limit:
         drawn = run(stream, rows, 0, paths)
     else:
-        blocks = stream.child(jnp.uint32(0))
-        drawn = fill_blocks(lambda i, *span: run(blocks.child(i), rows, *span), paths, limit)
+        blocks, size = stream.child(jnp.uint32(0)), even_size(paths, limit)
+        drawn = fill_blocks(lambda i, start: run(blocks.child(i), rows, start, size), paths, size)
     drawn = jax.tree.map(lambda x: x.reshape(leading + x.shape[1:]), drawn)
     if paths > limit:
         # A caller's `exp` can then work in place. With the reshape fused in, it needs a copy.

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxbnp._support.checks import Shape
 from jaxbnp._xla import loops
-from jaxbnp._xla.blocks import fill_blocks, on_cpu
+from jaxbnp._xla.blocks import even_size, fill_blocks, on_cpu
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.stacks import Stack, serve, stack_of
 from jaxbnp.variates.stream import Stream
@@ -81,12 +81,13 @@ def _take(array: Array, index: Array) -> Array:
 
 def _first_candidates(attempts: _Attempts, size: int) -> Array:
     """From runs of neighbours, which need no gather or scatter. It gains 1.15 on gamma draws."""
+    lanes = even_size(size, _MAX_LANES)
 
-    def run(_: Array, start: Array, lanes: int) -> Array:
+    def run(_: Array, start: Array) -> Array:
         take = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=lanes)
         return attempts.at(jnp.int32(0), start + lax.iota(jnp.int32, lanes), take)
 
-    return fill_blocks(run, size, _MAX_LANES)
+    return fill_blocks(run, size, lanes)
 
 
 def _first_of_laps(candidates: Array, served: Array) -> Array:

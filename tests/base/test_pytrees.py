@@ -148,7 +148,10 @@ def test_a_named_joint_base_with_no_function_in_it(key):
 
 @pytest.mark.parametrize(
     "kind",
-    ["function", *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("NumPyro", "TFP"))],
+    [
+        "function",
+        *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("NumPyro", "TFP", "subclass")),
+    ],
 )
 def test_a_new_process_sees_what_its_function_reads_now(key, kind):
     read = {"number": 0.0, "array": np.zeros(2)}
@@ -156,7 +159,14 @@ def test_a_new_process_sees_what_its_function_reads_now(key, kind):
     def mean():
         return read["number"] + jnp.sum(read["array"])
 
+    class Shifted(dist.Normal):
+        def sample(self, key, sample_shape=()):
+            return mean() + super().sample(key, sample_shape)
+
     base = {
+        "subclass": dist.TransformedDistribution(
+            Shifted(), dist.transforms.AffineTransform(1.0, 1.0)
+        ),
         "function": lambda key, shape: mean() + jax.random.normal(key, shape),
         "NumPyro": bnp.numpyro.joint(lambda: numpyro.sample("x", dist.Normal(mean()))),
         "TFP": tfd.JointDistributionSequential([lambda: tfd.Normal(mean(), 1.0)]),

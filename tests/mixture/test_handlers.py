@@ -1,6 +1,7 @@
 """`clustered` inside NumPyro's handlers, and `ClusterGibbs` under the options of `MCMC`."""
 
 import pickle
+import warnings
 from contextlib import nullcontext
 
 import enumeration as exact
@@ -88,6 +89,9 @@ def with_a_discrete_site():
         (handlers.scale(model_in(), 0.5), "around the observed site alone"),
         (handlers.condition(model_in(), {"means": Y}), "use handlers.do"),
         (handlers.substitute(model_in(), {"means": Y}), "use handlers.do"),
+        (handlers.condition(model_in(), {"means_labels": LABELS}), "known labels"),
+        (handlers.do(model_in(), {"means_labels": LABELS}), "known labels"),
+        (handlers.block(model_in(), expose=["y"]), "no handlers.block"),
         (bounded_by_the_effects, "support of x depends on means"),
         (with_a_discrete_site, "sum them out"),
     ],
@@ -108,6 +112,22 @@ def test_given_effects_are_found_through_scopes_replay_and_do(key):
         handlers.do(model, {"means": Y}),
     ):
         np.testing.assert_array_equal(handlers.seed(given, key)(), Y)
+
+
+@pytest.mark.parametrize("handler", [handlers.do, handlers.condition, handlers.substitute])
+def test_one_given_effect_serves_all_items_and_given_weights_are_not_passed_over(key, handler):
+    np.testing.assert_array_equal(
+        handlers.seed(handler(model_in(), {"means": 1.0}), key)(), np.ones(6)
+    )
+
+    def model():
+        bnp.numpyro.weights("w", PRIOR, method=bnp.StickBreaking(2))
+
+    with pytest.warns(UserWarning, match="fix its source, w_latent"):
+        jax.eval_shape(handlers.seed(handler(model, {"w": np.array([0.5, 0.3])}), key))
+    with warnings.catch_warnings(action="error"):
+        sample = {"w": np.array([0.5, 0.3]), "w_latent": np.zeros(2)}
+        jax.eval_shape(handlers.substitute(model, sample))
 
 
 def everything(y):

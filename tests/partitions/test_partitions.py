@@ -69,6 +69,13 @@ def test_a_million_clusters():
     )
 
 
+@jax.enable_x64(False)
+def test_a_block_whose_factorial_overflows_leaves_the_eppf_finite():
+    # It is (n - 1)! / (n + 2)!.
+    found = bnp.DirichletProcess(1.0).log_eppf([1e37, 1, 1])
+    assert found == pytest.approx(-3 * np.log(1e37), rel=1e-6)
+
+
 @pytest.mark.parametrize("counts", [[1, 10**9, 1], [10**7, 5, 1], [10**6, 10**6, 0], [1, 1, 1]])
 def test_one_great_block_leaves_the_eppf_its_digits(counts, dtype):
     sizes, tolerance = [n for n in counts if n], 100 * float(np.finfo(dtype).eps)

@@ -1,3 +1,5 @@
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,7 +71,7 @@ def test_the_branches_for_accelerators_agree_with_numpy(monkeypatch):
 
 @given(st.integers(1, 10**6), st.integers(1, 10**4))
 def test_blocks_cover_the_total_within_the_limit(total, limit):
-    count, size = blocks.even_blocks(total, limit)
+    count, size = math.ceil(total / limit), blocks.even_size(total, limit)
     assert size <= limit
     assert 0 <= count * size - total < count
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp._xla.blocks import items_in_a_block
+from jaxbnp._xla.blocks import fill_blocks, items_in_a_block
 from jaxbnp.mixture.conjugate.factor import Factor
 
 # A sum of this many products, written out, is quicker than a matrix product.
@@ -79,20 +79,9 @@ def by_blocks(function: Callable[[Any, Array], Any], rows: Any, n: Array, width:
     """Apply `function(block, number)` to the blocks that hold the first n rows, and join them."""
     size = len(jax.tree.leaves(rows)[0])
     block = block_size(size, width)
-    if block == size:
-        return function(rows, jnp.int32(0))
 
-    def of(number: Array) -> Any:
-        own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, number * block, block), rows)
+    def of(number: Array, start: Array) -> Any:
+        own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, block), rows)
         return function(own, number)
 
-    def write(number: Array, whole: Any) -> Any:
-        return jax.tree.map(
-            lambda x, part: lax.dynamic_update_slice_in_dim(x, part, number * block, 0),
-            whole,
-            of(number),
-        )
-
-    shapes = jax.eval_shape(of, jnp.int32(0))
-    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
-    return lax.fori_loop(jnp.int32(0), -(-n // block), write, blank)
+    return fill_blocks(of, size, block, n)
