@@ -15,6 +15,7 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 P = np.array([1e-9, 0.2, 0.9])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bijector", "law"),
     [
@@ -35,6 +36,7 @@ def test_a_transformed_uniform_is_the_law(bijector, law):
     np.testing.assert_allclose(evaluate(bijector, x), expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_log_of_an_upper_quantile_survives_underflow():
     bijector = GammaQuantile(1e-5, upper=True, log=True)
     y = bijector.forward(0.5)
@@ -48,6 +50,7 @@ def test_parameters_are_checked():
         GammaQuantile(1.0, -1.0)
 
 
+@pytest.mark.slow
 def test_tfp_loads_on_need_and_a_failure_says_how_to_mend_it():
     code = """
 import sys, jaxbnp

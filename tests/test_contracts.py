@@ -32,6 +32,7 @@ TFP_CLASSES = {
 }
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("kind", TFP_CLASSES, ids=lambda kind: kind.__name__)
 def test_a_tfp_class_can_hold_a_gradient_or_anything_else(kind):
     given, static, value = TFP_CLASSES[kind]

@@ -16,8 +16,8 @@ pytestmark = pytest.mark.usefixtures("as_on_a_device", "quick_compilation")
 KINDS = [bnp.PitmanYorProcess, bnp.NormalizedGeneralizedGammaProcess]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow_after(1)
 def test_seating_in_parallel_follows_the_eppf(key, kind, dtype):
     for start in ((), (0, 0, 1)):
         partitions = [p for p in oracles.set_partitions(len(start) + 4) if p[: len(start)] == start]

@@ -15,6 +15,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 QUICK = ("architecture", "long-runs")
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     "page",
     [

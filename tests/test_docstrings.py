@@ -48,6 +48,7 @@ def own_members(kind):
     }
 
 
+@pytest.mark.slow_after(12)
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in EXPORTS]
 )

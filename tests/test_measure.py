@@ -58,6 +58,7 @@ def test_the_quantile_is_the_least_point_that_reaches_q(masses, atoms, q):
     assert measure.cdf(x - 1e-6) < q <= measure.cdf(x) + 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("base", "law"),
     [
@@ -70,7 +71,6 @@ def test_the_quantile_is_the_least_point_that_reaches_q(masses, atoms, q):
     ],
     ids=lambda value: type(value).__name__,
 )
-@pytest.mark.slow_after(1)
 @pytest.mark.usefixtures("library_broadcasting")
 def test_every_kind_of_base(key, base, law):
     process, x = bnp.DirichletProcess(4, base), np.array([-1, 0.5, 1, np.inf])
@@ -102,6 +102,7 @@ def test_a_function_base_never_drops_the_residual(key):
     np.testing.assert_allclose(closed, [[1, 0]] * 5)
 
 
+@pytest.mark.slow
 def test_measures_stacked_by_vmap_keep_their_own_bases(key):
     def draw(centre):
         return bnp.DirichletProcess(4, dist.Normal(centre, 0.01)).sample(key, 2, method=STICKS)
@@ -155,6 +156,7 @@ def test_paths_have_a_length_and_a_short_repr(key):
     assert repr(jax.eval_shape(lambda: paths)).startswith("RandomMeasure(shape=(5, 2), n=3")
 
 
+@pytest.mark.slow
 def test_the_last_quantile_is_the_top_of_the_support(key, dtype):
     prior = bnp.DirichletProcess(1.0, dist.Normal())
     assert np.isposinf(prior.sample(key, 64, method=bnp.StickBreaking(128)).quantile(1.0)).all()

@@ -54,6 +54,7 @@ def test_quick_simulation_based_calibration():
         assert abs(np.mean(centred**2) - 1) < SIGMAS * np.sqrt(0.8 / 40)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     "base",
     [None, dist.Normal(jnp.zeros(2)).to_event(1), tfd.Normal(np.float64(0), 1)],
@@ -74,6 +75,7 @@ def test_measures_under_a_plate_and_predictive(key, base):
         np.testing.assert_allclose(draws[f"{name}_weights"].sum(-1) + draws[f"{name}_residual"], 1)
 
 
+@pytest.mark.slow
 def test_svi_finds_a_conjugate_posterior(key):
     def model():
         weights = bnp.numpyro.weights("w", bnp.DirichletProcess(2.0), method=bnp.StickBreaking(1))
@@ -87,6 +89,7 @@ def test_svi_finds_a_conjugate_posterior(key):
     assert draws.mean() == pytest.approx(31 / 43, abs=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior",
     [bnp.PitmanYorProcess(0.4, 1.5), bnp.NormalizedInverseGaussianProcess(2.0)],

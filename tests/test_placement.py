@@ -55,6 +55,7 @@ PLACES = ["nothing", "default device", "committed key", "explicit mesh", "automa
 PLACES += ["committed key in a mesh"]
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("how", PLACES)
 def test_a_run_goes_where_it_is_told_and_gives_the_same_values(how, monkeypatch):
     def run(key):

@@ -22,6 +22,7 @@ def test_paths_draws_each_cdf_and_the_base(key, ax):
     np.testing.assert_allclose([line.get_ydata() for line in ax.lines], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(), 3])
 def test_paths_from_vmap_are_drawn_with_their_bases(key, ax, shape):
     def draw(value):

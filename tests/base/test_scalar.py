@@ -21,6 +21,7 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 HALF = "tfd.Categorical(probs=v(.5, .5))"
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("text", "x", "expected"),
     [

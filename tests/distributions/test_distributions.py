@@ -39,6 +39,7 @@ def test_the_normalized_density_by_quadrature(key):
         assert_law(draws, cdf(gamma), cdf(np.multiply(gamma, [1.15, 1])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law", [NormalizedInverseGaussian([2.0, 3.0, 4.0]), PitmanYorWeights(0.3, 2.0, 3)], ids=str
 )
@@ -55,6 +56,7 @@ def test_density_moments_and_draws_agree_on_three_cells(key, law):
     assert_mean((law.sample(40_000, seed=key) - mean[None]) ** 2, variance, 0.12)
 
 
+@pytest.mark.slow
 def test_own_draws_have_finite_density_at_tiny_concentrations(key, dtype):
     scales = dtype([1e-6, 1e-2, 1e4])
     for law in (

@@ -133,6 +133,7 @@ def coupled():
         numpyro.sample("y", dist.Normal(jnp.roll(effects(), 1)), obs=Y)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("model", "message"),
     [

@@ -138,6 +138,7 @@ def test_a_forecast_from_few_species_against_its_limit():
     np.testing.assert_allclose(fit.new_species(m)[1:], ends, rtol=3e-4)
 
 
+@pytest.mark.slow
 def test_a_billion_reads_are_fitted_in_float64_whatever_the_setting():
     counts = zipf_counts(10**9, 1.7, 200_000)
     reference = bnp.fit(bnp.NormalizedInverseGaussianProcess, counts)

@@ -33,6 +33,7 @@ def test_all_partitions_of_eight_items(process):
     assert process.expected_num_clusters(8) == pytest.approx(pmf @ np.arange(9), rel=1e-11)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("kind", [bnp.PitmanYorProcess, bnp.NormalizedGeneralizedGammaProcess])
 def test_sampled_partitions_follow_the_eppf(key, kind, dtype):
     process, index = kind(0.4, 0.8), {p: i for i, p in enumerate(oracles.set_partitions(5))}

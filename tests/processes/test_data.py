@@ -115,6 +115,7 @@ def test_labels_have_predictive_chances_and_explain_the_rest(key, data, labels):
         posterior.sample_observations(key, 3)
 
 
+@pytest.mark.slow
 def test_labels_with_counts_weights_and_faults(key):
     prior, counts = bnp.DirichletProcess(1.0), Counter(wren=3, owl=1)
     posterior = prior.posterior(["owl", "wren"], counts)

@@ -19,6 +19,7 @@ SETTINGS = {
 }
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("kind", SETTINGS)
 def test_exact_cdfs(key, kind, dtype):
     for parameters in SETTINGS[kind]:

@@ -28,8 +28,8 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.slow_after(2)
 def test_weights_from_normal_has_the_law_and_finite_gradients(key, case):
     """In float32, the harder case. Each row has its own parameters, and so its own gradient."""
     kind, parameters, method = CASES[case]

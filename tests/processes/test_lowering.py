@@ -20,8 +20,8 @@ PROCESSES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("process", PROCESSES, ids=lambda process: type(process).__name__)
-@pytest.mark.slow_after(1)
 def test_no_host_callback(key, process):
     methods = [
         kind(10, 10) if kind is bnp.RankedProduct else kind(100) for kind in process.constructions

@@ -11,6 +11,7 @@ import jaxbnp as bnp
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [bnp.PitmanYorProcess, bnp.NormalizedGeneralizedGammaProcess])
 def test_a_posteriors_observations_continue_the_partition(key, kind, dtype):
     prior, data = kind(0.4, 0.8), [7.0, 7.0, 3.0]

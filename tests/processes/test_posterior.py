@@ -50,6 +50,7 @@ def test_many_rare_values_keep_their_mass_beside_a_common_one(key, dtype):
     assert_law(share, stats.beta(first, second).cdf, stats.beta(first + rare / 10, second).cdf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior", [bnp.StableProcess(0.6), bnp.NormalizedInverseGaussianProcess(1.5)]
 )
@@ -70,6 +71,7 @@ def test_exact_cdfs_and_predictives_follow_the_partition_law(key, prior):
     np.testing.assert_allclose(posterior.new_clusters_pmf(2)[2], chance(3, 1, 1, 1), rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior", [bnp.PitmanYorProcess(0.4, -0.2), bnp.NormalizedInverseGaussianProcess(1.0)]
 )

@@ -32,6 +32,7 @@ def test_no_paths(key):
     assert paths.cdf([0.2, 0.5]).shape == (0, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [bnp.PitmanYorProcess, bnp.NormalizedGeneralizedGammaProcess])
 def test_every_loop_traces_inside_shard_map(key, kind):
     """With a key and a discount for each device, and at sizes that take blocks and tables."""

@@ -91,6 +91,7 @@ SLOW_OF_A_POSTERIOR = {
 }
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("name", with_slow(OF_A_POSTERIOR, SLOW_OF_A_POSTERIOR))
 def test_more_seen_values_compile_no_sampler_and_give_what_jit_does(key, name, compilations):
     call = (OF_A_POSTERIOR | SLOW_OF_A_POSTERIOR)[name]
@@ -176,6 +177,7 @@ def counted(whole):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("whole", [np.int64, np.uint8])
 def test_a_numpy_integer_is_a_count(whole):
     assert jax.eval_shape(lambda: counted(whole)) == jax.eval_shape(lambda: counted(int))

@@ -22,6 +22,7 @@ def advice(draw):
     return float(loss) / 100, int(n)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     "process",
     [
@@ -59,12 +60,14 @@ def test_a_chosen_method_a_traced_parameter_and_a_small_loss_are_silent(key):
         assert jax.eval_shape(draw, 1e4).shape == ()
 
 
+@pytest.mark.slow
 def test_the_mass_that_is_not_checked_is_safe():
     discounts = np.linspace(0, 0.999, 30)
     ratios = bnp.PitmanYorProcess(discounts, truncation.SAFE_MASS).variance_ratio()
     assert np.all(ratios > 1 - truncation.TOLERANCE)
 
 
+@pytest.mark.slow
 def test_a_paths_draws_warn_when_they_miss_ties_that_matter(key):
     prior = bnp.PitmanYorProcess(0.7, 100.0)
     for method in (None, bnp.StickBreaking(1000)):

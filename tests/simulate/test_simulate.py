@@ -57,6 +57,7 @@ def test_summaries_match_the_values(expected):
     )
 
 
+@pytest.mark.slow
 def test_a_statistic_of_the_measure(dtype):
     prior, method = bnp.DirichletProcess(2, dist.Normal()), bnp.StickBreaking(30)
     values = simulate.values(
@@ -71,6 +72,7 @@ def test_a_complex_statistic_has_no_moments():
         run(statistic=lambda cdf: 1j * cdf)
 
 
+@pytest.mark.slow
 def test_moments_of_a_tiny_statistic_survive_float32():
     with jax.enable_x64(False):
         plain, tiny = (
@@ -160,6 +162,7 @@ def test_format_1_opens_with_numpy_alone_and_with_load():
     np.testing.assert_allclose(saved.summary().variance, values.var(axis=0, ddof=1))
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("kept", [1, 2], ids=["unfinished", "finished"])
 def test_the_first_releases_run_resumes_and_keeps_its_paths(tmp_path, kept):
     folder = shutil.copytree(HERE / "format-1", tmp_path / "run")
@@ -175,6 +178,7 @@ def test_the_first_releases_run_resumes_and_keeps_its_paths(tmp_path, kept):
     np.testing.assert_array_equal(resume(), values)
 
 
+@pytest.mark.slow
 def test_another_releases_run_is_checked_in_law_then_exactly(tmp_path):
     def shifted(by):
         return run(directory=tmp_path, statistic=lambda cdf: cdf[0] + by)
@@ -208,6 +212,7 @@ def test_a_second_run_in_one_directory_is_refused_and_touches_nothing(
     assert len(refusals) == 1
 
 
+@pytest.mark.slow
 def test_blocks_that_two_runs_mixed_are_refused(tmp_path):
     for name, shift in (("a", 0), ("b", 100)):
         run(directory=tmp_path / name, statistic=lambda cdf, shift=shift: cdf + shift)

@@ -52,6 +52,7 @@ def test_reference_rows(family, dtype):
     assert np.max(np.abs(found - expected) / np.maximum(1, np.abs(expected))) < TOLERANCE[dtype]
 
 
+@pytest.mark.slow_after(1)
 @every_family
 def test_random_points_against_mpmath(family, dtype):
     rng, (_, tail, density, count) = np.random.default_rng(0), FAMILIES[family]
@@ -85,6 +86,7 @@ def test_quantiles_are_finite_and_increase(family, dtype, first, second):
     assert np.all(np.diff(found) >= -TOLERANCE[dtype] * np.maximum(1, np.abs(found[1:])))
 
 
+@pytest.mark.slow
 @every_family
 def test_the_table_for_large_batches_agrees(family, dtype):
     function, *_, count = FAMILIES[family]

@@ -61,6 +61,7 @@ def test_attempts_and_their_rows_are_independent(key, dtype):
     assert not independent(draws[0], np.ravel(seldom_advanced).astype(float) % 1)
 
 
+@pytest.mark.slow
 def test_every_route_of_rejection_accepts_the_same_candidates(key, dtype):
     chances = np.linspace(0.26, 1, 11, dtype=dtype)[None]
 

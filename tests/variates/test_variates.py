@@ -32,6 +32,7 @@ def test_typed_legacy_and_other_keys(key):
     assert np.all(first != second)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("shared", [True, False], ids=["by table", "by rejection"])
 def test_log_gamma(key, dtype, shared):
     for a in (1e-4, 0.3, 1.0, 7.5, 1e4):
@@ -48,6 +49,7 @@ def test_each_element_keeps_its_own_shape_through_rejection(key, dtype):
     assert_law(special.gammainc(shapes, draws), stats.uniform.cdf, stats.beta(1.05, 1).cdf)
 
 
+@pytest.mark.slow
 def test_beta_from_one_gamma(key, dtype):
     @jax.jit
     def draw(a, b):
@@ -164,6 +166,7 @@ def test_bad_arguments(key):
     assert np.isnan(found).tolist() == [False, True, True]
 
 
+@pytest.mark.slow
 def test_beta_at_and_below_the_least_normal_float(key, dtype):
     for scale in (1, 2.0**-10):
         least = dtype(np.finfo(dtype).tiny) * dtype(scale)

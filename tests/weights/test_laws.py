@@ -59,6 +59,7 @@ def test_algorithm_b(key, rng, dtype):
     )
 
 
+@pytest.mark.slow
 def test_algorithm_c_and_its_shortcut_to_a_cdf(key, rng, dtype):
     outer = rng.dirichlet(np.full(4, 0.5), PATHS)
     oracle = normalized(
@@ -120,6 +121,7 @@ def test_inverse_gaussian_sticks_against_the_corrected_gig_recursion(key, dtype)
     assert_mean(power_sum(drawn, 2), process.variance_ratio(method) / 3.3537500564, 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("close", [False, True])
 def test_the_stopping_rule(key, close):
     process, method = bnp.DirichletProcess(3), bnp.StickBreaking(6, close, epsilon=0.02)
@@ -145,8 +147,8 @@ FERGUSON_KLASS = {
 }
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("kind", FERGUSON_KLASS)
-@pytest.mark.slow_after(2)
 def test_ferguson_klass_power_sums(key, kind, dtype):
     for parameters in FERGUSON_KLASS[kind]:
         process = kind(*parameters)

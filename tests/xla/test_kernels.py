@@ -90,6 +90,7 @@ def test_one_nan_leaves_the_rest_of_a_table_alone():
     np.testing.assert_allclose(found, np.cbrt(x), rtol=1e-13)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("size", [1, 5, 12, 20])
 def test_solving_by_a_root_at_each_size(size):
     rng = np.random.default_rng(0)
