@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import TypeVar
 
 Step = TypeVar("Step")
 
 
 @contextmanager
-def progress_bar(total: int, description: str, enabled: bool) -> Iterator[Callable[[int], None]]:
+def progress_bar(
+    total: int, description: str, enabled: bool, at_first: str = ""
+) -> Iterator[Callable[[int], None]]:
     """Gives a function that any thread may call with the steps that it has just done."""
     import rich.console  # Deferred, to keep `import jaxbnp` quick.
     import rich.progress
@@ -19,7 +20,8 @@ def progress_bar(total: int, description: str, enabled: bool) -> Iterator[Callab
         yield lambda steps: None
         return
     with rich.progress.Progress(console=console, transient=True) as bar:
-        yield partial(bar.advance, bar.add_task(description, total=total))
+        task = bar.add_task(at_first or description, total=total)
+        yield lambda steps: bar.update(task, advance=steps, description=description)
 
 
 def track(steps: Sequence[Step], description: str, enabled: bool = True) -> Iterator[Step]:

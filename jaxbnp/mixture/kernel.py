@@ -17,6 +17,8 @@ class Snapshot(NamedTuple):
     labels: Array
     counts: Array
     atoms: Any
+    base: Any = None
+    """What is learned of it."""
 
 
 class Kernel(ABC):
@@ -37,5 +39,5 @@ class Kernel(ABC):
     def widened(self, state: Any, capacity: int) -> Any: ...
 
     @abstractmethod
-    def probe(self, atoms: Any) -> Array:
+    def probe(self, snapshot: Snapshot) -> Array:
         """Log likelihoods of the first few items, up to a constant, with a row for each atom."""

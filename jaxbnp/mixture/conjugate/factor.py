@@ -41,6 +41,14 @@ class Factor(ABC):
     def atoms(self, totals: Array, log_gammas: Array, normals: Array) -> Array:
         """A draw from each posterior. `normals` has the shape of `totals`."""
 
+    def log_alone(self, rows: Any) -> Array:
+        """Each row's evidence as a cluster of its own, with any latent values as they are."""
+        return self.log_evidence(self.statistics(rows))
+
+    def log_predictive(self, rows: Any) -> Array:
+        """The same of what was seen, with latent values integrated out."""
+        return self.log_alone(rows)
+
     @property
     def has_quick_evidence(self) -> bool:
         return False
@@ -95,6 +103,9 @@ class Joint(Factor):
 
     def log_evidence(self, totals: Array) -> Array:
         return jnp.asarray(sum(factor.log_evidence(own) for factor, own in self.split(totals)))
+
+    def log_alone(self, rows: Any) -> Array:
+        return jnp.asarray(sum(f.log_alone(own) for f, own in zip(self.factors, rows, strict=True)))
 
     @property
     def has_quick_evidence(self) -> bool:

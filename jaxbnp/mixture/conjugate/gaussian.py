@@ -30,7 +30,7 @@ class Rows(NamedTuple):
     values: Any
     """Shaped (n, groups, width). A group that was not seen is all 0, even its leading 1."""
     blur: Any
-    """The variance of each value's rounding error."""
+    """The variance of each value's rounding error, or None if `floor` holds it."""
 
 
 @register_dataclass
@@ -41,13 +41,18 @@ class Gaussian(Factor):
     prior: Any
     """Shaped (groups, width, width)."""
     dof: Any
+    """One for each group."""
     floor: Any
-    """Added to every row's zzᵀ: a variance for the directions in which the data have none."""
+    """Added to every row's zzᵀ: variances that no cluster can fall below."""
     predictors: int = field(metadata={"static": True})
 
     @property
     def width(self) -> int:
         return self.prior.shape[-1]
+
+    @property
+    def responses(self) -> int:
+        return self.width - self.predictors
 
     @property
     def size(self) -> int:
@@ -66,23 +71,42 @@ class Gaussian(Factor):
     def statistics(self, rows: Any) -> Array:
         (i, j), z = np.tril_indices(self.width), rows.values
         squares = z[..., i] * z[..., j] + z[..., :1] * self.floor[None, :, i, j]
-        return (squares + jnp.where(i == j, rows.blur[..., i], 0)).reshape(len(z), -1)
+        if rows.blur is not None:
+            squares += jnp.where(i == j, rows.blur[..., i], 0)
+        return squares.reshape(len(z), -1)
 
     def _half_dofs(self, count: Array) -> Array:
-        return (self.dof + count[..., None] - np.arange(self.width - self.predictors)) / 2
+        return ((self.dof + count)[..., None] - np.arange(self.responses)) / 2
 
-    def _log_normalizer(self, added: Array) -> Array:
-        count, responses = added[..., 0, 0], self.width - self.predictors
-        logs = jnp.log(root_diagonal(self.prior + added))
+    def _log_normalizers(self, count: Array, logs: Array) -> Array:
+        """For each group, from the logs of the diagonal of L."""
+        responses = self.responses
         of_coefficients = responses * logs[..., : self.predictors].sum(axis=-1)
         of_scale = (self.dof + count) * logs[..., self.predictors :].sum(axis=-1)
         of_dofs = gammaln(self._half_dofs(count)).sum(axis=-1)
-        constant = count * (responses * math.log(math.pi) / 2)
-        return jnp.sum(of_dofs - of_coefficients - of_scale - constant, axis=-1)
+        return of_dofs - of_coefficients - of_scale - count * (responses * math.log(math.pi) / 2)
+
+    def log_evidence_by_group(self, totals: Array) -> Array:
+        def of(added: Array) -> Array:
+            logs = jnp.log(root_diagonal(self.prior + added))
+            return self._log_normalizers(added[..., 0, 0], logs)
+
+        return of(self.unpacked(totals)) - of(jnp.zeros_like(self.prior))
 
     def log_evidence(self, totals: Array) -> Array:
-        of_prior = self._log_normalizer(jnp.zeros_like(self.prior))
-        return self._log_normalizer(self.unpacked(totals)) - of_prior
+        return self.log_evidence_by_group(totals).sum(axis=-1)
+
+    def log_alone(self, rows: Any) -> Array:
+        """A row adds a matrix of rank one, so it needs no factor of its own."""
+        if rows.blur is not None:
+            return super().log_alone(rows)
+        priors, responses = self.prior + jnp.stack([0 * self.floor, self.floor]), self.responses
+        inverses, diagonals = solve_by_root(priors, np.eye(self.width))
+        squares = jnp.einsum("gij,ngj->ngi", inverses[1], rows.values) ** 2
+        whole, top = (jnp.log1p(x.sum(axis=-1)) for x in (squares, squares[..., : self.predictors]))
+        before, after = self._log_normalizers(np.array([[0.0], [1.0]]), jnp.log(diagonals))
+        logs = after - before - (responses * top + (self.dof + 1) * (whole - top)) / 2
+        return jnp.sum(rows.values[..., 0] * logs, axis=-1)
 
     @property
     def has_quick_evidence(self) -> bool:
@@ -90,11 +114,11 @@ class Gaussian(Factor):
 
     def quick_evidence(self, most: int) -> Callable[[Array], Array]:
         """The terms that depend on the count alone come from a table."""
-        first, responses = self.predictors, self.width - self.predictors
+        first, responses = self.predictors, self.responses
         counts = jnp.arange(most + 2, dtype=self.prior.dtype)
-        of_dofs = gammaln(self._half_dofs(counts)).sum(axis=-1)
+        of_dofs = gammaln(self._half_dofs(counts[:, None])).sum(axis=-1).T
         logs = jnp.log(self.prior[:, 0, :1] + counts[None]) + math.log(math.pi) * counts[None]
-        tables, places = of_dofs[None] - responses / 2 * logs, self.unpacked(np.arange(self.size))
+        tables, places = of_dofs - responses / 2 * logs, self.unpacked(np.arange(self.size))
 
         def of_group(totals: Array, group: int) -> Array:
             count, own = totals[places[group, 0, 0]], np.ndenumerate(places[group])
@@ -102,7 +126,8 @@ class Gaussian(Factor):
             value = tables[group].at[count.astype(jnp.int32)].get(mode="clip")
             if first > 1:
                 value -= responses / 2 * inline_log(reduce(jnp.multiply, found[1:first]))
-            return value - (self.dof + count) / 2 * inline_log(reduce(jnp.multiply, found[first:]))
+            log_scale = inline_log(reduce(jnp.multiply, found[first:]))
+            return value - (self.dof[group] + count) / 2 * log_scale
 
         return lambda totals: jnp.asarray(sum(of_group(totals, g) for g in range(len(places))))
 
@@ -111,16 +136,22 @@ class Gaussian(Factor):
         shapes = self._half_dofs(self.unpacked(totals)[..., 0, 0])[..., ::-1]
         return shapes.reshape(*totals.shape[:-1], -1)
 
-    def atoms(self, totals: Array, log_gammas: Array, normals: Array) -> Array:
-        first, (i, j) = self.predictors, np.tril_indices(self.width)
+    def forms(self, totals: Array, log_gammas: Array, normals: Array) -> tuple[Array, Array]:
+        """WᵀW for a draw from each posterior, and half the log determinant of its precision."""
+        first = self.predictors
         inverse, diagonal = solve_by_root(self.prior + self.unpacked(totals), np.eye(self.width))
         log_gammas = log_gammas.reshape(*diagonal.shape[:-1], -1)
         triangle = self.unpacked(normals)[..., first:, :] * np.tri(self.width, k=-1)[first:]
         triangle += jnp.sqrt(2 * jnp.exp(log_gammas))[..., None] * np.eye(self.width)[first:]
         whitening = product(triangle, inverse)
-        form = product(jnp.swapaxes(whitening, -1, -2), whitening)
-        logs = (log_gammas - math.log(math.pi)) / 2 - jnp.log(diagonal[..., first:])
-        atoms = form[..., i, j] * np.where(i == j, -0.5, -1)
-        return (atoms + jnp.where(i == 0, logs.sum(axis=-1, keepdims=True), 0)).reshape(
-            totals.shape
+        logs = (log_gammas + math.log(2)) / 2 - jnp.log(diagonal[..., first:])
+        return product(whitening.mT, whitening), logs.sum(axis=-1)
+
+    def atoms(self, totals: Array, log_gammas: Array, normals: Array) -> Array:
+        (i, j), (form, log_root) = (
+            np.tril_indices(self.width),
+            self.forms(totals, log_gammas, normals),
         )
+        constant = log_root[..., None] - self.responses * math.log(2 * math.pi) / 2
+        atoms = form[..., i, j] * np.where(i == j, -0.5, -1) + jnp.where(i == 0, constant, 0)
+        return atoms.reshape(totals.shape)

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln
 from jax.tree_util import register_dataclass
 
 from jaxbnp._xla.matrices import product, solve_by_root
+from jaxbnp.mixture.conjugate.factor import Factor
 from jaxbnp.mixture.conjugate.gaussian import Gaussian
 from jaxbnp.variates.stream import Stream
 
@@ -23,16 +25,50 @@ class RowsWithHoles(NamedTuple):
     """Each row's places in z that were not seen, padded with 0."""
 
 
-def _emptied(z: Array, holes: Array) -> Array:
-    place = jnp.arange(len(z))[:, None]
-    return jnp.where(((place == holes) & (holes > 0)).any(axis=1), 0, z)
+def emptied(rows: RowsWithHoles) -> RowsWithHoles:
+    """With 0 in the holes."""
+    place = jnp.arange(rows.values.shape[-1])
+    is_hole = (place == rows.holes[..., None]).any(axis=1, keepdims=True) & (place > 0)
+    return rows._replace(values=jnp.where(is_hole, 0, rows.values))
 
 
-def _given_the_rest(form: Array, z: Array, holes: Array) -> tuple[Array, Array]:
-    """The precision of the holes, and its product with their mean, for a z with 0 in them."""
+def _precision(form: Array, holes: Array) -> Array:
     is_hole = holes > 0
-    precision = jnp.where(is_hole & is_hole[:, None], form[holes][:, holes], np.eye(len(holes)))
-    return precision, jnp.where(is_hole, -jnp.sum(form[holes] * z, axis=1), 0)[:, None]
+    return jnp.where(is_hole & is_hole[:, None], form[holes[:, None], holes], np.eye(len(holes)))
+
+
+def _pull(form: Array, z: Array, holes: Array) -> Array:
+    """The holes' precision times their mean, for a z with 0 in them."""
+    return -jnp.sum(form[holes] * z, axis=1)
+
+
+def integral(form: Array, pulls: Array, holes: Array) -> tuple[Array, Array]:
+    """What the holes' means take from zᵀQz, for each column of pulls; and ½ log |precision|."""
+    pulls = jnp.where(holes[:, None] > 0, pulls, 0)
+    solved, diagonal = solve_by_root(_precision(form, holes), pulls)
+    return jnp.sum(solved**2, axis=0), jnp.log(diagonal).sum()
+
+
+def filled(form: Array, pull: Array, z: Array, holes: Array, normals: Array) -> Array:
+    inverse = solve_by_root(_precision(form, holes), np.eye(len(holes)))[0]
+    drawn = product(inverse.T, product(inverse, pull[:, None]) + normals[:, None])[:, 0]
+    return z.at[holes].add(jnp.where(holes > 0, drawn, 0))
+
+
+def log_student(factor: Factor, form: Array, power: Array, rows: RowsWithHoles) -> Array:
+    """The prior predictive density of what was seen, if that of a whole row is ∝ (zᵀQz)^-power."""
+    rows = emptied(rows)
+
+    def of_row(z: Array, holes: Array) -> Array:
+        pushes, half = form @ z, jnp.sum(holes > 0) / 2
+        (taken,), log_root = integral(form, pushes[holes, None], holes)
+        at_zero = jnp.where(z[0] > 0, z @ pushes, 1)
+        gammas = gammaln(power - half) - gammaln(power) + half * math.log(math.pi)
+        return (
+            power * jnp.log(at_zero) - (power - half) * jnp.log(at_zero - taken) + gammas - log_root
+        )
+
+    return factor.log_alone(rows) + jax.vmap(of_row)(rows.values[:, 0], rows.holes)
 
 
 @register_dataclass
@@ -43,25 +79,27 @@ class GaussianWithHoles(Gaussian):
 
     def log_likelihoods(self, atoms: Array, rows: Any) -> Array:
         """That with 0 in the holes, plus the log of a normal integral over them."""
-        z = jax.vmap(_emptied)(rows.values[:, 0], rows.holes)
 
         def log_integral(form: Array, z: Array, holes: Array) -> Array:
-            solved, diagonal = solve_by_root(*_given_the_rest(form, z, holes))
-            constant = jnp.sum(holes > 0) * math.log(2 * math.pi) / 2
-            return jnp.sum(solved**2) / 2 - jnp.log(diagonal).sum() + constant
+            (squares,), log_root = integral(form, _pull(form, z, holes)[:, None], holes)
+            return (squares + jnp.sum(holes > 0) * math.log(2 * math.pi)) / 2 - log_root
 
-        of_each = jax.vmap(jax.vmap(log_integral, (None, 0, 0)), (0, None, None))
-        at_zero = super().log_likelihoods(atoms, rows._replace(values=z[:, None]))
-        return at_zero + of_each(self.quadratic_forms(atoms)[:, 0], z, rows.holes)
+        rows, of_each = (
+            emptied(rows),
+            jax.vmap(jax.vmap(log_integral, (None, 0, 0)), (0, None, None)),
+        )
+        added = of_each(self.quadratic_forms(atoms)[:, 0], rows.values[:, 0], rows.holes)
+        return super().log_likelihoods(atoms, rows) + added
+
+    def log_predictive(self, rows: Any) -> Array:
+        inverse = solve_by_root(self.prior[0], np.eye(self.width))[0]
+        form = product(inverse.T, inverse).at[0, 0].add(1)
+        return log_student(self, form, (self.dof[0] + 1) / 2, rows)
 
     def redrawn(self, stream: Stream, atoms: Array, rows: Any) -> Any:
         def one(form: Array, z: Array, holes: Array, normals: Array) -> Array:
-            z = _emptied(z, holes)
-            precision, pull = _given_the_rest(form, z, holes)
-            inverse = solve_by_root(precision, np.eye(len(holes)))[0]
-            drawn = product(inverse.T, product(inverse, pull) + normals[:, None])[:, 0]
-            return z.at[holes].add(jnp.where(holes > 0, drawn, 0))
+            return filled(form, _pull(form, z, holes), z, holes, normals)
 
         forms, normals = self.quadratic_forms(atoms)[:, 0], stream.normal(rows.holes.shape)
-        values = jax.vmap(one)(forms, rows.values[:, 0], rows.holes, normals)
+        values = jax.vmap(one)(forms, emptied(rows).values[:, 0], rows.holes, normals)
         return rows._replace(values=values[:, None])

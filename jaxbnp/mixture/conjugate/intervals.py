@@ -66,9 +66,9 @@ class GaussianInIntervals(Gaussian):
         return atoms[..., 1:2] * variance, jnp.sqrt(variance)
 
     def log_likelihoods(self, atoms: Array, rows: Any) -> Array:
-        seen = rows.values[:, 0, 0]
+        seen, blur = rows.values[:, 0, 0], 0 if rows.blur is None else rows.blur[:, 0, 1]
         logs = jax.nn.logsumexp(_log_masses(*self._moments(atoms[:, None]), rows), axis=-1)
-        return seen * (logs + atoms[:, 2:] * (rows.blur[:, 0, 1] + self.floor[0, 1, 1]))
+        return seen * (logs + atoms[:, 2:] * (blur + self.floor[0, 1, 1]))
 
     def redrawn(self, stream: Stream, atoms: Array, rows: Any) -> Any:
         mean, deviation = self._moments(atoms)

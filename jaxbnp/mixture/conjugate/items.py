@@ -28,8 +28,7 @@ class Items(NamedTuple):
     @classmethod
     def of(cls, factor: Factor, rows: Any, n: Array) -> "Items":
         def one_block(own: Any, _: Array) -> tuple[Array, Array]:
-            statistics = factor.statistics(own)
-            return statistics, factor.log_evidence(statistics)
+            return factor.statistics(own), factor.log_alone(own)
 
         statistics, log_alone = by_blocks(one_block, rows, n, factor.size)
         is_copied = factor.size <= _FEW and statistics.size <= _MOST_COPIED

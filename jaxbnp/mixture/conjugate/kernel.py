@@ -1,7 +1,7 @@
 """A step of the conjugate kernel: several moves, with fresh atoms before each."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from jaxbnp.mixture.conjugate.items import (
     block_size,
     by_blocks,
 )
+from jaxbnp.mixture.conjugate.learner import Learner
 from jaxbnp.mixture.conjugate.small_clusters import move_small_clusters
 from jaxbnp.mixture.conjugate.split_merge import split_and_merge
 from jaxbnp.mixture.kernel import PROBES, Kernel, Snapshot
@@ -30,6 +31,8 @@ from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
 
 _COLLAPSED_SWEEPS = 3
+# The base settles on the first labels before any of them moves.
+_FIRST_ROUNDS = 30
 
 
 class _State(NamedTuple):
@@ -38,6 +41,7 @@ class _State(NamedTuple):
     completed: tuple[Any, Items] | None
     """The rows with this chain's latent values, if there are any."""
     steps: Array
+    base: Any
 
 
 def _choose(stream: Stream, anchors: Anchors, drawn: Drawn, table: Callable[..., Array]) -> Choices:
@@ -60,13 +64,17 @@ class ConjugateKernel(Kernel):
     """In which items that may belong together are near each other."""
     moves: Array
     chance_of_first: Array
+    learner: Learner | None
+    rounds: Array
+    """Of the learner's moves, in a step."""
     is_collapsed: bool = field(metadata={"static": True})
     """Whether sweeps of a few items take them one at a time."""
 
     def start(self, key: Array, prior: Process, labels: Array, capacity: int) -> Any:
         clusters = self.items.clusters(labels, capacity)
         completed = (self.rows, self.items) if self.factor.has_latent_values(self.rows) else None
-        return _State(clusters, jnp.zeros_like(clusters.totals), completed, jnp.int32(0))
+        base = self.learner and self.learner.first
+        return _State(clusters, jnp.zeros_like(clusters.totals), completed, jnp.int32(0), base)
 
     @property
     def _sweeps_in_turn(self) -> bool:
@@ -143,17 +151,42 @@ class ConjugateKernel(Kernel):
             branch = jnp.argmax(move == np.array(list(moves)))
             latent, labels, refused = lax.switch(branch, list(moves.values()))
             new = (latent[1] if latent else items).clusters(labels, len(clusters.counts))
-            return _State(new, drawn.atoms, latent, state.steps), refused
+            return state._replace(clusters=new, atoms=drawn.atoms, completed=latent), refused
 
         return lax.cond(
             move == plan.REST, lambda: (state._replace(atoms=drawn.atoms), jnp.bool_(False)), moved
         )
 
+    def _relearned(
+        self, stream: Stream, learner: Learner, state: _State
+    ) -> tuple["ConjugateKernel", _State]:
+        """Move the base. The kernel that comes back holds it fixed."""
+        clusters, (rows, items) = state.clusters, state.completed or (self.rows, self.items)
+
+        def one_round(number: Array, base: Any) -> Any:
+            return learner.moved(stream.child(number), self.factor, base, clusters, rows)
+
+        rounds = jnp.where(state.steps == 0, _FIRST_ROUNDS, self.rounds)
+        base = lax.fori_loop(jnp.int32(0), rounds, one_round, state.base)
+        factor = learner.at(self.factor, base)
+        if learner.whitens:
+            items = Items.of(factor, rows, items.n)
+            clusters = items.clusters(clusters.labels, len(clusters.counts))
+        else:
+            log_alone = by_blocks(lambda own, _: factor.log_alone(own), rows, items.n, 1)
+            items = items._replace(log_alone=log_alone)
+        completed = state.completed and (rows, items)
+        state = state._replace(clusters=clusters, completed=completed, base=base)
+        return replace(self, factor=factor, items=items), state
+
     def step(self, key: Array, state: Any, prior: Process) -> tuple[Any, Array, Array]:
-        stream = Stream.from_key(key, state.atoms.dtype)
+        stream, kernel = Stream.from_key(key, state.atoms.dtype), self
+        if self.learner:
+            kernel, state = self._relearned(stream, self.learner, state)
 
         def move(turn: Array, loop: tuple[_State, Array]) -> tuple[_State, Array]:
-            state, refused = self._move(stream.child(turn), self.moves[turn], loop[0], prior)
+            given = stream.child(turn), self.moves[turn], loop[0], prior
+            state, refused = ConjugateKernel._move(kernel, *given)
             return state, loop[1] | refused
 
         turns = jnp.sum(self.moves != plan.REST, dtype=jnp.int32) + 1
@@ -165,14 +198,15 @@ class ConjugateKernel(Kernel):
         return state._replace(steps=state.steps + 1), refused, jnp.isnan(state.atoms).any()
 
     def snapshot(self, state: Any) -> Snapshot:
-        return Snapshot(state.clusters.labels, state.clusters.counts, state.atoms)
+        return Snapshot(state.clusters.labels, state.clusters.counts, state.atoms, state.base)
 
     def widened(self, state: Any, capacity: int) -> Any:
         labels, *slots = state.clusters
         clusters = Clusters(labels, *with_slots(slots, capacity))
         return state._replace(clusters=clusters, atoms=jnp.zeros_like(clusters.totals))
 
-    def probe(self, atoms: Any) -> Array:
+    def probe(self, snapshot: Snapshot) -> Array:
         first = jax.tree.map(lambda x: x[:PROBES], self.rows)
-        logs = self.factor.log_likelihoods(atoms, first)
+        factor = self.learner.at(self.factor, snapshot.base) if self.learner else self.factor
+        logs = factor.log_likelihoods(snapshot.atoms, first)
         return jnp.where(jnp.arange(logs.shape[1]) < self.items.n, logs, 0)

@@ -4,16 +4,15 @@ Its statistics are sums of squares, whose differences float32 could not resolve 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbnp._support.padding import padded, padded_size
 from jaxbnp._xla.settings import in_float64
@@ -21,14 +20,17 @@ from jaxbnp.mixture.conjugate import collapsed
 from jaxbnp.mixture.conjugate.factor import Factor, Joint
 from jaxbnp.mixture.conjugate.items import Items
 from jaxbnp.mixture.conjugate.kernel import ConjugateKernel
-from jaxbnp.mixture.conjugate.plan import chance_of_splitting, plan_moves
-from jaxbnp.mixture.families.family import Family, Model, host_generator
+from jaxbnp.mixture.conjugate.learner import Learner, Learners
+from jaxbnp.mixture.conjugate.plan import chance_of_splitting, plan_moves, rounds_of_learning
+from jaxbnp.mixture.conjugate.start import main_axes
+from jaxbnp.mixture.families.family import Bases, Columns, Family, Model, host_generator
 from jaxbnp.mixture.kernel import Kernel
+from jaxbnp.mixture.state import take
 from jaxbnp.mixture.tables.table import Table
 from jaxbnp.variates.stream import Stream
 
-Columns = dict[Hashable, np.ndarray]
-_TABLE_CELLS = 2**20
+_TABLE_CELLS, _ATOMS_OF_A_DRAW = 2**20, 32
+_LEFT_OUT = "left out"
 
 
 class Encoded(NamedTuple):
@@ -39,6 +41,21 @@ class Encoded(NamedTuple):
 
 
 class Part(ABC):
+    @property
+    @abstractmethod
+    def kinds(self) -> dict[Hashable, str]: ...
+
+    @property
+    def learner(self) -> Learner | None:
+        return None
+
+    def traces(self, bases: Any) -> dict[str, np.ndarray]:
+        return {}
+
+    @property
+    def point_masses(self) -> dict[Hashable, list[float]]:
+        return {}
+
     @property
     def whole_columns(self) -> list[Hashable]:
         return []
@@ -61,18 +78,22 @@ class Part(ABC):
         """A row for each item, on a scale near 1."""
 
     @abstractmethod
-    def sample(self, rng: np.random.Generator, atoms: np.ndarray, given: Columns) -> Columns:
+    def sample(
+        self, rng: np.random.Generator, factor: Any, atoms: np.ndarray, given: Columns
+    ) -> Columns:
         """Its columns of a new row for each atom, given the other columns."""
 
-    def log_predictive(self, table: Table) -> np.ndarray:
+    def log_predictive(self, table: Table, bases: Any) -> np.ndarray:
         factor, rows, log_offsets = self.encode(table)
-        return np.asarray(_log_alone(factor, padded(rows)))[: len(table)] + log_offsets
+        count = 1 if bases is None else len(jax.tree.leaves(bases)[0])
+        logs = _log_predictive(factor, self.learner, *padded((bases, rows)))
+        return np.asarray(logs)[:count, : len(table)] + log_offsets
 
 
 class ConjugateFamily(Family):
     @abstractmethod
     def parts(self, table: Table, names: list[Hashable]) -> list[Part]:
-        """Fix every setting that was left out, for some columns.
+        """Settle every setting that was left out, for some columns.
 
         Args:
             table: The data.
@@ -83,12 +104,14 @@ class ConjugateFamily(Family):
         """
 
     def model(self, table: Table) -> Model:
-        return ConjugateModel(tuple(self.parts(table, list(table.columns))))
+        return ConjugateModel(tuple(self.parts(table, list(table.columns))), list(table.columns))
 
 
 @jax.jit
-def _log_alone(factor: Factor, rows: Any) -> Array:
-    return Items.of(factor, rows, jnp.int32(len(jax.tree.leaves(rows)[0]))).log_alone
+def _log_predictive(factor: Factor, learner: Learner | None, bases: Any, rows: Any) -> Array:
+    if learner is None:
+        return factor.log_predictive(rows)[None]
+    return lax.map(lambda base: learner.at(factor, base).log_predictive(rows), bases)
 
 
 @jax.jit
@@ -96,10 +119,24 @@ def _log_likelihoods(factor: Factor, atoms: Array, rows: Any) -> Array:
     return factor.log_likelihoods(atoms, rows)
 
 
-@partial(jax.jit, static_argnums=2)
-def _base_atoms(key: Array, factor: Factor, count: int) -> Array:
+@jax.jit
+def _with_base(factor: Factor, learner: Learner, base: Any) -> Factor:
+    return learner.at(factor, base)
+
+
+@jax.jit
+def _base_atoms(key: Array, factor: Factor, learner: Any, bases: Any, owners: Array) -> Array:
     stream = Stream.from_key(key, np.dtype(np.float64))
-    return factor.draw(stream, jnp.zeros((count, factor.size)), jnp.ones(count))[0]
+
+    def drawn(stream: Stream, factor: Factor, count: int) -> Array:
+        return factor.draw(stream, jnp.zeros((count, factor.size)), jnp.ones(count))[0]
+
+    def one(number: Array) -> Array:
+        return drawn(stream.child(number), learner.at(factor, take(bases, owners[number])), 1)[0]
+
+    if learner is None:
+        return drawn(stream, factor, len(owners))
+    return lax.map(one, jnp.arange(len(owners)))
 
 
 _items = jax.jit(Items.of)
@@ -108,6 +145,40 @@ _items = jax.jit(Items.of)
 @dataclass(frozen=True)
 class ConjugateModel(Model):
     parts: tuple[Part, ...]
+    columns: list[Hashable]
+
+    @property
+    def learner(self) -> Learners | None:
+        learners = tuple(part.learner for part in self.parts)
+        return Learners(learners) if any(learners) else None
+
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        found = dict.fromkeys(self.columns, "")
+        for name, kind in (pair for part in self.parts for pair in part.kinds.items()):
+            found[name] += f", {kind}" if found[name] else kind
+        return {name: kind or _LEFT_OUT for name, kind in found.items()}
+
+    @property
+    def unused(self) -> list[Hashable]:
+        return [name for name, kind in self.kinds.items() if kind == _LEFT_OUT]
+
+    @property
+    def point_masses(self) -> dict[Hashable, list[float]]:
+        return {name: own for part in self.parts for name, own in part.point_masses.items()}
+
+    @property
+    def base_bytes(self) -> int:
+        return sum(leaf.nbytes for leaf in jax.tree.leaves(self.learner and self.learner.first))
+
+    def traces(self, bases: Any) -> dict[str, np.ndarray]:
+        """Those of a second part that learns have the suffix _2, and so on."""
+        found = [part.traces(own) for part, own in zip(self.parts, bases or (), strict=False)]
+        return {
+            name + (f"_{number}" if number > 1 else ""): trace
+            for number, traces in enumerate(filter(None, found), 1)
+            for name, trace in traces.items()
+        }
 
     @property
     def factor(self) -> Joint:
@@ -126,7 +197,9 @@ class ConjugateModel(Model):
 
     def working_bytes(self, n: int, capacity: int) -> tuple[float, float]:
         atom = 8.0 * self.factor.size
-        return (2 * atom + 64) * padded_size(n) + atom * (16 * capacity + 512), atom
+        return (2 * atom + 64) * padded_size(n) + atom * (
+            16 * capacity + 512
+        ) + 16 * self.base_bytes, atom
 
     def _encode(self, table: Table) -> Encoded:
         return _joined([part.encode(table) for part in self.parts])
@@ -134,7 +207,7 @@ class ConjugateModel(Model):
     def kernel(self, table: Table, order: np.ndarray) -> tuple[Kernel, np.ndarray]:
         n, encoded = len(table), [part.encode(table, is_training=True) for part in self.parts]
         columns = [part.coordinates(own) for part, own in zip(self.parts, encoded, strict=True)]
-        coordinates = np.hstack(columns, dtype=np.float32)[order]
+        coordinates = main_axes(np.hstack(columns, dtype=np.float32)[order])
         factor, rows, _ = _joined(encoded)
         rows = jax.device_put(jax.tree.map(lambda leaf: leaf[padded(order)], rows))
         items = _items(factor, rows, np.int32(n))
@@ -143,6 +216,8 @@ class ConjugateModel(Model):
         plan = (
             jnp.asarray(moves),
             jnp.float64(chance_of_splitting(n, factor.size, moves)),
+            self.learner,
+            jnp.int32(rounds_of_learning(n, factor.size)),
             is_collapsed,
         )
         return ConjugateKernel(factor, rows, items, padded(coordinates), *plan), coordinates
@@ -150,29 +225,51 @@ class ConjugateModel(Model):
     def check(self, table: Table) -> None:
         self._encode(table)
 
-    def log_likelihoods(self, atoms: Any, table: Table) -> np.ndarray:
+    def _by_base(self, factor: Any, bases: Bases | None, count: int) -> Iterator[tuple[Any, Any]]:
+        """The factor that gives some of the atoms their meaning, and their places."""
+        if not (bases and (learner := self.learner) and learner.whitens):
+            yield factor, np.arange(count)
+            return
+        order = np.argsort(bases.owners, kind="stable")
+        owners, starts = np.unique(bases.owners[order], return_index=True)
+        for owner, places in zip(owners, np.split(order, starts[1:]), strict=True):
+            yield _with_base(factor, learner, Bases(bases.draws, owner).chosen()), places
+
+    def log_likelihoods(self, atoms: Any, table: Table, bases: Any = None) -> np.ndarray:
         factor, rows, log_offsets = self._encode(table)
-        rows, size = padded(rows), min(max(_TABLE_CELLS // factor.size // 16, 1), 1024)
-        logs = np.empty((len(atoms), len(table)))
-        for start in range(0, len(atoms), size):
-            some = atoms.take(range(start, start + size), axis=0, mode="clip")
-            found = np.asarray(_log_likelihoods(factor, some, rows))
-            logs[start : start + size] = found[: len(atoms) - start, : len(table)] + log_offsets
+        size = min(max(_TABLE_CELLS // factor.size // 16, 1), 1024)
+        size = _ATOMS_OF_A_DRAW if self.learner and self.learner.whitens else size
+        rows, logs = jax.device_put(padded(rows)), np.empty((len(atoms), len(table)))
+        for own, places in self._by_base(factor, bases, len(atoms)):
+            for some in np.split(places, range(size, len(places), size)):
+                found = np.asarray(_log_likelihoods(own, atoms[np.resize(some, size)], rows))
+                logs[some] = found[: len(some), : len(table)] + log_offsets
         return logs
 
-    def log_predictive(self, table: Table) -> np.ndarray:
-        return np.sum([part.log_predictive(table) for part in self.parts], axis=0)
+    def log_predictive(self, table: Table, bases: Any) -> np.ndarray:
+        parts = zip(self.parts, bases or [None] * len(self.parts), strict=True)
+        return np.asarray(sum(part.log_predictive(table, own) for part, own in parts))
 
-    def base_atoms(self, key: Array, count: int) -> Any:
-        return np.asarray(_base_atoms(key, self.factor, padded_size(count)))[:count]
+    def base_atoms(self, key: Array, bases: Bases) -> Any:
+        used, owners = np.unique(bases.owners, return_inverse=True)
+        given = padded((Bases(bases.draws, used).chosen(), owners))
+        return np.asarray(_base_atoms(key, self.factor, self.learner, *given))[: len(owners)]
 
-    def sample(self, key: Array, atoms: Any, fitted: Table) -> Columns:
-        """Predictors that no part models are resampled from the fitted rows."""
+    def sample(self, key: Array, atoms: Any, bases: Bases, fitted: Table) -> Columns:
+        """Columns that no part models are resampled from the fitted rows."""
         rng = host_generator(key)
         columns = fitted[rng.integers(len(fitted), size=len(atoms))].columns
-        for part, (_, own) in zip(self.parts, self.factor.split(atoms), strict=True):
-            columns |= part.sample(rng, own, columns)
-        return columns
+        blocks, order = [], []
+        for factor, places in self._by_base(self.factor, bases, len(atoms)):
+            rows = {name: column[places] for name, column in columns.items()}
+            for part, own in zip(
+                self.parts, jax.device_get(factor).split(atoms[places]), strict=True
+            ):
+                rows |= part.sample(rng, *own, rows)
+            blocks.append(rows)
+            order.append(places)
+        back = np.argsort(np.concatenate(order))
+        return {name: np.concatenate([rows[name] for rows in blocks])[back] for name in columns}
 
 
 def _joined(encoded: list[Encoded]) -> Encoded:

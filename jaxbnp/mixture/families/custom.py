@@ -1,6 +1,6 @@
 """A family from a user's likelihood and base, which the general kernel fits."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,7 +15,7 @@ from jaxbnp._support.checks import as_device_array, float_dtype
 from jaxbnp._support.padding import padded, padded_size
 from jaxbnp._xla.settings import on_the_host
 from jaxbnp.base import Base
-from jaxbnp.mixture.families.family import Family, Model
+from jaxbnp.mixture.families.family import Bases, Columns, Family, Model
 from jaxbnp.mixture.general.gibbs import Gibbs, versioned
 from jaxbnp.mixture.general.kernel import GeneralKernel, likelihood_table
 from jaxbnp.mixture.kernel import Kernel
@@ -67,7 +67,7 @@ def _as_data(table: Table, form: str) -> Any:
     if table.upper is not None:
         raise TypeError("a Custom family takes censored data as two columns")
     values = table.numbers(list(table.columns))
-    if form in ("DataFrame", "dict"):
+    if form in ("DataFrame", "dict", "records"):
         columns = zip(table.columns, values.T, strict=True)
         return {name: as_device_array(f"column {name!r}", x) for name, x in columns}
     return as_device_array("data", values if form == "matrix" else values[:, 0])
@@ -96,7 +96,7 @@ class _CustomModel(Model):
         return on_the_host(self.is_double)
 
     def working_bytes(self, n: int, capacity: int) -> tuple[float, float]:
-        atom = sum(leaf.nbytes for leaf in jax.tree.leaves(self.base_atoms(jax.random.key(0), 1)))
+        atom = sum(leaf.nbytes for leaf in jax.tree.leaves(self._drawn(jax.random.key(0), 1)))
         return (16 * atom + 64) * (n + capacity), atom
 
     def _data(self, table: Table) -> Any:
@@ -110,7 +110,7 @@ class _CustomModel(Model):
     def check(self, table: Table) -> None:
         self._data(table)
 
-    def log_likelihoods(self, atoms: Any, table: Table) -> np.ndarray:
+    def log_likelihoods(self, atoms: Any, table: Table, bases: Any = None) -> np.ndarray:
         count = len(jax.tree.leaves(atoms)[0])
         atoms, data = padded(atoms), self._data(table[padded(np.arange(len(table)))])
         logs = np.asarray(_compiled_table(self.family.log_likelihood, atoms, data), float)
@@ -118,12 +118,12 @@ class _CustomModel(Model):
             raise FloatingPointError("log_likelihood gave NaN; return -inf for an impossible row")
         return logs[:count, : len(table)]
 
-    def log_predictive(self, table: Table) -> np.ndarray:
-        logs = self.log_likelihoods(self.base_atoms(jax.random.key(0), _BASE_DRAWS), table)
-        return np.logaddexp.reduce(logs, axis=0) - np.log(_BASE_DRAWS)
+    def log_predictive(self, table: Table, bases: Any) -> np.ndarray:
+        logs = self.log_likelihoods(self._drawn(jax.random.key(0), _BASE_DRAWS), table)
+        return np.logaddexp.reduce(logs, axis=0, keepdims=True) - np.log(_BASE_DRAWS)
 
     def has_rough_predictive(self, table: Table) -> np.ndarray:
-        logs = self.log_likelihoods(self.base_atoms(jax.random.key(0), _BASE_DRAWS), table)
+        logs = self.log_likelihoods(self._drawn(jax.random.key(0), _BASE_DRAWS), table)
         return logs.max(axis=0) - np.logaddexp.reduce(logs, axis=0) > -np.log(_FEWEST_DRAWS)
 
     def check_state(self, table: Table, atoms: Callable[[], Any]) -> None:
@@ -134,11 +134,14 @@ class _CustomModel(Model):
                 "missing cell, log_likelihood must handle that; if it is only rare, lengthen warmup"
             )
 
-    def base_atoms(self, key: Array, count: int) -> Any:
+    def base_atoms(self, key: Array, bases: Bases) -> Any:
+        return self._drawn(key, len(bases.owners))
+
+    def _drawn(self, key: Array, count: int) -> Any:
         atoms = _draw(key, Base.wrap(self.family.base), padded_size(count))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], atoms)
 
-    def sample(self, key: Array, atoms: Any, fitted: Table) -> dict[Hashable, np.ndarray]:
+    def sample(self, key: Array, atoms: Any, bases: Bases, fitted: Table) -> Columns:
         if self.family.sample is None:
             raise TypeError("to draw new data, give Custom a function sample(key, atom)")
         keys = jax.random.split(key, len(jax.tree.leaves(atoms)[0]))

@@ -12,6 +12,7 @@ from jaxbnp.mixture.conjugate.discrete import Categories, Counts
 from jaxbnp.mixture.families.conjugate import Columns, ConjugateFamily, Encoded, Part
 from jaxbnp.mixture.families.normal import checked_setting, for_each_column
 from jaxbnp.mixture.families.units import Units
+from jaxbnp.mixture.tables.misreading import folded
 from jaxbnp.mixture.tables.table import Table
 
 
@@ -51,6 +52,10 @@ class CountPart(Part):
     counts: Counts
 
     @property
+    def kinds(self) -> dict[Hashable, str]:
+        return dict.fromkeys(self.names, "Poisson")
+
+    @property
     def whole_columns(self) -> list[Hashable]:
         return self.names
 
@@ -73,7 +78,9 @@ class CountPart(Part):
         roots = np.sqrt(encoded.rows)
         return np.nan_to_num(Units.of(roots).standardized(roots))
 
-    def sample(self, rng: np.random.Generator, atoms: np.ndarray, given: Columns) -> Columns:
+    def sample(
+        self, rng: np.random.Generator, factor: Any, atoms: np.ndarray, given: Columns
+    ) -> Columns:
         return dict(zip(self.names, rng.poisson(-atoms[:, len(self.names) :]).T, strict=True))
 
 
@@ -81,7 +88,8 @@ class CountPart(Part):
 class Categorical(ConjugateFamily):
     """Independent categories, whose chances are Dirichlet in each cluster: latent classes.
 
-    A column's categories are those that it holds, or those that a pandas categorical declares.
+    A column's categories are those that it holds, or those that a categorical declares. A new row
+    with any other has the chance 1 / (n + 1) for it, in every cluster.
 
     Args:
         concentration: The base's weight on each category: a number, or one for each column.
@@ -98,7 +106,20 @@ class Categorical(ConjugateFamily):
         checked_setting("concentration", self.concentration, POSITIVE, 1)
 
     def parts(self, table: Table, names: list[Hashable]) -> list[Part]:
-        categories = [table.categories.get(name) or _seen(table, name) for name in names]
+        return [self.on_a_line(table, names, [])]
+
+    def on_a_line(self, table: Table, names: list[Hashable], numeric: list[Hashable]) -> Part:
+        """Model some columns, of which a few keep a density over all numbers.
+
+        Args:
+            table: The data.
+            names: The columns to model.
+            numeric: Those among them whose levels each stand for a stretch of the line.
+
+        Returns:
+            Their part of the model.
+        """
+        categories = list(map(table.levels, names))
         sizes = np.array([max(len(own), 1) for own in categories])
         for name, size in zip(names, sizes, strict=True):
             if size > max(len(table) / 2, 20):
@@ -107,13 +128,12 @@ class Categorical(ConjugateFamily):
                     "names the rows, and convert it if it holds numbers as text"
                 )
         weights = for_each_column("concentration", self.concentration, len(names))
-        concentration = weights[:, None] * (np.arange(sizes.max()) < sizes[:, None])
-        return [CategoryPart(names, categories, Categories(concentration))]
+        chances = _dirichlet(weights, sizes)
+        return CategoryPart(names, categories, chances, numeric, -np.log(len(table) + 1))
 
 
-def _seen(table: Table, name: Hashable) -> list[Any]:
-    cells = table.columns[name].tolist()
-    return list(dict.fromkeys(x for x in cells if x is not None and x == x))
+def _dirichlet(weights: np.ndarray, sizes: np.ndarray) -> Categories:
+    return Categories(weights[:, None] * (np.arange(sizes.max()) < sizes[:, None]))
 
 
 @dataclass(frozen=True)
@@ -121,31 +141,100 @@ class CategoryPart(Part):
     names: list[Hashable]
     categories: list[list[Any]]
     chances: Categories
+    numeric: list[Hashable]
+    log_unseen: float
+    """The chance of a level that the fitted data lack."""
+
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        return {
+            x: "numbers with a few values" if x in self.numeric else "categories"
+            for x in self.names
+        }
 
     @property
     def factor(self) -> Categories:
         return self.chances
 
+    def _codes(self, table: Table, name: Hashable, levels: list[Any]) -> tuple[Any, Any]:
+        """Each cell's level or -1, and its log offset."""
+        known = {None: -1} | {level: code for code, level in enumerate(levels)}
+        cells = table.columns[name].tolist()
+        codes = np.array([known.get(x, -2) if x == x else -1 for x in cells])
+        if unseen := {cells[row] for row in np.flatnonzero(codes == -2)}:
+            alike = {folded(str(level)): level for level in levels}
+            for cell in [x for x in unseen if folded(str(x)) in alike][:1]:
+                warn(
+                    f"column {name!r} has the new level {cell!r}, which is not {alike[folded(str(cell))]!r}"
+                )
+        return codes.clip(-1), (codes == -2) * self.log_unseen
+
+    def _codes_of_numbers(self, table: Table, name: Hashable, levels: list[Any]) -> tuple[Any, Any]:
+        """A level's chance is spread over the least gap, and other numbers have Cauchy's tails."""
+        x, own = table.numbers([name])[:, 0], np.array(levels)
+        width = np.diff(np.sort(own)).min() if len(own) > 1 else 1.0
+        codes, span = abs(x[:, None] - own).argmin(axis=1), np.ptp(own) + width
+        is_near = abs(x - own[codes]) <= width / 2
+        of_stray = (
+            self.log_unseen
+            - np.log(np.pi * span)
+            - 2 * np.log(np.hypot(1, (x - own.mean()) / span))
+        )
+        return np.where(is_near, codes, -1), np.where(
+            is_near, -np.log(width), np.nan_to_num(of_stray)
+        )
+
     def encode(self, table: Table, is_training: bool = False) -> Encoded:
-        unknown, columns = -2, []
-        for name, own in zip(self.names, self.categories, strict=True):
-            codes = {None: -1} | {category: code for code, category in enumerate(own)}
-            cells = table.columns[name].tolist()
-            columns.append([codes.get(x, unknown) if x == x else -1 for x in cells])
-        rows = np.array(columns, np.int32).T
-        rule = "must be a category of the fitted data (a pandas categorical can declare more)"
-        table.refuse(rows == unknown, self.names, rule)
-        return Encoded(self.chances, rows, np.zeros(len(table)))
+        found = [
+            (self._codes_of_numbers if name in self.numeric else self._codes)(table, name, levels)
+            for name, levels in zip(self.names, self.categories, strict=True)
+        ]
+        codes, log_offsets = zip(*found, strict=True)
+        return Encoded(self.chances, np.array(codes, np.int32).T, np.sum(log_offsets, axis=0))
 
     def coordinates(self, encoded: Encoded) -> np.ndarray:
         """Each category is a point on a circle, which takes less room than a dummy for each."""
         angles = 2 * np.pi * encoded.rows / np.count_nonzero(self.chances.concentration, axis=1)
         return np.hstack([np.cos(angles), np.sin(angles)]) * np.tile(encoded.rows >= 0, 2)
 
-    def sample(self, rng: np.random.Generator, atoms: np.ndarray, given: Columns) -> Columns:
+    def sample(
+        self, rng: np.random.Generator, factor: Any, atoms: np.ndarray, given: Columns
+    ) -> Columns:
         logs = np.where(self.chances.concentration > 0, self.chances.by_column(atoms), -np.inf)
         codes = np.argmax(logs + rng.gumbel(size=logs.shape), axis=-1).T
         return {
-            name: np.fromiter(own or [None], given[name].dtype)[chosen]
+            name: self._cells(own, chosen, given[name])
             for name, own, chosen in zip(self.names, self.categories, codes, strict=True)
         }
+
+    def _cells(self, levels: list[Any], codes: np.ndarray, given: np.ndarray) -> np.ndarray:
+        return np.fromiter(levels or [None], given.dtype)[codes]
+
+
+class MassPart(CategoryPart):
+    """Whether a number is at one of its column's point masses. Level 0 stands for all others."""
+
+    @classmethod
+    def of(cls, masses: dict[Hashable, list[float]]) -> "MassPart":
+        sizes = np.array([len(own) + 1 for own in masses.values()])
+        chances = _dirichlet(np.full(len(masses), Categorical.concentration), sizes)
+        return cls(list(masses), list(masses.values()), chances, [], 0.0)
+
+    @property
+    def point_masses(self) -> dict[Hashable, list[float]]:
+        return dict(zip(self.names, self.categories, strict=True))
+
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        places = {
+            name: " and ".join(f"{x:g}" for x in own) for name, own in self.point_masses.items()
+        }
+        return {name: f"with a point mass at {own}" for name, own in places.items()}
+
+    def _codes(self, table: Table, name: Hashable, levels: list[Any]) -> tuple[Any, Any]:
+        x = table.numbers([name])
+        codes = (x == levels) @ np.arange(1, len(levels) + 1)
+        return np.where(np.isnan(x[:, 0]), -1, codes), np.zeros(len(x))
+
+    def _cells(self, levels: list[Any], codes: np.ndarray, given: np.ndarray) -> np.ndarray:
+        return np.where(codes > 0, np.array(levels)[codes - 1], given)

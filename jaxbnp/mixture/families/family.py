@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,9 +12,43 @@ from jax import Array
 from jaxbnp.mixture.kernel import Kernel
 from jaxbnp.mixture.tables.table import Table
 
+Columns = dict[Hashable, np.ndarray]
+
+
+class Bases(NamedTuple):
+    """Draws of a learned base, and which of them each of some atoms comes from."""
+
+    draws: Any
+    """None if the base is fixed."""
+    owners: np.ndarray
+
+    def chosen(self) -> Any:
+        return jax.tree.map(lambda leaf: leaf[self.owners], self.draws)
+
 
 class Model(ABC):
-    """A family whose every setting is fixed. It holds no JAX array, so it pickles."""
+    """A family whose every setting is fixed or has a prior. It holds no JAX array, so it pickles."""
+
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        """How each column is modelled, in a few words. One that is left out has no entry."""
+        return {}
+
+    @property
+    def unused(self) -> list[Hashable]:
+        return []
+
+    @property
+    def point_masses(self) -> dict[Hashable, list[float]]:
+        return {}
+
+    @property
+    def base_bytes(self) -> int:
+        """What a draw of the learned base takes."""
+        return 0
+
+    def traces(self, bases: Any) -> dict[str, np.ndarray]:
+        return {}
 
     @property
     def whole_columns(self) -> list[Hashable]:
@@ -43,12 +77,12 @@ class Model(ABC):
         """Raise if new rows cannot be read, while an error can still name the row."""
 
     @abstractmethod
-    def log_likelihoods(self, atoms: Any, table: Table) -> np.ndarray:
+    def log_likelihoods(self, atoms: Any, table: Table, bases: Any = None) -> np.ndarray:
         """In the data's units, with a row for each atom."""
 
     @abstractmethod
-    def log_predictive(self, table: Table) -> np.ndarray:
-        """The log density of each row under an atom that is drawn from the base."""
+    def log_predictive(self, table: Table, bases: Any) -> np.ndarray:
+        """The log density under an atom drawn from each of these bases, or the fixed one."""
 
     def has_rough_predictive(self, table: Table) -> np.ndarray:
         """The rows for which `log_predictive` is an estimate that cannot be trusted."""
@@ -59,10 +93,10 @@ class Model(ABC):
         return
 
     @abstractmethod
-    def base_atoms(self, key: Array, count: int) -> Any: ...
+    def base_atoms(self, key: Array, bases: Bases) -> Any: ...
 
     @abstractmethod
-    def sample(self, key: Array, atoms: Any, fitted: Table) -> dict[Hashable, np.ndarray]:
+    def sample(self, key: Array, atoms: Any, bases: Bases, fitted: Table) -> Columns:
         """A new row for each atom."""
 
 
@@ -71,7 +105,7 @@ class Family(ABC):
 
     @abstractmethod
     def model(self, table: Table) -> Model:
-        """Fix every setting that was left out.
+        """Settle every setting that was left out.
 
         Args:
             table: The data.

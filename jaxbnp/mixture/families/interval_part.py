@@ -2,13 +2,15 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import numpy as np
 
 from jaxbnp._support.warn import warn
 from jaxbnp.mixture.conjugate.intervals import GaussianInIntervals, Intervals
-from jaxbnp.mixture.families.conjugate import Columns, Encoded, Part
-from jaxbnp.mixture.families.normal_part import NormalPart, rounding_variances, student
+from jaxbnp.mixture.families.conjugate import Columns, Encoded
+from jaxbnp.mixture.families.normal_part import NormalPart
 from jaxbnp.mixture.families.units import Units
 from jaxbnp.mixture.tables.table import Table
 
@@ -88,34 +90,50 @@ class IntervalPart(NormalPart):
             table.refuse(outside, self.names, f"must lie within the bounds {self.bounds}")
         values = self.units.standardized(representatives(table, self.names, self.bounds))
         exact = np.where(is_exact, values, np.nan)
-        blur = rounding_variances(exact, self.units, self.resolution if is_training else 0)
         first, second = (
             self._images(np.where(values == values, self.units.standardized(end), 0))
             for end in (lower, upper)
         )
         ends = np.minimum(first, second), None if table.upper is None else np.maximum(first, second)
         log_offsets = np.where(outside, -np.inf, is_exact * -np.log(self.units.scale))[:, 0]
-        rows = Intervals(*self._rows(values, blur), *ends)
+        rows = Intervals(*self._rows(values, exact, is_training), *ends)
         return Encoded(self._as(GaussianInIntervals, is_training), rows, log_offsets)
 
-    def log_predictive(self, table: Table) -> np.ndarray:
+    def log_predictive(self, table: Table, bases: Any) -> np.ndarray:
         _, rows, log_offsets = self.encode(table)
         if not isinstance(rows, Intervals):
-            return Part.log_predictive(self, table)
+            return super().log_predictive(table, bases)
         from scipy.stats import t  # Deferred: SciPy is slow to import.
 
-        centre, shape, dof = student(self.gaussian)
-        law, lower = t(dof, centre[0], shape[0, 0] ** 0.5), rows.lower
+        own = (
+            jax.vmap(self.prior.at, (None, 0))(self.gaussian, bases)
+            if self.prior
+            else self.gaussian
+        )
+        (weight, pull, _, square), dof = (
+            np.reshape(own.prior, (-1, 4, 1, 1)).swapaxes(0, 1),
+            np.reshape(own.dof, (-1, 1, 1)),
+        )
+        centre = pull / weight
+        law, lower = (
+            t(dof, centre, np.sqrt((square - pull * centre) * (1 + 1 / weight) / dof)),
+            rows.lower,
+        )
         upper = lower if rows.upper is None else rows.upper
         masses = np.where(
             lower > centre, law.sf(lower) - law.sf(upper), law.cdf(upper) - law.cdf(lower)
         )
-        total = np.where(lower == upper, law.pdf(lower), masses).sum(axis=1)
+        total = np.where(lower == upper, law.pdf(lower), masses).sum(axis=-1)
         with np.errstate(divide="ignore"):
             return np.where(rows.values[:, 0, 0], np.log(total), 0) + log_offsets
 
-    def sample(self, rng: np.random.Generator, atoms: np.ndarray, given: Columns) -> Columns:
-        ((name, values),), (low, high) = super().sample(rng, atoms, given).items(), self.bounds
+    def sample(
+        self, rng: np.random.Generator, factor: Any, atoms: np.ndarray, given: Columns
+    ) -> Columns:
+        ((name, values),), (low, high) = (
+            super().sample(rng, factor, atoms, given).items(),
+            self.bounds,
+        )
         if np.isfinite(self.bounds).all():
             values = low + (values - low) % (2 * (high - low))
         values = np.where(values > high, 2 * high - values, values)

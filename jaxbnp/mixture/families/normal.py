@@ -1,7 +1,7 @@
 """The normal family."""
 
 from collections.abc import Hashable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,19 @@ import numpy as np
 from jaxbnp._support.checks import FINITE, NUMBER, POSITIVE, Domain, as_real, require
 from jaxbnp._support.memory import device_memory, require_bytes
 from jaxbnp.mixture.conjugate.gaussian import Gaussian
+from jaxbnp.mixture.conjugate.gaussian_base import GaussianLearner
+from jaxbnp.mixture.conjugate.shared import Shared, SharedLearner
 from jaxbnp.mixture.families.conjugate import ConjugateFamily, Part
 from jaxbnp.mixture.families.interval_part import IntervalPart, representatives, units_of_censored
+from jaxbnp.mixture.families.learned import first_base, least_variances
 from jaxbnp.mixture.families.normal_part import NormalPart, rounding_variances
-from jaxbnp.mixture.families.tightness import within_clusters
-from jaxbnp.mixture.families.units import Units, flat_directions
+from jaxbnp.mixture.families.units import Units
+from jaxbnp.mixture.families.warps import Warp, warped
 from jaxbnp.mixture.tables.table import Table
 
-# The defaults, for standardized columns.
-WEIGHT, EXTRA_DOF, SCALE = 0.05, 3.0, 0.2
-# The default scale is at most this many times the variance within a typical cluster.
-_SCALE_PER_VARIANCE = 4
+# The defaults beside a given scale. The weight falls with a standardized scale below `_WIDE`.
+_WEIGHT, _EXTRA_DOF, _WIDE = 0.05, 3.0, 0.2
+_COVARIANCES = "full", "shared", "diagonal"
 _WIDTH = Domain("at least 0 and finite", lambda x: (x >= 0) & (x < np.inf))
 
 
@@ -37,29 +39,23 @@ def for_each_column(name: str, value: Any, size: int) -> np.ndarray:
     return np.broadcast_to(np.asarray(value, float), size)
 
 
-def _default_scales(z: np.ndarray, blur: np.ndarray, groups: int) -> np.ndarray:
-    variances, correlations = within_clusters(z, blur, groups)
-    # Sums of squares could not resolve a lower one.
-    lowest, highest = 1e-10 * np.nan_to_num(z * z).max(axis=0), SCALE * min(z.shape[1] // groups, 5)
-    roots = np.sqrt(np.clip(_SCALE_PER_VARIANCE * variances, lowest, highest)).reshape(groups, -1)
-    return roots[:, :, None] * correlations * roots[:, None, :]
-
-
 @dataclass(frozen=True, eq=False)
 class Normal(ConjugateFamily):
     """Normal clusters, with Σ ~ InverseWishart(dof, scale) and μ | Σ ~ Normal(mean, Σ / weight).
 
-    Settings are in the data's units, and whatever is left out is set from the data.
+    Settings are in the data's units. Unless `scale` is given, it is learned, and so are `dof` and
+    `weight` if they are left out.
 
     Args:
         mean: A number, or one for each of the d columns. By default the columns' means.
-        weight: The rows' worth of evidence in `mean`. By default 0.05, or less if `scale` is small.
-        dof: Above d - 1. By default d + 3.
-        scale: A matrix, its diagonal, or a multiple of the identity. By default it is 4 times the
-            covariance within rough first clusters, but at most 0.2 min(d, 5) times each column's
-            variance.
-        covariance: "full", or "diagonal" for independent columns, each with the base of d = 1.
-        bounds: For one column, `(low, high)`, outside which the density is 0. Either may be None.
+        weight: The rows' worth of evidence in `mean`. Beside a given `scale` it is by default 0.05,
+            or less if that is small.
+        dof: Above d - 1. Beside a given `scale` it is by default d + 3.
+        scale: A matrix, its diagonal, or a multiple of the identity.
+        covariance: "full"; "diagonal", for independent columns that each have the base of d = 1; or
+            "shared", for one learned matrix times InverseWishart(dof, dof) in each cluster.
+        bounds: `(low, high)`, outside which the density is 0. Each is None, a number, or one of
+            those for each column.
         resolution: The step to which each column was rounded. By default it is found from the
             repeated values, unless `scale` is given. 0 takes the values as exact.
 
@@ -84,20 +80,32 @@ class Normal(ConjugateFamily):
         checked_setting("dof", self.dof, POSITIVE)
         checked_setting("scale", self.scale, FINITE if np.ndim(self.scale) == 2 else POSITIVE, 2)
         checked_setting("resolution", self.resolution, _WIDTH, 1)
-        if self.covariance not in ("full", "diagonal"):
-            raise ValueError(f'covariance must be "full" or "diagonal", got {self.covariance!r}')
-        low, high = self._ends()
-        require(low < high, "bounds", f"{self.bounds}", "(low, high) with low below high")
-
-    def _ends(self) -> tuple[float, float]:
-        given: Any = (None, None) if self.bounds is None else self.bounds
-        if np.shape(given) != (2,):
-            raise ValueError(f"bounds must be (low, high), got {given!r}")
-        for end in given:
-            checked_setting("bounds", end, NUMBER)
-        return float(-np.inf if given[0] is None else given[0]), float(
-            np.inf if given[1] is None else given[1]
+        require(
+            self.covariance in _COVARIANCES,
+            "covariance",
+            repr(self.covariance),
+            f"one of {_COVARIANCES}",
         )
+        if self.covariance == "shared" and self.scale is not None:
+            raise ValueError('scale must be left out when covariance="shared", which learns it')
+        low, high = self._ends()
+        require(
+            bool(np.all(low < high)), "bounds", f"{self.bounds}", "(low, high) with low below high"
+        )
+
+    def _ends(self) -> list[np.ndarray]:
+        given: Any = (None, None) if self.bounds is None else self.bounds
+        if not hasattr(given, "__len__") or len(given) != 2:
+            raise ValueError(f"bounds must be (low, high), got {given!r}")
+        ends = []
+        for end, unbounded in zip(given, (-np.inf, np.inf), strict=True):
+            cells = np.array(end, object)
+            filled = np.where(cells == None, unbounded, cells).tolist()  # noqa: E711
+            checked_setting("bounds", filled, NUMBER, 1)
+            ends.append(np.array(filled, float))
+        if len({end.size for end in ends} - {1}) > 1:
+            raise ValueError(f"bounds must be (low, high) of one length, got {given!r}")
+        return ends
 
     def _given_scales(self, units: Units, groups: int) -> np.ndarray:
         """For standardized columns, shaped (groups, size, size)."""
@@ -114,45 +122,92 @@ class Normal(ConjugateFamily):
             raise ValueError('scale must be diagonal when covariance="diagonal"')
         return matrix[None] if groups == 1 else np.diag(matrix)[:, None, None]
 
-    def _factor(self, z: np.ndarray, units: Units, scales: np.ndarray) -> Gaussian:
-        (groups, size, _), d = scales.shape, z.shape[1]
-        dof = size + EXTRA_DOF if self.dof is None else float(self.dof)
-        require(dof > size - 1, "dof", dof, f"above {size - 1}")
+    def _checked_dof(self, size: int) -> float | None:
+        if self.dof is not None:
+            require(float(self.dof) > size - 1, "dof", float(self.dof), f"above {size - 1}")
+        return None if self.dof is None else float(self.dof)
+
+    def _per_weight(self, units: Units, groups: int) -> np.ndarray:
+        d = len(units.scale)
         mean = units.origin if self.mean is None else for_each_column("mean", self.mean, d)
-        centre = np.insert(units.standardized(mean).reshape(groups, size), 0, 1, axis=1)
+        centre = np.insert(units.standardized(mean).reshape(groups, -1), 0, 1, axis=1)
+        return centre[:, :, None] * centre[:, None, :]
+
+    def _fixed(self, units: Units, groups: int) -> Gaussian:
+        scales = self._given_scales(units, groups)
+        dof = self._checked_dof(scales.shape[1]) or scales.shape[1] + _EXTRA_DOF
         # A narrow cluster's mean must still be free to lie anywhere among the data.
         narrowest = np.diagonal(scales, axis1=1, axis2=2).min(axis=1)[:, None, None]
-        weight = WEIGHT * np.minimum(narrowest / SCALE, 1) if self.weight is None else self.weight
-        prior = np.asarray(weight, float) * centre[:, :, None] * centre[:, None, :]
+        weight = _WEIGHT * np.minimum(narrowest / _WIDE, 1) if self.weight is None else self.weight
+        prior = np.asarray(weight, float) * self._per_weight(units, groups)
         prior[:, 1:, 1:] += scales
-        floor = np.zeros_like(prior)
-        if self.scale is None:
-            # A constant or copied column would otherwise reward every merger of clusters.
-            flat = np.stack(list(map(flat_directions, np.split(z, groups, axis=1))))
-            floor[:, 1:, 1:] = flat @ scales @ flat / (EXTRA_DOF - 1)
-        return Gaussian(prior, np.float64(dof), floor, 1)
+        return Gaussian(prior, np.full(groups, dof), np.zeros_like(prior), 1)
+
+    def _learned(self, units: Units, floor: np.ndarray) -> tuple[Any, Any]:
+        """A factor, whose own base is never used, and its learner."""
+        (groups, size, _), floor = floor.shape, np.pad(floor, [(0, 0), (1, 0), (1, 0)])
+        if self.covariance == "shared" and size > 1:
+            fields = first_base((1, size), 3.0, self._checked_dof(1), self.weight, -1)
+            return Shared(np.eye(size), 1.0, 1.0, floor[0]), SharedLearner(*fields)
+        fields = first_base((groups, size), size + 2.0, self._checked_dof(size), self.weight)
+        factor = Gaussian(0 * floor + np.eye(size + 1), np.full(groups, size + 2.0), floor, 1)
+        return factor, GaussianLearner(*fields, self._per_weight(units, groups))
 
     def parts(self, table: Table, names: list[Hashable]) -> list[Part]:
-        d, resolution = len(names), self.resolution
-        if self.covariance == "full":
+        if self.bounds is None or len(names) == 1:
+            return [self.warped(table, names, [])]
+        values, warps = table.numbers(names), []
+        lows, highs = (for_each_column("bounds", end, len(names)) for end in self._ends())
+        for x, low, high, reach in zip(values.T, lows, highs, Units.of(values).scale, strict=True):
+            name = "within bounds" if np.isfinite([low, high]).any() else ""
+            warps.append(replace(Warp.between(x, low, high, reach), is_strict=True, name=name))
+        return [self.warped(table, names, warps)]
+
+    def warped(self, table: Table, names: list[Hashable], warps: list[Warp]) -> Part:
+        """Model some columns on other scales.
+
+        Args:
+            table: The data.
+            names: The columns to model.
+            warps: One for each, or none at all.
+
+        Returns:
+            Their part of the model.
+        """
+        d, groups = len(names), len(names) if self.covariance == "diagonal" else 1
+        if groups == 1:
             remedy = 'use Normal(covariance="diagonal"), or fewer columns'
-            what = f"the draws of a full covariance in {d:,} dimensions"
+            what = f"the draws of a {self.covariance} covariance in {d:,} dimensions"
             require_bytes(8e3 * d * d, device_memory(), what, remedy)
-        if self.bounds is not None and d > 1:
-            raise ValueError("bounds are for one column; give each its own Normal in a Product")
-        values = representatives(table, names, self._ends())
+        ends: Any = (-np.inf, np.inf)
+        if d == 1:
+            ends = tuple(float(for_each_column("bounds", end, 1)[0]) for end in self._ends())
+        raw = representatives(table, names, ends)
+        values, slopes = warped(raw, warps)
         units = Units.of(values)
         units.warn_of_wild_values(table, names, values)
         if table.upper is not None:
-            units = units_of_censored(table, names, self._ends(), units)
-        if resolution is not None or self.scale is not None:
-            resolution = for_each_column("resolution", 0 if resolution is None else resolution, d)
-        z, groups = units.standardized(values), 1 if self.covariance == "full" else d
+            units = units_of_censored(table, names, ends, units)
+        resolution = self.resolution if self.scale is None or self.resolution is not None else 0
+        resolution = None if resolution is None else for_each_column("resolution", resolution, d)
         if self.scale is not None:
-            scales = self._given_scales(units, groups)
-        elif table.upper is not None:
-            scales = np.full((1, 1, 1), SCALE)
+            given = self._fixed(units, groups), None, resolution
         else:
-            scales = _default_scales(z, rounding_variances(z, units, resolution), groups)
-        given = names, units, self._factor(z, units, scales), resolution
-        return [IntervalPart(*given, self._ends()) if d == 1 else NormalPart(*given)]
+            if self.covariance == "shared" and self.mean is not None:
+                units = units._replace(origin=for_each_column("mean", self.mean, d))
+            is_exact = (
+                values == values
+                if table.upper is None
+                else table.numbers(names) == table.upper[:, None]
+            )
+            exact = units.standardized(np.where(is_exact, raw, np.nan))
+            blur = rounding_variances(exact, units, resolution) * slopes**2
+            given = (
+                *self._learned(units, least_variances(units.standardized(values), blur, groups)),
+                None,
+            )
+        return (
+            IntervalPart(names, units, *given, warps, ends)
+            if d == 1
+            else NormalPart(names, units, *given, warps)
+        )

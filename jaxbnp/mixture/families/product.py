@@ -1,12 +1,11 @@
-"""Families side by side, and the default for a table."""
+"""Families side by side."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from jaxbnp.mixture.families.conjugate import ConjugateFamily, Part
-from jaxbnp.mixture.families.discrete import Categorical
-from jaxbnp.mixture.families.normal import Normal
+from jaxbnp.mixture.families.default import default_parts
 from jaxbnp.mixture.tables.table import Table
 
 
@@ -14,7 +13,7 @@ from jaxbnp.mixture.tables.table import Table
 class Product(ConjugateFamily):
     """Groups of columns that are independent within a cluster.
 
-    Of the columns left out, the numeric ones share one `Normal`, and the rest are `Categorical`.
+    The columns that it does not name get the model that their values call for.
 
     Args:
         families: From a column's name or number, or a tuple of them, to its family.
@@ -48,8 +47,6 @@ class Product(ConjugateFamily):
                     raise ValueError(f"column {name!r} must be one of {names}, and be named once")
                 left.remove(name)
             parts += family.parts(table, own)
-        for is_numeric, family in ((True, Normal()), (False, Categorical())):
-            if own := [name for name in left if table.is_numeric(name) == is_numeric]:
-                parts += family.parts(table, own)
+        parts += default_parts(table, left)
         # A new row's predictors must be drawn before its response.
         return sorted(parts, key=lambda part: bool(part.predictors))

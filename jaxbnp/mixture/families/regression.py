@@ -1,20 +1,23 @@
 """The linear regression family."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from jaxbnp._support.checks import POSITIVE
 from jaxbnp.mixture.conjugate.gaussian import Gaussian, Rows
+from jaxbnp.mixture.conjugate.gaussian_base import GaussianLearner
 from jaxbnp.mixture.families.conjugate import Columns, ConjugateFamily, Encoded, Part
+from jaxbnp.mixture.families.learned import first_base, least_variances
 from jaxbnp.mixture.families.normal import checked_setting
 from jaxbnp.mixture.families.normal_part import draw_responses, rounding_variances
 from jaxbnp.mixture.families.units import Units
 from jaxbnp.mixture.tables.table import Table
 
-# The noise is often far below the response's spread, and a scale that is too low does less harm.
-_WEIGHT, _DOF, _SCALE = 0.01, 2.0, 0.01
+# The defaults beside a given scale.
+_WEIGHT, _DOF = 0.01, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,15 +25,15 @@ class LinearRegression(ConjugateFamily):
     """Each cluster has its own intercept, slopes and noise. Densities are of the response alone.
 
     The noise has σ² ~ InverseWishart(dof, scale). Once the columns are standardized, each
-    coefficient is Normal(0, σ² / weight).
+    coefficient is Normal(0, σ² / weight). Unless `scale` is given, it is learned as `Normal`'s is,
+    and so are `dof` and `weight` if they are left out.
 
     Args:
         response: Its column's name or number; by default the last.
         predictors: Their names or numbers; by default all the other columns.
-        weight: By default 0.01.
-        dof: By default 2.
-        scale: In the response's units. By default 0.01 times its variance, and a rounded response
-            is then treated as `Normal` treats it.
+        weight: Beside a given `scale`, it is by default 0.01.
+        dof: Likewise, 2.
+        scale: In the response's units, squared.
 
     Example:
         >>> import jaxbnp as bnp
@@ -65,10 +68,18 @@ class LinearRegression(ConjugateFamily):
         used = [*predictors, response]
         units = Units.of(table.numbers(used))
         units.warn_of_wild_values(table, used, table.numbers(used))
-        scale = _SCALE if self.scale is None else self.scale / units.scale[-1] ** 2
-        prior = np.diag([float(self.weight or _WEIGHT)] * len(used) + [float(scale)])[None]
-        factor = Gaussian(prior, np.float64(self.dof or _DOF), 0 * prior, len(used))
-        return [RegressionPart(used, units, factor, None if self.scale is None else 0.0)]
+        of_response = Units(*(x[-1:] for x in units))
+        of_slopes, of_noise = (np.diag([1.0 - k] * len(used) + [k])[None] for k in (0.0, 1.0))
+        if self.scale is not None:
+            scale = float(self.scale) / units.scale[-1] ** 2
+            prior = float(self.weight or _WEIGHT) * of_slopes + scale * of_noise
+            factor = Gaussian(prior, np.full(1, float(self.dof or _DOF)), 0 * prior, len(used))
+            return [RegressionPart(used, units, factor, None)]
+        z = of_response.standardized(table.numbers([response]))
+        floor = least_variances(z, rounding_variances(z, of_response, None), 1) * of_noise
+        learner = GaussianLearner(*first_base((1, 1), 3.0, self.dof, self.weight), of_slopes)
+        factor = Gaussian(of_slopes + of_noise, np.ones(1), floor, len(used))
+        return [RegressionPart(used, units, factor, learner)]
 
 
 @dataclass(frozen=True)
@@ -77,7 +88,18 @@ class RegressionPart(Part):
     """The response is the last."""
     units: Units
     gaussian: Gaussian
-    resolution: float | None
+    prior: GaussianLearner | None
+
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        return dict.fromkeys(self.predictors, "predictor") | {self.names[-1]: "response"}
+
+    @property
+    def learner(self) -> GaussianLearner | None:
+        return self.prior
+
+    def traces(self, bases: Any) -> dict[str, np.ndarray]:
+        return self.prior.traces(bases, np.log(self.units.scale[-1])) if self.prior else {}
 
     @property
     def predictors(self) -> list[Hashable]:
@@ -93,17 +115,15 @@ class RegressionPart(Part):
         rule = "is a predictor, which cannot be missing (Normal() models every column, and can)"
         table.refuse(np.isnan(values) & seen, self.names, rule)
         z = np.where(seen, np.pad(values, [(0, 0), (1, 0)], constant_values=1), 0)
-        of_response = Units(*(x[-1:] for x in self.units))
-        blur = rounding_variances(
-            values[:, -1:], of_response, self.resolution if is_training else 0
-        )
-        rows = Rows(z[:, None], np.pad(blur, [(0, 0), (len(self.names), 0)])[:, None])
-        return Encoded(self.gaussian, rows, seen @ -np.log(of_response.scale))
+        factor = replace(self.gaussian, floor=self.gaussian.floor * is_training)
+        return Encoded(factor, Rows(z[:, None], None), seen @ -np.log(self.units.scale[-1:]))
 
     def coordinates(self, encoded: Encoded) -> np.ndarray:
         return encoded.rows.values[:, 0, 1:]
 
-    def sample(self, rng: np.random.Generator, atoms: np.ndarray, given: Columns) -> Columns:
+    def sample(
+        self, rng: np.random.Generator, factor: Any, atoms: np.ndarray, given: Columns
+    ) -> Columns:
         values = self.units.standardized(np.stack([given[name] for name in self.names], axis=1))
         predictors = np.pad(values[:, :-1], [(0, 0), (1, 0)], constant_values=1)
         drawn = draw_responses(rng, self.gaussian, atoms, predictors)[:, 0]

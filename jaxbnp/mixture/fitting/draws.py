@@ -17,6 +17,8 @@ class Draws(NamedTuple):
     parameters: dict[str, np.ndarray]
     counts: np.ndarray
     atoms: Any
+    bases: Any = None
+    """One for each draw, if the base is learned."""
 
     @classmethod
     def joined(cls, parts: list["Draws"]) -> "Draws":
@@ -42,5 +44,6 @@ class Draws(NamedTuple):
         stride = -(-len(self.labels) // max(most, 1))
         if stride == 1:
             return self
-        by_draw = jax.tree.map(lambda x: x[::stride], self[:4])
-        return Draws(*by_draw, *jax.tree.map(lambda x: x[self.owners % stride == 0], self[4:]))
+        *by_draw, bases = jax.tree.map(lambda x: x[::stride], (*self[:4], self.bases))
+        counts, atoms = jax.tree.map(lambda x: x[self.owners % stride == 0], self[4:6])
+        return Draws._make([*by_draw, counts, atoms, bases])

@@ -17,7 +17,9 @@ from jaxbnp.mixture.fitting.diagnostics import warn_of_poor_mixing
 from jaxbnp.mixture.fitting.hyperpriors import HYPERPRIORS
 from jaxbnp.mixture.fitting.result import Result
 from jaxbnp.mixture.general.gibbs import check_prior
-from jaxbnp.mixture.tables.table import Table, read
+from jaxbnp.mixture.tables.misreading import warn_of_a_misread_file
+from jaxbnp.mixture.tables.reading import read
+from jaxbnp.mixture.tables.table import Table
 from jaxbnp.processes.dirichlet import DirichletProcess
 from jaxbnp.processes.process import Process
 
@@ -37,7 +39,7 @@ def _first_prior(prior: Any) -> Process:
 
 def _checked_family(family: Any, table: Table) -> Family:
     if family is None:
-        return Product()
+        return Product() if table.upper is None else Normal()
     if not isinstance(family, Family):
         raise TypeError(f"family must be an instance such as mixture.Normal(), got {family!r}")
     if table.upper is not None and not isinstance(family, Normal):
@@ -60,12 +62,12 @@ def fit(
 
     Args:
         key: A JAX random key.
-        data: An array, Series or DataFrame with a row for each item, or `Censored` values.
-            Missing cells are integrated out.
+        data: An array, a table, a dict of columns or a list of dicts, with a row for each item; or
+            `Censored` values. Missing cells are integrated out.
         prior: A process, whose parameters are fixed; or one of the five classes, whose parameters
             are learned. The default is `DirichletProcess`.
-        family: A likelihood with its base. By default numbers are `Normal`, and strings, booleans
-            and categoricals are `Categorical`.
+        family: A likelihood with its base. By default each column gets the model that its values
+            call for, which the result's `summary()` names.
         chains: They run side by side, over the CPU's cores and the devices. Those are the key's if
             it is committed, or else the mesh's, the default device, or all.
         warmup: The steps that each chain drops.
@@ -87,6 +89,7 @@ def fit(
     check_key(key)
     sizes = as_count("chains", chains), as_count("warmup", warmup, 0), as_count("draws", draws)
     table, prior = read(data), DirichletProcess if prior is None else prior
+    warn_of_a_misread_file(data, table)
     devices = [device for device in chosen_devices(key) if device in jax.local_devices()]
     key, learns = uncommitted(key), isinstance(prior, type)
     with on_the_host(), jax.default_device(devices[0]):
@@ -97,6 +100,8 @@ def fit(
         for first in np.flatnonzero(kept.numbers == 0):
             model.check_state(table, partial(kept.atoms_of_items, int(first)))
     shown = ["num_clusters", "log_score", *(run.prior.domains if learns else ())]
-    result = Result(model, table, type(run.prior), {name: traces[name] for name in shown}, kept)
-    warn_of_poor_mixing(result.diagnostics, *sizes[1:])
+    of_base = [name for name in traces if name not in (*shown, *run.prior.domains)]
+    traces = {name: traces[name] for name in shown + of_base}
+    result = Result(model, table, type(run.prior), traces, kept)
+    warn_of_poor_mixing({name: result.diagnostics[name] for name in shown}, *sizes[1:])
     return result

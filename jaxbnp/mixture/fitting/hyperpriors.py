@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.nn import log_sigmoid, sigmoid
 
+from jaxbnp.mixture.walk import LONGEST_STEP, walk
 from jaxbnp.processes.process import Process
 from jaxbnp.variates.stream import Stream
 
@@ -55,18 +56,11 @@ def move_parameters(key: Array, prior: Process, counts: Array) -> Process:
             *(law.from_free(u) for law, u in zip(laws, point, strict=True))
         )
 
-    def walk(here: tuple[Array, Array], noise: tuple[Array, Array]) -> tuple[tuple, None]:
-        point = here[0] + noise[0]
-        log_target = at(point).partition_law.log_eppf(counts.astype(prior.dtype))
-        log_target += sum(law.log_density(u) for law, u in zip(laws, point, strict=True))
-        moves = jnp.log(noise[1]) < log_target - here[1]
-        return (jnp.where(moves, point, here[0]), jnp.where(moves, log_target, here[1])), None
+    def log_target(point: Array) -> Array:
+        of_priors = sum(law.log_density(u) for law, u in zip(laws, point, strict=True))
+        return at(point).partition_law.log_eppf(counts.astype(prior.dtype)) + of_priors
 
-    sizes, uniforms = stream.uniform((2, _WALKS + 1))
-    # The first step has no length, and only finds the target where the chain is.
-    lengths = (2.5 * jnp.exp(-3 * sizes**2)).at[0].set(0)
-    steps = lengths[:, None] * stream.normal((_WALKS + 1, len(laws)))
-    start = jnp.stack(
-        [law.to_free(x) for law, x in zip(laws, prior.parameters.values(), strict=True)]
-    )
-    return at(lax.scan(walk, (start, jnp.array(-jnp.inf, prior.dtype)), (steps, uniforms))[0][0])
+    lengths = LONGEST_STEP * jnp.exp(-3 * stream.uniform((_WALKS, 1)) ** 2)
+    start = [law.to_free(x) for law, x in zip(laws, prior.parameters.values(), strict=True)]
+    steps = lengths * stream.normal((_WALKS, len(laws)))
+    return at(walk(stream, log_target, jnp.stack(start), steps))

@@ -1,6 +1,6 @@
 """What the draws say of new rows."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -14,7 +14,7 @@ from jaxbnp._support.padding import padded
 from jaxbnp._support.warn import warn
 from jaxbnp._xla.settings import in_float64, on_the_host
 from jaxbnp.methods import FergusonKlass
-from jaxbnp.mixture.families.family import Model, host_generator
+from jaxbnp.mixture.families.family import Bases, Columns, Model, host_generator
 from jaxbnp.mixture.fitting.draws import Draws
 from jaxbnp.mixture.tables.table import Table
 from jaxbnp.variates.stream import Stream
@@ -23,6 +23,8 @@ from jaxbnp.weights.noise import KeyNoise
 _TABLE_CELLS = 2**23
 _MATTERS = 0.1
 _BAND_DRAWS, _UNSEEN_ATOMS, _POOL = 2000, 24, 2048
+# A new cluster has little weight, so a few draws of a learned base can stand for all of them.
+_BASES = 256
 
 
 @partial(jax.jit, static_argnums=0)
@@ -72,20 +74,30 @@ class Predictive:
         totals = (self.n - k * discount + odds) * len(k)
         return (self.draws.counts - discount[owners]) / totals[owners], odds / totals
 
-    def _by_blocks(self, table: Table, atoms: Any, reduce: Callable[..., np.ndarray]) -> tuple:
-        """`reduce(likelihoods, prior predictive, rows)` by blocks of rows, and the logs of scales.
+    def _stand_ins(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Some draws whose bases stand for all, and which of them serves each draw."""
+        count = len(self.draws.labels)
+        stride = count if self.draws.bases is None else -(-count // most)
+        return np.arange(0, count, stride), np.arange(count) // stride
 
+    def _by_blocks(
+        self, table: Table, atoms: Any, owners: Any, chosen: Any, reduce: Callable[..., np.ndarray]
+    ) -> tuple:
+        """`reduce(likelihoods, prior predictives, rows)` by blocks of rows, and the logs of scales.
+
+        The atoms come from the draws `owners`, and the prior predictives from the draws `chosen`.
         Each row's densities are divided by its own scale, so that they do not underflow.
         """
+        of_atoms, bases = Bases(self.draws.bases, owners), Bases(self.draws.bases, chosen).chosen()
         count, parts = len(jax.tree.leaves(atoms)[0]), []
         size = min(1 << max(_TABLE_CELLS // count, 32).bit_length() - 1, 512)
         with self.model.precision(), np.errstate(over="ignore", invalid="ignore"):
             self.model.check(table)
             for start in range(0, len(table), size):
                 rows = slice(start, start + size)
-                logs = self.model.log_likelihoods(atoms, table[rows])
-                of_new = self.model.log_predictive(table[rows])
-                top = np.maximum(logs.max(axis=0), of_new)
+                logs = self.model.log_likelihoods(atoms, table[rows], of_atoms)
+                of_new = self.model.log_predictive(table[rows], bases)
+                top = np.maximum(logs.max(axis=0), of_new.max(axis=0))
                 for row in np.flatnonzero(~(top < np.inf))[:1]:
                     raise ValueError(
                         f"row {start + row} of x is too far from the data to compute with"
@@ -101,12 +113,14 @@ class Predictive:
 
         `shares` has a row for each group, and a column for each cluster of the draws.
         """
-        old, new = self.weights
-        matrix = shares * old[None]
+        (old, new), (chosen, serving) = self.weights, self._stand_ins(_BASES)
+        matrix, new = shares * old[None], np.bincount(serving, new)
         values, tops = self._by_blocks(
             table,
             self.draws.atoms,
-            lambda own, fresh, _: np.vstack([matrix @ own, new.sum() * fresh]),
+            self.draws.owners,
+            chosen,
+            lambda own, fresh, _: np.vstack([matrix @ own, new @ fresh]),
         )
         self._warn_if_rough(table, np.flatnonzero(values[-1] > _MATTERS * values.sum(axis=0)))
         with np.errstate(divide="ignore"):
@@ -140,19 +154,27 @@ class Predictive:
         unseen = own._for_each_draw(_unseen, self.n, k, keys[1])
         jumps = rng.gamma(draws.counts - own._for_each_draw(_odds, self.n, k)[1][draws.owners])
         totals = np.bincount(draws.owners, jumps) + unseen.sum(axis=1)
+        chosen, serving = own._stand_ins(pool // 32)
+        of_each = pool // len(chosen)
+        owners = chosen.repeat(of_each)
         with self.model.precision():
-            fresh = self.model.base_atoms(keys[2], pool)
+            fresh = self.model.base_atoms(keys[2], Bases(draws.bases, owners))
         atoms = jax.tree.map(lambda *leaves: np.concatenate(leaves), draws.atoms, fresh)
         rows = np.append(draws.owners, np.repeat(np.arange(len(k)), _UNSEEN_ATOMS))
-        picks = len(jumps) + rng.integers(pool, size=len(k) * _UNSEEN_ATOMS)
+        picks = rng.random((len(k), of_each)).argsort(axis=1)[:, :_UNSEEN_ATOMS]
+        picks += len(jumps) + of_each * serving[:, None]
         places = rows, np.append(np.arange(len(jumps)), picks)
-        masses = csr_array((np.append(jumps, unseen[:, :-1]), places), (len(k), len(jumps) + pool))
+        masses = csr_array(
+            (np.append(jumps, unseen[:, :-1]), places), (len(k), len(jumps) + len(owners))
+        )
 
         def quantiles(likelihoods: np.ndarray, of_new: np.ndarray, _: slice) -> np.ndarray:
-            densities = (masses @ likelihoods + unseen[:, -1:] * of_new) / totals[:, None]
+            densities = (masses @ likelihoods + unseen[:, -1:] * of_new[serving]) / totals[:, None]
             return np.quantile(densities, [(1 - level) / 2, (1 + level) / 2], axis=0)
 
-        values, tops = self._by_blocks(table, atoms, quantiles)
+        values, tops = Predictive._by_blocks(
+            own, table, atoms, np.append(draws.owners, owners), chosen, quantiles
+        )
         return values * np.exp(tops)
 
     def pointwise(self, table: Table) -> np.ndarray:
@@ -172,20 +194,20 @@ class Predictive:
             total = self.n - 1 - (k[:, None] - is_alone) * discount + new
             return (np.add.reduceat(likelihoods, draws.starts) + new * of_new) / total
 
-        values, tops = self._by_blocks(table, draws.atoms, leave_out)
+        values, tops = self._by_blocks(
+            table, draws.atoms, draws.owners, np.arange(len(k)), leave_out
+        )
         with np.errstate(divide="ignore"):
             return np.log(values) + tops
 
     @on_the_host()
-    def sample(self, key: Array, n: int, fitted: Table) -> dict[Hashable, np.ndarray]:
-        keys, (old, new) = jax.random.split(key, 3), self.weights
-        chances = np.append(old, new.sum())
+    def sample(self, key: Array, n: int, fitted: Table) -> Columns:
+        keys, draws, chances = jax.random.split(key, 3), self.draws, np.concatenate(self.weights)
         index = host_generator(keys[0]).choice(len(chances), n, p=chances / chances.sum())
-        is_new = index == len(old)
-        index[is_new] += np.arange(is_new.sum())
+        owners = np.append(draws.owners, np.arange(len(draws.labels)))[index]
+        is_new = index >= len(draws.counts)
+        index[is_new] = len(draws.counts) + np.arange(is_new.sum())
         with self.model.precision():
-            fresh = self.model.base_atoms(keys[1], max(int(is_new.sum()), 1))
-            atoms = jax.tree.map(
-                lambda *leaves: np.concatenate(leaves)[index], self.draws.atoms, fresh
-            )
-            return self.model.sample(keys[2], atoms, fitted)
+            fresh = self.model.base_atoms(keys[1], Bases(draws.bases, np.append(owners[is_new], 0)))
+            atoms = jax.tree.map(lambda *leaves: np.concatenate(leaves)[index], draws.atoms, fresh)
+            return self.model.sample(keys[2], atoms, Bases(draws.bases, owners), fitted)

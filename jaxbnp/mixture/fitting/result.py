@@ -14,7 +14,8 @@ from jaxbnp.mixture.fitting import clustering, summary
 from jaxbnp.mixture.fitting.diagnostics import Diagnostic, diagnose
 from jaxbnp.mixture.fitting.draws import Draws
 from jaxbnp.mixture.fitting.predictive import Predictive
-from jaxbnp.mixture.tables.table import Table, read_like
+from jaxbnp.mixture.tables.reading import read_like
+from jaxbnp.mixture.tables.table import Table
 
 
 class Density(NamedTuple):
@@ -32,8 +33,9 @@ class Result:
         model: The family, with its settings fixed.
         table: The data.
         process: The prior's class.
-        traces: Draws shaped (chains, draws), by name: `num_clusters`, any learned parameters, and
-            `log_score`, the mean log density of up to 64 rows plus a constant.
+        traces: Draws shaped (chains, draws), by name: `num_clusters`, what is learned of the
+            prior and the base, and `log_score`, the mean log density of up to 64 rows plus a
+            constant.
         draws: The whole states that were kept.
 
     Example:
@@ -86,6 +88,9 @@ class Result:
     def _label_shares(self) -> Any:
         return clustering.label_shares(self.draws, self.labels)
 
+    def _rows(self, x: Any) -> Table:
+        return read_like(x, self.table, self.model.unused)
+
     def co_clustering(self, items: Any = None) -> np.ndarray:
         """Find the chance that two items share a cluster.
 
@@ -114,7 +119,7 @@ class Result:
             A value for each row.
         """
         whole = np.ones((1, len(self.draws.counts)))
-        return np.logaddexp(*self._predictive.log_parts(read_like(x, self.table), whole).T)
+        return np.logaddexp(*self._predictive.log_parts(self._rows(x), whole).T)
 
     def density(self, x: Any, level: float = 0.95) -> Density:
         """Evaluate the density, with a pointwise credible band.
@@ -127,7 +132,7 @@ class Result:
             The `mean`, `lower` and `upper` density, each with a value for each row.
         """
         OPEN_UNIT.check("level", level)
-        band = self._predictive.band(read_like(x, self.table), float(level))
+        band = self._predictive.band(self._rows(x), float(level))
         return Density(np.exp(self.log_density(x)), *band)
 
     def predict_proba(self, x: Any) -> np.ndarray:
@@ -139,7 +144,7 @@ class Result:
         Returns:
             For each row, the chance of each of `labels`, and last that of a new cluster.
         """
-        table = read_like(x, self.table)
+        table = self._rows(x)
         logs = self._predictive.log_parts(table, self._label_shares)
         totals = np.logaddexp.reduce(logs, axis=1, keepdims=True)
         for row in np.flatnonzero(totals == -np.inf)[:1]:
@@ -165,24 +170,25 @@ class Result:
             n: The number of independent rows.
 
         Returns:
-            An array, Series or DataFrame, as the data were.
+            They come in the form of the data.
         """
         check_key(key)
         drawn = self._predictive.sample(uncommitted(key), as_count("n", n), self.table)
         return self.table.restored(drawn)
 
     def summary(self) -> str:
-        """Describe the chains and the clusters.
+        """Describe the groups, the model of each column, and the chains.
 
         Returns:
-            Two tables as text. That of the clusters has each column's mean or commonest category.
+            Text. The table of the groups has each column's mean or commonest category.
         """
         parts = (
+            summary.describe_groups(self.table, self.labels, self.certainty, self.model.unused),
+            summary.describe_columns(self.model.kinds, self.table),
             repr(self).strip("<>"),
             summary.describe_chains(self.traces, self.diagnostics),
-            summary.describe_clusters(self.table, self.labels, self.certainty),
         )
-        return summary.Text("\n\n".join(parts))
+        return summary.Text("\n\n".join(filter(None, parts)))
 
     def to_arviz(self) -> Any:
         """Hand the draws to ArviZ, which must be installed.

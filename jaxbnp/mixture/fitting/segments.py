@@ -34,7 +34,7 @@ class Segment(NamedTuple):
 
 def _record(kernel: Kernel, chain: Chain) -> tuple[dict[str, Array], Snapshot]:
     snapshot = kernel.snapshot(chain.state)
-    counts, logs = snapshot.counts, kernel.probe(snapshot.atoms)
+    counts, logs = snapshot.counts, kernel.probe(snapshot)
     shares = (counts / counts.sum(dtype=counts.dtype)).astype(logs.dtype)[:, None]
     terms = jnp.where(shares > 0, jnp.log(shares) + logs, -jnp.inf)
     traces = {

@@ -1,13 +1,13 @@
 """A fitted mixture in words and tables."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from jaxbnp.mixture.fitting.diagnostics import Diagnostic
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.mixture.tables.table import Table, listed
 
 _MOST_CLUSTERS, _MOST_COLUMNS = 20, 8
 
@@ -35,6 +35,10 @@ def _typical(table: Table, name: Hashable, members: np.ndarray) -> str:
     is_exact = column == (column if table.upper is None else table.upper)
     if not (members & is_exact).any():
         return "-"
+    if clock := table.clocks.get(name):
+        return str(
+            clock.cells(column[members & is_exact].mean(keepdims=True), column)[0]
+        ).removesuffix(" 00:00:00")
     # Enough digits to tell clusters apart, however far the origin is.
     size, spread = abs(column[is_exact]).max(), np.ptp(column[is_exact])
     digits = 4 + (int(np.log10(size / spread + 1)) if spread else 0)
@@ -48,11 +52,21 @@ def describe_chains(traces: dict[str, np.ndarray], diagnostics: dict[str, Diagno
         r_hat, ess = diagnostics[name]
         figures = (f"{x:.3g}" for x in (trace.mean(), trace.std(), *ends))
         rows.append([name, *figures, f"{ess:.0f}", f"{r_hat:.3f}"])
-    return _aligned(rows)
+    return _aligned(rows) + "\nnum_clusters also counts small clusters that come and go."
 
 
-def describe_clusters(table: Table, labels: np.ndarray, certainty: np.ndarray) -> str:
-    names, count = list(table.columns)[:_MOST_COLUMNS], labels.max() + 1
+def describe_columns(kinds: dict[Hashable, str], table: Table) -> str:
+    by_kind = defaultdict(list)
+    for name, kind in kinds.items():
+        by_kind[f"{table.clocks[name].kind}, {kind}" if name in table.clocks else kind].append(name)
+    return "\n".join(f"{kind[0].upper()}{kind[1:]}: {listed(own)}" for kind, own in by_kind.items())
+
+
+def describe_groups(
+    table: Table, labels: np.ndarray, certainty: np.ndarray, unused: list[Hashable]
+) -> str:
+    used, count = [name for name in table.columns if name not in unused], labels.max() + 1
+    names = used[:_MOST_COLUMNS]
     headings = ["mean"] if table.form == "vector" else names
     rows: list[list[Any]] = [["label", "size", "certainty", *headings]]
     for label in range(min(count, _MOST_CLUSTERS)):
@@ -60,8 +74,9 @@ def describe_clusters(table: Table, labels: np.ndarray, certainty: np.ndarray) -
         typical = (_typical(table, name, members) for name in names)
         rows.append([label, members.sum(), f"{certainty[members].mean():.2f}", *typical])
     hidden = {
-        "smaller clusters": count - _MOST_CLUSTERS,
-        "columns": len(table.columns) - len(names),
+        "smaller groups": count - _MOST_CLUSTERS,
+        "columns": len(used) - len(names),
     }
     notes = [f"Not shown: {more} {what}." for what, more in hidden.items() if more > 0]
-    return "\n".join([_aligned(rows), *notes])
+    heading = f"{count} group{'s' * int(count > 1)} among {len(labels):,} rows"
+    return "\n".join([heading, _aligned(rows), *notes])

@@ -54,7 +54,7 @@ class GeneralKernel(Kernel):
         atoms = with_slots(state.atoms, capacity, "edge")
         return state._replace(atoms=atoms, counts=with_slots(state.counts, capacity))
 
-    def probe(self, atoms: Any) -> Array:
+    def probe(self, snapshot: Snapshot) -> Array:
         return likelihood_table(
-            self.log_likelihood, atoms, jax.tree.map(lambda x: x[:PROBES], self.data)
+            self.log_likelihood, snapshot.atoms, jax.tree.map(lambda x: x[:PROBES], self.data)
         )

@@ -1,0 +1,93 @@
+"""A prior on a factor's base, with the moves that sample it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from jaxbnp.mixture.conjugate.factor import Joint
+from jaxbnp.mixture.conjugate.items import Clusters
+from jaxbnp.mixture.conjugate.wishart import Shrunk
+from jaxbnp.variates.stream import Stream
+
+
+class NormalBase(NamedTuple):
+    """What is learned of a normal base, for each group of columns."""
+
+    log_spare: Any
+    """Of the degrees of freedom, past their least."""
+    weight: Any
+    root: Any
+    """A lower triangle R. RᵀR is the matrix that is shrunk."""
+    shrunk: Shrunk
+
+
+class Learner(ABC):
+    """A subclass is a pytree, and so is a *base*, which is the state of what it learns."""
+
+    first: Any
+    """The base from which a chain starts."""
+
+    @property
+    def whitens(self) -> bool:
+        """Whether the statistics, and so the meaning of an atom, depend on the base."""
+        return False
+
+    @abstractmethod
+    def at(self, factor: Any, base: Any) -> Any:
+        """The factor with this base."""
+
+    @abstractmethod
+    def moved(self, stream: Stream, factor: Any, base: Any, clusters: Clusters, rows: Any) -> Any:
+        """A new base, by moves that keep its posterior given the partition."""
+
+
+@dataclass(frozen=True)
+class NormalLearner(Learner):
+    first: NormalBase
+    least_dof: Any
+    is_free: Any
+    """For the degrees of freedom and the weight: 1 if it is learned, and 0 if it was given."""
+
+    def dof(self, log_spare: Array) -> Array:
+        return self.least_dof + jnp.exp(log_spare)
+
+    def traces(self, bases: NormalBase, log_unit: float) -> dict[str, np.ndarray]:
+        """For a stack of bases, as geometric means over the columns. The unit is a column's."""
+        log_dof = np.log(self.least_dof + np.exp(bases.log_spare)).mean(axis=1)
+        log_squares = np.log(np.einsum("...ij,...ij->...j", bases.root, bases.root))
+        log_scale = log_dof + bases.shrunk.power * log_squares.mean(axis=(1, 2)) + 2 * log_unit
+        logs = {"dof": log_dof, "weight": np.log(bases.weight).mean(axis=1), "scale": log_scale}
+        is_shown = dict(zip(logs, (*self.is_free, True), strict=True))
+        return {name: np.exp(trace) for name, trace in logs.items() if is_shown[name]}
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Learners(Learner):
+    """For a `Joint` factor. A fixed base has None for its learner, and for its state."""
+
+    learners: tuple[Any, ...]
+
+    @property
+    def first(self) -> Any:  # type: ignore[override]
+        return tuple(learner and learner.first for learner in self.learners)
+
+    @property
+    def whitens(self) -> bool:
+        return any(learner and learner.whitens for learner in self.learners)
+
+    def at(self, factor: Joint, base: Any) -> Joint:
+        parts = zip(self.learners, factor.factors, base, strict=True)
+        return Joint(tuple(learner.at(own, b) if learner else own for learner, own, b in parts))
+
+    def moved(self, stream: Stream, factor: Any, base: Any, clusters: Clusters, rows: Any) -> Any:
+        parts = zip(self.learners, factor.split(clusters.totals), base, rows, strict=True)
+        return tuple(
+            learner and learner.moved(stream, own, b, clusters._replace(totals=totals), seen)
+            for learner, (own, totals), b, seen in parts
+        )

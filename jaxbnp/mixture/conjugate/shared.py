@@ -1,0 +1,172 @@
+"""Normal clusters that share the shape of one covariance, and each have a size: Σ = C / τ.
+
+With C⁻¹ = RᵀR, the clusters are round in Ry, so a row's statistics are only 1, Ry and |Ry|².
+The base has τ ~ Gamma(ν / 2, rate ν / 2) and μ | τ ~ Normal(mean, Σ / weight).
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.tree_util import register_dataclass
+
+from jaxbnp.mixture.conjugate import holes
+from jaxbnp.mixture.conjugate.factor import Factor
+from jaxbnp.mixture.conjugate.items import Clusters
+from jaxbnp.mixture.conjugate.learner import NormalBase, NormalLearner
+from jaxbnp.mixture.conjugate.wishart import log_dof_prior, log_vague
+from jaxbnp.mixture.state import take
+from jaxbnp.mixture.walk import steps_in_turn, walk
+from jaxbnp.variates.gamma import draw_log_gamma
+from jaxbnp.variates.stream import Stream
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Shared(Factor):
+    """Its rows are those of `Gaussian` with one group, and are centred on the base's mean."""
+
+    root: Any
+    dof: Any
+    weight: Any
+    floor: Any
+
+    @property
+    def size(self) -> int:
+        return len(self.root) + 2
+
+    @property
+    def _precision(self) -> Array:
+        """With a first row and column of zeros, for a row's leading 1."""
+        return jnp.pad(self.root.T @ self.root, (1, 0))
+
+    def statistics(self, rows: Any) -> Array:
+        seen, white = rows.values[:, 0, :1], rows.values[:, 0, 1:] @ self.root.T
+        blur = jnp.sum(self._precision * self.floor)
+        return jnp.c_[seen, white, jnp.sum(white**2, axis=1, keepdims=True) + seen * blur]
+
+    def gamma_shapes(self, totals: Array) -> Array:
+        return (self.dof + totals[..., :1] * len(self.root)) / 2
+
+    def gamma_rates(self, totals: Array) -> Array:
+        of_mean = jnp.sum(totals[..., 1:-1] ** 2, axis=-1) / (totals[..., 0] + self.weight)
+        return (self.dof + totals[..., -1] - of_mean) / 2
+
+    @property
+    def _log_constant(self) -> Array:
+        return jnp.sum(jnp.log(jnp.diag(self.root)) - math.log(2 * math.pi) / 2)
+
+    def log_evidence(self, totals: Array) -> Array:
+        count, shape, half = totals[..., 0], self.gamma_shapes(totals)[..., 0], self.dof / 2
+        of_size = gammaln(shape) - shape * jnp.log(self.gamma_rates(totals))
+        of_mean = -len(self.root) / 2 * jnp.log1p(count / self.weight)
+        return of_size - gammaln(half) + half * jnp.log(half) + of_mean + count * self._log_constant
+
+    def atoms(self, totals: Array, log_gammas: Array, normals: Array) -> Array:
+        log_tau = log_gammas - jnp.log(self.gamma_rates(totals))[..., None]
+        tau, weight = jnp.exp(log_tau), totals[..., :1] + self.weight
+        mean = totals[..., 1:-1] / weight + normals[..., 1:-1] / jnp.sqrt(tau * weight)
+        at_zero = len(self.root) * log_tau - tau * jnp.sum(mean**2, axis=-1, keepdims=True)
+        return jnp.concatenate([at_zero / 2 + self._log_constant, tau * mean, -tau / 2], axis=-1)
+
+    def has_latent_values(self, rows: Any) -> bool:
+        return isinstance(rows, holes.RowsWithHoles)
+
+    def _pulls(self, atoms: Array) -> tuple[Array, Array]:
+        """Each atom's τ, and its precision times its mean, in the places of a row."""
+        return -2 * atoms[:, -1], jnp.pad(atoms[:, 1:-1] @ self.root, [(0, 0), (1, 0)])
+
+    def log_likelihoods(self, atoms: Array, rows: Any) -> Array:
+        if not self.has_latent_values(rows):
+            return super().log_likelihoods(atoms, rows)
+        rows, (tau, pulls), precision = holes.emptied(rows), self._pulls(atoms), self._precision
+
+        def of_row(pushes: Array, places: Array) -> Array:
+            own = pulls.T[places] - pushes[places, None] * tau
+            squares, log_root = holes.integral(precision, own, places)
+            return (squares / tau + jnp.sum(places > 0) * jnp.log(2 * math.pi / tau)) / 2 - log_root
+
+        added = jax.vmap(of_row)(rows.values[:, 0] @ precision, rows.holes)
+        return super().log_likelihoods(atoms, rows) + added.T
+
+    def log_predictive(self, rows: Any) -> Array:
+        if not self.has_latent_values(rows):
+            return self.log_alone(rows)
+        form = (self._precision * self.weight / (1 + self.weight)).at[0, 0].set(self.dof)
+        return holes.log_student(self, form, (self.dof + len(self.root)) / 2, rows)
+
+    def redrawn(self, stream: Stream, atoms: Array, rows: Any) -> Any:
+        if not self.has_latent_values(rows):
+            return rows
+        z, (tau, pulls) = holes.emptied(rows).values[:, 0], self._pulls(atoms)
+        pulls = jnp.take_along_axis(pulls / tau[:, None] - z @ self._precision, rows.holes, axis=1)
+        noise = stream.normal(rows.holes.shape) / jnp.sqrt(tau)[:, None]
+        fill = jax.vmap(holes.filled, (None, 0, 0, 0, 0))
+        return rows._replace(values=fill(self._precision, pulls, z, rows.holes, noise)[:, None])
+
+    def responses(self, rng: np.random.Generator, atoms: np.ndarray) -> np.ndarray:
+        """A new row for each atom."""
+        from scipy.linalg import solve_triangular  # Deferred: SciPy is slow to import.
+
+        tau, pulls = -2 * atoms[:, -1:], atoms[:, 1:-1]
+        white = pulls / tau + rng.standard_normal(pulls.shape) / np.sqrt(tau)
+        return solve_triangular(np.asarray(self.root), white.T, lower=True).T
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class SharedLearner(NormalLearner):
+    """C⁻¹ is shrunk toward a diagonal. Given each τ, it and the means can be integrated out."""
+
+    @property
+    def whitens(self) -> bool:
+        return True
+
+    def at(self, factor: Shared, base: NormalBase) -> Shared:
+        dof = self.dof(base.log_spare[0])
+        return replace(factor, root=base.root[0], dof=dof, weight=base.weight[0])
+
+    def moved(self, stream: Stream, factor: Any, base: Any, clusters: Clusters, rows: Any) -> Any:
+        factor, labels, slots = self.at(factor, base), clusters.labels, len(clusters.counts)
+        z, d = rows.values[:, 0] * (labels < slots)[:, None], len(factor.root)
+        totals = jax.ops.segment_sum(factor.statistics(rows), labels, slots)
+        sums, counts = jax.ops.segment_sum(z[:, 1:], labels, slots), totals[:, 0]
+        log_gammas = draw_log_gamma(stream, factor.gamma_shapes(totals)[:, 0], (slots,))
+        log_tau = log_gammas - jnp.log(factor.gamma_rates(totals))
+        tau, n = jnp.exp(log_tau), counts.sum(keepdims=True)
+        squares = ((z.T * take(tau, labels)) @ z + (tau @ counts) * factor.floor)[1:, 1:]
+
+        def scatter(log_weight: Array) -> Array:
+            return (squares - (sums.T * (tau / (counts + jnp.exp(log_weight)))) @ sums)[None]
+
+        def of_sizes(point: Array) -> Array:
+            """Of ν, and of a factor that passes from C⁻¹ to every τ, which no row can see."""
+            half, logs = self.dof(point[0]) / 2, log_tau + point[1]
+            each = half * (jnp.log(half) + logs - jnp.exp(logs)) - gammaln(half)
+            shrunk = base.shrunk.moved(base.shrunk.log_spare, -point[1])
+            return (
+                each @ (counts > 0) + log_dof_prior(point[0], self.least_dof) + shrunk.log_prior()
+            )
+
+        def of_shape(point: Array) -> Array:
+            """Of the log weight and the shrinkage."""
+            shrunk = replace(base.shrunk, log_spare=point[1])
+            of_means = log_vague(point[0]) - d / 2 * jnp.log1p(counts / jnp.exp(point[0])).sum()
+            return of_means + shrunk.log_evidence(n, scatter(point[0])) + shrunk.log_prior()
+
+        def walked(log_target: Any, start: list[Array], is_free: Array, shortest: float) -> Array:
+            steps = steps_in_turn(stream, jnp.stack([is_free, 1.0]), 1, shortest)
+            return walk(stream, log_target, jnp.stack(start), steps)
+
+        log_spare, log_factor = walked(of_sizes, [base.log_spare, 0 * n], self.is_free[0], 0.1)
+        start = [jnp.log(base.weight), base.shrunk.log_spare]
+        log_weight, log_shrinkage = walked(of_shape, start, self.is_free[1], 1 / d)
+        shrunk = base.shrunk.moved(log_shrinkage, -log_factor)
+        logs = draw_log_gamma(stream, shrunk.gamma_shapes(n), (1, 2 * d))
+        matrices = shrunk.redrawn(stream, scatter(log_weight) * jnp.exp(log_factor), logs)
+        return NormalBase(log_spare, jnp.exp(log_weight), *matrices)

@@ -1,0 +1,53 @@
+"""First labels for a chain. They hold more clusters than the data, as merging is the easier move."""
+
+import numpy as np
+
+_MOST_AXES, _MOST_ROWS, _LLOYD_STEPS = 24, 5000, 10
+# The share of a normal law's variance that is left within its two halves.
+_OF_NORMAL = 1 - 2 / np.pi
+
+
+def _within_halves(columns: np.ndarray) -> np.ndarray:
+    """The share of each column's variance that its best cut leaves."""
+    n = len(columns)
+    centred, below = np.sort(columns - columns.mean(axis=0), axis=0), np.arange(1, n)[:, None]
+    between = np.cumsum(centred, axis=0)[:-1] ** 2 / (below * (n - below))
+    # A cut near an end would find outliers, and not groups.
+    inner = between[n // 20 : n - 1 - n // 20].max(axis=0, initial=0)
+    return 1 - inner / np.maximum(centred.var(axis=0), 1e-12)
+
+
+def stretched(values: np.ndarray) -> np.ndarray:
+    """Standardizing shrinks the columns that hold groups, and among many that would hide them."""
+    if values.shape[1] <= _MOST_AXES // 4:
+        return values
+    return values * np.clip(_OF_NORMAL / _within_halves(values[:_MOST_ROWS]).clip(1e-3), 1, 4)
+
+
+def main_axes(coordinates: np.ndarray) -> np.ndarray:
+    """In many dimensions, noise swamps the distances between items."""
+    if coordinates.shape[1] <= _MOST_AXES:
+        return coordinates
+    some = coordinates[:_MOST_ROWS] - coordinates[:_MOST_ROWS].mean(axis=0)
+    return coordinates @ np.linalg.svd(some, full_matrices=False)[2][:_MOST_AXES].T
+
+
+def first_labels(rng: np.random.Generator, coordinates: np.ndarray, count: int) -> np.ndarray:
+    """By k-means on the first rows, from the seeds of k-means++."""
+    some = coordinates[:_MOST_ROWS].astype(float)
+    centres, nearest = some[rng.integers(len(some), size=1)], np.inf
+    while len(centres) < count:
+        nearest = np.minimum(nearest, np.sum((some - centres[-1]) ** 2, axis=1))
+        if not nearest.any():
+            break
+        centres = np.vstack([centres, some[rng.choice(len(some), p=nearest / nearest.sum())]])
+
+    def nearest_centre(rows: np.ndarray) -> np.ndarray:
+        found = np.argmax(rows @ centres.T - np.sum(centres**2, axis=1) / 2, axis=1)
+        return np.unique(found, return_inverse=True)[1].astype(np.int32)
+
+    for _ in range(_LLOYD_STEPS):
+        labels = nearest_centre(some)
+        members = labels == np.arange(labels.max() + 1)[:, None]
+        centres = members @ some / members.sum(axis=1, keepdims=True)
+    return nearest_centre(coordinates)

@@ -1,0 +1,60 @@
+"""The model of columns for which the user has named no family."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from jaxbnp._support.warn import warn
+from jaxbnp.mixture.families.conjugate import Part
+from jaxbnp.mixture.families.discrete import Categorical, MassPart
+from jaxbnp.mixture.families.normal import Normal
+from jaxbnp.mixture.families.warps import best_warp
+from jaxbnp.mixture.tables import kinds
+from jaxbnp.mixture.tables.misreading import warn_of_misread_text
+from jaxbnp.mixture.tables.table import Table, listed
+
+_ALWAYS_FULL, _WIDEST_FULL, _WIDEST_SHARED = 16, 64, 512
+_MOST_STATISTICS = 10**7
+
+
+def _covariance(n: int, d: int) -> str:
+    """The richest that can be learned in good time."""
+    if d <= _ALWAYS_FULL or (d <= _WIDEST_FULL and n * d * d / 2 <= _MOST_STATISTICS):
+        return "full"
+    return "shared" if d <= _WIDEST_SHARED else "diagonal"
+
+
+def _usable(table: Table, names: list[Hashable]) -> list[Hashable]:
+    misread = warn_of_misread_text(table, [name for name in names if not table.is_numeric(name)])
+    ids = [name for name in names if name not in misread and kinds.names_the_rows(table, name)]
+    if len(misread) + len(ids) == len(table.columns):  # Nothing would be left.
+        return names
+    if ids:
+        warn(
+            f"left out {listed(ids)}, whose values look like the rows' numbers or names; to keep "
+            "one, give it a family in a Product"
+        )
+    return [name for name in names if name not in misread + ids]
+
+
+def default_parts(table: Table, names: list[Hashable]) -> list[Part]:
+    names = _usable(table, names)
+    numeric = list(filter(table.is_numeric, names))
+    # A column alone has no others whose groups it could spoil, and its own shape is the question.
+    few = [name for name in numeric if len(names) > 1 and kinds.has_few_values(table, name)]
+    warps, joint, apart = {}, [], []
+    for name in (name for name in numeric if name not in set(few)):
+        column, clock = table.columns[name], table.clocks.get(name)
+        masses = kinds.point_masses(table, name)
+        warps[name] = best_warp(column, masses, not clock or clock.kind == "durations")
+        # What is left of such a column is too little to show how it varies with the others.
+        (apart if np.isin(column, masses).mean() > 0.5 else joint).append(name)
+    parts: list[Part] = []
+    for own, covariance in ((joint, _covariance(len(table), len(joint))), (apart, "diagonal")):
+        if own:
+            parts.append(Normal(covariance=covariance).warped(table, own, [warps[x] for x in own]))
+    if heaped := {name: list(warp.masses) for name, warp in warps.items() if warp.masses}:
+        parts.append(MassPart.of(heaped))
+    if levelled := [name for name in names if name not in warps]:
+        parts.append(Categorical().on_a_line(table, levelled, few))
+    return parts

@@ -1,0 +1,129 @@
+"""A smooth change of a column's scale, after which normal clusters suit it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxbnp.mixture.families.units import cell_widths
+
+_POINTS, _MOST_COMPONENTS, _EM_STEPS = 400, 4, 40
+_FEWEST_ROWS = 20
+# A warp must gain this much log evidence over the plain scale.
+_MARGIN = 3.0
+
+
+@dataclass(frozen=True)
+class Warp:
+    """It is a logarithm within about `reach` of `low` or `high`, and a straight line elsewhere."""
+
+    low: float = -np.inf
+    high: float = np.inf
+    reach: float = 1.0
+    ends: tuple[float, float] = (-np.inf, np.inf)
+    """Past these it goes straight on, so that every number has a density."""
+    limits: tuple[float, float] = (-np.inf, np.inf)
+    """Which no new value passes."""
+    masses: tuple[float, ...] = ()
+    """Values that another part explains."""
+    is_strict: bool = False
+    """Whether the density is 0 past `low` and `high`."""
+    name: str = ""
+
+    @classmethod
+    def between(cls, values: np.ndarray, low: float, high: float, reach: float) -> "Warp":
+        """Its ends lie halfway from the bounds to the nearest values within them."""
+        inner = values[(values > low) & (values < high)]
+        middle = np.clip(0, low + min(reach, (high - low) / 2), high - min(reach, (high - low) / 2))
+        first, last = (inner.min(), inner.max()) if inner.size else (middle, middle)
+        return cls(low, high, reach, ((low + first) / 2, (high + last) / 2), (low, high))
+
+    def _curve(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        below, above = (-np.expm1(gap / self.reach) for gap in (self.low - x, x - self.high))
+        return x + self.reach * np.log(below / above), 1 / below + 1 / above - 1
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The new values, and the slopes. A slope is 0 where a value is impossible."""
+        x = np.where(np.isin(x, self.masses), np.nan, x)
+        inner = x.clip(*self.ends)
+        if self.is_strict:
+            z, slopes = self._curve(np.where((x > self.low) & (x < self.high), x, inner))
+            return z, np.where((x < self.low) | (x > self.high), 0, slopes)
+        z, slopes = self._curve(inner)
+        return z + (x - inner) * slopes, slopes
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        def ramp(t: np.ndarray) -> np.ndarray:
+            return self.reach * np.logaddexp(0, t / self.reach)
+
+        x = (self.low + ramp(z - self.low) if self.low > -np.inf else z) - ramp(z - self.high)
+        for end, side in zip(self.ends, (-1, 1), strict=True):
+            if np.isfinite(end) and not self.is_strict:
+                at_end, slope = self._curve(np.array(end))
+                x = np.where(side * (z - at_end) > 0, end + (z - at_end) / slope, x)
+        return x.clip(*self.limits)
+
+
+def warped(values: np.ndarray, warps: list[Warp]) -> tuple[np.ndarray, np.ndarray]:
+    """Columns under their warps, if there are any; and the slopes."""
+    if not warps:
+        return values, np.ones_like(values)
+    z, slopes = zip(*(warp(x) for warp, x in zip(warps, values.T, strict=True)), strict=True)
+    return np.stack(z, axis=1), np.stack(slopes, axis=1)
+
+
+def _mixture_score(z: np.ndarray, blur: np.ndarray, n: int, most: int) -> float:
+    """The best BIC of up to `most` normals, as a log evidence. Sorted points stand for n rows."""
+    scores, least = [], 1e-8 * z.var()
+    for k in range(1, most + 1):
+        by_rank, by_value = np.arange(len(z)) / len(z), (z - z[0]) / (1.001 * np.ptp(z))
+        for start in (by_rank, by_value)[:k]:
+            shares = np.eye(k)[:, (k * start).astype(int)] + 1e-9
+            for _ in range(_EM_STEPS if k > 1 else 1):
+                sizes = shares.sum(axis=1, keepdims=True)
+                squares = (z - shares @ z[:, None] / sizes) ** 2 + blur
+                # One row's worth of the neighbours' spread keeps a component off a lone point.
+                spread = np.sum(shares * squares, axis=1, keepdims=True) + z.var() / len(z) + least
+                logs = np.log(sizes / len(z)) - np.log(2 * np.pi * spread / sizes) / 2
+                logs = logs - squares * sizes / spread / 2
+                shares = np.exp(logs - (total := np.logaddexp.reduce(logs))) + 1e-12
+            scores.append(n * total.mean() - (3 * k - 1) * np.log(n) / 2)
+    return max(scores)
+
+
+def best_warp(column: np.ndarray, masses: list[float], has_origin: bool) -> Warp:
+    """Of the plain scale, logarithms from 0, and one for a flat column: by the BIC of each."""
+    values = np.sort(column[(column == column) & ~np.isin(column, masses)])
+    if len(distinct := np.unique(values)) < 2:
+        return Warp(masses=tuple(masses))
+    n, span, gaps = len(values), np.ptp(values), np.diff(distinct)
+    deviation = span * np.std(values / span)
+    low = max((x for x in masses if x < values[0]), default=-np.inf)
+    high = min((x for x in masses if x > values[-1]), default=np.inf)
+    plain = Warp.between(values, low, high, deviation)
+    chosen = ((np.arange(min(n, _POINTS)) + 0.5) * n / min(n, _POINTS)).astype(int)
+    points, widths = values[chosen], cell_widths((values - values[0]) / deviation)[chosen]
+
+    def score(warp: Warp, most: int) -> float:
+        z, slopes = warp(points)
+        z, blur = (z - z[0]) / deviation, (widths * slopes) ** 2 / 12
+        return _mixture_score(z, blur, n, most) + n * np.log(slopes).mean()
+
+    if n < _FEWEST_ROWS or not np.ptp(points):
+        return replace(plain, masses=tuple(masses))
+    found, to_beat = [], score(plain, 1) + _MARGIN
+    if has_origin and values[0] >= 0:
+        shift = 0 if values[0] > 0 else distinct[1]
+        for reach in (deviation / 4, values.mean(), 3 * values[-1]):
+            warp = Warp.between(values, -shift, high, reach)
+            warp = replace(warp, limits=(max(low, 0), high), name="on a log scale")
+            found += [(score(warp, _MOST_COMPONENTS), warp)] if score(warp, 1) > to_beat else []
+    room = max(span / n, gaps.min() / 2)
+    of_flat = -n * np.log((span + 2 * room) / deviation) - 2 * np.log(n)
+    if of_flat > to_beat and gaps.max() <= max(span * (np.log(n) + 6) / n, 2 * gaps.min()):
+        warp = Warp.between(values, values[0] - room, values[-1] + room, deviation)
+        limits = max(low, 0 if values[0] >= 0 else -np.inf), high
+        found.append((of_flat, replace(warp, limits=limits, name="spread evenly")))
+    if found:
+        found.append((score(plain, _MOST_COMPONENTS) + _MARGIN, plain))
+    best = max(found, key=lambda pair: pair[0])[1] if found else plain
+    return replace(best, masses=tuple(masses))
