@@ -23,7 +23,9 @@ def _roots(rng, d, shape, groups):
     if shape == "unequal":
         return [np.eye(d) * size for size in np.geomspace(0.5, 1.5, groups)]
     if shape == "rotated":
-        return [ortho_group.rvs(d, random_state=rng) * np.geomspace(0.4, 1.6, d) for _ in range(groups)]
+        return [
+            ortho_group.rvs(d, random_state=rng) * np.geomspace(0.4, 1.6, d) for _ in range(groups)
+        ]
     if shape == "correlated":
         lags = abs(np.arange(d) - np.arange(d)[:, None])
         return [np.linalg.cholesky(0.7**lags)] * groups

@@ -16,7 +16,10 @@ from jaxbnp._support.tfp import tfd
 from jaxbnp._xla import blocks
 from jaxbnp.base import members
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("quick_compilation", "library_broadcasting"),
+]
 
 STICKS = bnp.StickBreaking(3)
 CENTRES = np.array([[-1.0], [0.5], [2.0]])

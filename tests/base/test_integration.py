@@ -41,6 +41,7 @@ def mostly_residual(base, residual=1.0):
         ),
     ],
 )
+@pytest.mark.usefixtures("library_broadcasting")
 def test_heavy_tails_poles_and_steps_are_right_to_a_ten_thousandth(text, cases, dtype):
     path = mostly_residual(catalogue.build(text))
     for f, expected in cases:
@@ -63,6 +64,7 @@ def test_heavy_tails_poles_and_steps_are_right_to_a_ten_thousandth(text, cases, 
         ("dist.Beta(1., .01)", lambda x: (1 - x) ** 0.01),
     ],
 )
+@pytest.mark.usefixtures("library_broadcasting")
 def test_an_integral_that_does_not_exist_or_is_unresolved_is_an_error(text, f, dtype):
     path = mostly_residual(catalogue.build(text), 0.3)
     with pytest.raises(ValueError, match="does not exist or is not resolved"):

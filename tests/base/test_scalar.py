@@ -198,6 +198,7 @@ def test_quantiles_at_which_the_inverse_beta_function_stops_early(text, law):
         ("tfd.TruncatedNormal(f(0.), f(1.), f(2.1), f(2.3))", 2.1, 2.3),
     ],
 )
+@pytest.mark.usefixtures("library_broadcasting")
 def test_quantiles_stay_in_the_support(text, low, high, dtype):
     levels = jnp.array([1e-30, 1e-10, 0.99, 1 - 1e-6, 1 - 6e-8], dtype)
     found = np.asarray(Base.wrap(catalogue.build(text)).quantile(levels))

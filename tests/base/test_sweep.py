@@ -13,7 +13,10 @@ from checks import SIGMAS, distance_bound
 import jaxbnp as bnp
 from jaxbnp._support.tfp import tfd
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("quick_compilation", "library_broadcasting"),
+]
 
 DRAWS = 20_000
 # Those whose library has no cdf, and maps that fold the line. All others must answer.

@@ -148,6 +148,7 @@ def test_the_move_of_atoms_alone(key, dtype):
 
 
 @jax.enable_x64(False)
+@pytest.mark.usefixtures("library_broadcasting")
 def test_splits_and_merges_keep_the_joint_law_of_many_items_with_constrained_atoms(key):
     """Clusters of hundreds are beyond enumeration, but a prior draw is a posterior draw too."""
     n, chains, capacity = 300, 600, 24

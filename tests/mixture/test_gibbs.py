@@ -65,6 +65,7 @@ def test_new_values_compile_nothing(key, compilations):
     assert not compilations
 
 
+@pytest.mark.usefixtures("library_broadcasting")
 def test_a_step_sees_what_its_likelihood_reads_now(key):
     read = {"offset": 0.0}
     gibbs = bnp.mixture.Gibbs(lambda atom, y: read["offset"] - (y - atom) ** 2, capacity=2)

@@ -11,14 +11,15 @@ W = AL⁻¹ is a posterior draw of the matrix that makes Wz standard normal.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, logsumexp, ndtr
 from jax.tree_util import register_dataclass
 
 from jaxbnp._xla.logs import inline_log
@@ -45,6 +46,8 @@ class Gaussian(Factor):
     floor: Any
     """Added to every row's zzᵀ: variances that no cluster can fall below."""
     predictors: int = field(metadata={"static": True})
+    sizes: Any = None
+    """If given, the base is an even mixture, with each of these added to the one group's `prior`."""
 
     @property
     def width(self) -> int:
@@ -86,11 +89,22 @@ class Gaussian(Factor):
         of_dofs = gammaln(self._half_dofs(count)).sum(axis=-1)
         return of_dofs - of_coefficients - of_scale - count * (responses * math.log(math.pi) / 2)
 
+    def _for_each_size(self, method: Callable[..., Array], given: Any) -> Array:
+        return jax.vmap(lambda x: method(replace(self, prior=self.prior + x, sizes=None), given))(
+            self.sizes
+        )
+
+    def over_sizes(self, method: Callable[..., Array], given: Any) -> Array:
+        """The log of the mean density, from a method that gives it for one size."""
+        return logsumexp(self._for_each_size(method, given), axis=0) - math.log(len(self.sizes))
+
     def log_evidence_by_group(self, totals: Array) -> Array:
         def of(added: Array) -> Array:
             logs = jnp.log(root_diagonal(self.prior + added))
             return self._log_normalizers(added[..., 0, 0], logs)
 
+        if self.sizes is not None:
+            return self.over_sizes(Gaussian.log_evidence_by_group, totals)
         return of(self.unpacked(totals)) - of(jnp.zeros_like(self.prior))
 
     def log_evidence(self, totals: Array) -> Array:
@@ -100,6 +114,8 @@ class Gaussian(Factor):
         """A row adds a matrix of rank one, so it needs no factor of its own."""
         if rows.blur is not None:
             return super().log_alone(rows)
+        if self.sizes is not None:
+            return self.over_sizes(Gaussian.log_alone, rows)
         priors, responses = self.prior + jnp.stack([0 * self.floor, self.floor]), self.responses
         inverses, diagonals = solve_by_root(priors, np.eye(self.width))
         squares = jnp.einsum("gij,ngj->ngi", inverses[1], rows.values) ** 2
@@ -110,7 +126,7 @@ class Gaussian(Factor):
 
     @property
     def has_quick_evidence(self) -> bool:
-        return True
+        return self.sizes is None
 
     def quick_evidence(self, most: int) -> Callable[[Array], Array]:
         """The terms that depend on the count alone come from a table."""
@@ -136,19 +152,26 @@ class Gaussian(Factor):
         shapes = self._half_dofs(self.unpacked(totals)[..., 0, 0])[..., ::-1]
         return shapes.reshape(*totals.shape[:-1], -1)
 
-    def forms(self, totals: Array, log_gammas: Array, normals: Array) -> tuple[Array, Array]:
-        """WᵀW for a draw from each posterior, and half the log determinant of its precision."""
-        first = self.predictors
-        inverse, diagonal = solve_by_root(self.prior + self.unpacked(totals), np.eye(self.width))
+    def forms(self, totals: Array, log_gammas: Array, normals: Array) -> tuple[Array, Array, Any]:
+        """For a draw from each posterior: WᵀW, half its precision's log determinant, and its size."""
+        first, matrices, chosen = self.predictors, self.prior + self.unpacked(totals), None
+        if self.sizes is not None:
+            logs = self._for_each_size(Gaussian.log_evidence, totals)
+            # The triangle has no use for the first normal.
+            chosen = jnp.sum(
+                jax.nn.softmax(logs, axis=0).cumsum(axis=0)[:-1] < ndtr(normals[..., 0]), axis=0
+            )
+            matrices += self.sizes[chosen]
+        inverse, diagonal = solve_by_root(matrices, np.eye(self.width))
         log_gammas = log_gammas.reshape(*diagonal.shape[:-1], -1)
         triangle = self.unpacked(normals)[..., first:, :] * np.tri(self.width, k=-1)[first:]
         triangle += jnp.sqrt(2 * jnp.exp(log_gammas))[..., None] * np.eye(self.width)[first:]
         whitening = product(triangle, inverse)
         logs = (log_gammas + math.log(2)) / 2 - jnp.log(diagonal[..., first:])
-        return product(whitening.mT, whitening), logs.sum(axis=-1)
+        return product(whitening.mT, whitening), logs.sum(axis=-1), chosen
 
     def atoms(self, totals: Array, log_gammas: Array, normals: Array) -> Array:
-        (i, j), (form, log_root) = (
+        (i, j), (form, log_root, _) = (
             np.tril_indices(self.width),
             self.forms(totals, log_gammas, normals),
         )

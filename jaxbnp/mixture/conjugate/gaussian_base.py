@@ -2,23 +2,33 @@
 
 A large ν ties the clusters to the typical covariance C. The atoms and C then pin each other, and
 both pin ν. So ν moves twice: once with the atoms integrated out, and once with C integrated out.
+
+With many columns, any ν ties the clusters' sizes too, and a wide cluster would break into single
+items. So there each cluster multiplies νC by one of a few *sizes*, whose spread is learned.
 """
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
 from jaxbnp._xla.matrices import product
 from jaxbnp.mixture.conjugate.gaussian import Gaussian
-from jaxbnp.mixture.conjugate.items import Clusters
+from jaxbnp.mixture.conjugate.items import Clusters, by_slots
 from jaxbnp.mixture.conjugate.learner import NormalBase, NormalLearner
 from jaxbnp.mixture.conjugate.wishart import VAGUE_SHAPE, log_dof_prior, log_multigamma
 from jaxbnp.mixture.walk import steps_in_turn, walk
 from jaxbnp.variates.gamma import draw_log_gamma
 from jaxbnp.variates.stream import Stream
+
+_LOG_SIZES = np.linspace(-1, 1, 7)
+
+
+def _log_sizes(base: NormalBase) -> Array:
+    return _LOG_SIZES * jnp.exp(base.log_spread)
 
 
 @register_dataclass
@@ -31,38 +41,59 @@ class GaussianLearner(NormalLearner):
         dof, first = self.dof(base.log_spare), factor.predictors
         scale = dof[:, None, None] * product(base.root.mT, base.root)
         prior = jnp.pad(scale, [(0, 0), (first, 0), (first, 0)])
-        return replace(factor, prior=prior + base.weight[:, None, None] * self.per_weight, dof=dof)
+        factor = replace(
+            factor, prior=prior + base.weight[:, None, None] * self.per_weight, dof=dof
+        )
+        if base.log_spread is None:
+            return factor
+        return replace(factor, sizes=jnp.expm1(_log_sizes(base))[:, None, None, None] * prior)
 
     def _without_atoms(
-        self, stream: Stream, factor: Gaussian, base: NormalBase, totals: Array
+        self, stream: Stream, factor: Gaussian, base: NormalBase, totals: Array, k: Array
     ) -> NormalBase:
-        """Walk in ν, and in a factor that C and its diagonal share."""
+        """Walk in ν, in a factor that C and its diagonal share, and in any spread of sizes."""
+        spread = [] if base.log_spread is None else [base.log_spread]
 
         def at(point: Array) -> NormalBase:
             root = base.root * jnp.exp(point[1] / 2)[:, None, None]
             shrunk = base.shrunk.moved(base.shrunk.log_spare, point[1])
-            return NormalBase(point[0], base.weight, root, shrunk)
+            return NormalBase(point[0], base.weight, root, shrunk, *point[2:])
 
         def log_target(point: Array) -> Array:
             new = at(point)
-            evidence = self.at(factor, new).log_evidence_by_group(totals).sum(axis=0)
-            return evidence + log_dof_prior(point[0], self.least_dof) + new.shrunk.log_prior()
+            own = self.at(factor, new)
+            evidence = by_slots(lambda x, _: own.log_evidence_by_group(x), totals, k).sum(axis=0)
+            of_spread = jnp.sum(point[2:] - jnp.exp(point[2:]), axis=0)
+            return (
+                evidence
+                + log_dof_prior(point[0], self.least_dof)
+                + new.shrunk.log_prior()
+                + of_spread
+            )
 
-        start = jnp.stack([base.log_spare, 0 * base.log_spare])
-        is_free = jnp.stack([self.is_free[0], 1.0])
+        start = jnp.stack([base.log_spare, 0 * base.log_spare, *spread])
+        is_free = jnp.ones(len(start)).at[0].set(self.is_free[0])
         steps = steps_in_turn(stream, is_free, start.shape[1], 1 / base.shrunk.size)
         return at(walk(stream, log_target, start, steps))
 
     def _given_atoms(
-        self, stream: Stream, factor: Gaussian, base: NormalBase, totals: Array
+        self, stream: Stream, factor: Gaussian, base: NormalBase, totals: Array, k: Array
     ) -> NormalBase:
         """Walk in ν and the shrinkage, and then draw C and the weight."""
         factor, first, size = self.at(factor, base), factor.predictors, base.shrunk.size
         shapes, is_used = factor.gamma_shapes(totals), factor.unpacked(totals)[..., 0, 0] > 0
-        noise = draw_log_gamma(stream, shapes, shapes.shape), stream.normal(totals.shape)
-        forms, log_roots = factor.forms(totals, *noise)
-        form, k = jnp.sum(forms * is_used[..., None, None], axis=0), is_used.sum(axis=0)
-        log_root, precision = jnp.sum(log_roots * is_used, axis=0), form[:, first:, first:]
+        log_gammas = draw_log_gamma(stream, shapes, shapes.shape)
+
+        def drawn(own: tuple[Array, Array], number: Array) -> Any:
+            return factor.forms(*own, stream.child(number).normal(own[0].shape))
+
+        forms, log_roots, chosen = by_slots(drawn, (totals, log_gammas), k)
+        log_sizes = 0 if chosen is None else _log_sizes(base)[chosen, None]
+        form, sized = (
+            jnp.sum(forms * (is_used * x)[..., None, None], axis=0) for x in (1, jnp.exp(log_sizes))
+        )
+        log_root = jnp.sum(is_used * (log_roots + size * log_sizes / 2), axis=0)
+        precision, k = sized[:, first:, first:], is_used.sum(axis=0)
 
         def log_target(point: Array) -> Array:
             dof, shrunk = self.dof(point[0]), replace(base.shrunk, log_spare=point[1])
@@ -79,8 +110,10 @@ class GaussianLearner(NormalLearner):
         logs = draw_log_gamma(stream, shapes, shapes.shape)
         weight = jnp.exp(logs[:, 0]) / (1 + jnp.sum(form * self.per_weight, axis=(1, 2)) / 2)
         matrices = shrunk.redrawn(stream, dof[:, None, None] * precision, logs[:, 1:])
-        return NormalBase(point[0], jnp.where(self.is_free[1], weight, base.weight), *matrices)
+        return NormalBase(
+            point[0], jnp.where(self.is_free[1], weight, base.weight), *matrices, base.log_spread
+        )
 
     def moved(self, stream: Stream, factor: Any, base: Any, clusters: Clusters, rows: Any) -> Any:
-        base = self._without_atoms(stream, factor, base, clusters.totals)
-        return self._given_atoms(stream, factor, base, clusters.totals)
+        base = self._without_atoms(stream, factor, base, clusters.totals, clusters.number)
+        return self._given_atoms(stream, factor, base, clusters.totals, clusters.number)

@@ -92,6 +92,8 @@ class GaussianWithHoles(Gaussian):
         return super().log_likelihoods(atoms, rows) + added
 
     def log_predictive(self, rows: Any) -> Array:
+        if self.sizes is not None:
+            return self.over_sizes(GaussianWithHoles.log_predictive, rows)
         inverse = solve_by_root(self.prior[0], np.eye(self.width))[0]
         form = product(inverse.T, inverse).at[0, 0].add(1)
         return log_student(self, form, (self.dof[0] + 1) / 2, rows)

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp._xla.blocks import fill_blocks, items_in_a_block
+from jaxbnp._xla.blocks import fill_blocks, items_in_a_block, on_cpu
 from jaxbnp.mixture.conjugate.factor import Factor
 
 # A sum of this many products, written out, is quicker than a matrix product.
 # It takes a second copy of the statistics, for which very large data have no room.
 _FEW, _MOST_COPIED = 16, 2**21
+_CHEAP_STATISTICS, _SLOTS_AT_ONCE = 48, 4
 
 
 class Items(NamedTuple):
@@ -84,3 +85,16 @@ def by_blocks(function: Callable[[Any, Array], Any], rows: Any, n: Array, width:
         return function(own, number)
 
     return fill_blocks(of, size, block, n)
+
+
+def by_slots(function: Callable[[Any, Array], Any], slots: Any, used: Array) -> Any:
+    """Apply `function(block, number)` to the slots. Where that is dear, unused ones are left at 0."""
+    capacity, size = jax.tree.leaves(slots)[0].shape
+
+    def of(number: Array, start: Array) -> Any:
+        return function(
+            jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, block), slots), number
+        )
+
+    block = _SLOTS_AT_ONCE if size > _CHEAP_STATISTICS and on_cpu() else capacity
+    return fill_blocks(of, capacity, block, used)

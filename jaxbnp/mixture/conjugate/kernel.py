@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +18,7 @@ from jaxbnp.mixture.conjugate.items import (
     Items,
     block_size,
     by_blocks,
+    by_slots,
 )
 from jaxbnp.mixture.conjugate.learner import Learner
 from jaxbnp.mixture.conjugate.small_clusters import move_small_clusters
@@ -85,7 +85,13 @@ class ConjugateKernel(Kernel):
         shapes = jnp.where(counts > 0, counts - law.discount, 1)
         n, k = (x.astype(stream.dtype) for x in (self.items.n, clusters.number))
         log_odds = law.draw_log_mass(KeyNoise(stream, 1), n, k)
-        draw = partial(self.factor.draw, stream, clusters.totals, shapes)
+
+        def draw() -> tuple[Array, Array]:
+            def of_block(block: tuple[Array, Array], number: Array) -> tuple[Array, Array]:
+                return self.factor.draw(stream.child(number), *block)
+
+            return by_slots(of_block, (clusters.totals, shapes), clusters.number)
+
         if not self._sweeps_in_turn:
             return Drawn(*draw(), log_odds)
         # Such a sweep reads neither atoms nor jumps.

@@ -24,6 +24,8 @@ class NormalBase(NamedTuple):
     root: Any
     """A lower triangle R. RᵀR is the matrix that is shrunk."""
     shrunk: Shrunk
+    log_spread: Any = None
+    """Of the logs of the clusters' sizes, if they have them."""
 
 
 class Learner(ABC):
@@ -62,8 +64,9 @@ class NormalLearner(Learner):
         log_squares = np.log(np.einsum("...ij,...ij->...j", bases.root, bases.root))
         log_scale = log_dof + bases.shrunk.power * log_squares.mean(axis=(1, 2)) + 2 * log_unit
         logs = {"dof": log_dof, "weight": np.log(bases.weight).mean(axis=1), "scale": log_scale}
-        is_shown = dict(zip(logs, (*self.is_free, True), strict=True))
-        return {name: np.exp(trace) for name, trace in logs.items() if is_shown[name]}
+        logs |= {} if bases.log_spread is None else {"spread": bases.log_spread[:, 0]}
+        is_shown = dict(zip(("dof", "weight"), self.is_free, strict=True))
+        return {name: np.exp(trace) for name, trace in logs.items() if is_shown.get(name, True)}
 
 
 @register_dataclass

@@ -11,6 +11,7 @@ from jaxbnp.mixture.families.units import flat_directions
 # Where a chain starts.
 _WEIGHT, _VARIANCE = 0.05, 0.2
 _OF_FLAT_DIRECTIONS = 0.1
+_FEWEST_WITH_SIZES = 7
 
 
 def first_base(
@@ -24,6 +25,7 @@ def first_base(
         np.full(groups, float(weight or _WEIGHT)),
         np.tile(np.eye(size) * _VARIANCE ** (power / 2), (groups, 1, 1)),
         Shrunk.near(np.full(shape, _VARIANCE), power),
+        np.zeros(1) if power > 0 and size >= _FEWEST_WITH_SIZES else None,
     )
     return (
         base,
