@@ -21,7 +21,7 @@ from benchmarks import launches
 from benchmarks.common import markdown_table
 from jaxbnp._support import memory
 from jaxbnp._xla.blocks import atoms_in_a_block
-from jaxbnp.mixture.tables.table import read
+from jaxbnp.mixture.tables.reading import read
 from jaxbnp.simulate.moments import measure
 
 MILLION, MOST_SCRATCH = 10**6, 2e9
@@ -63,7 +63,7 @@ def mixtures():
     yield "A step of Gibbs on 1e6 points", 500, gibbs.step, state, prior, np.float32(y)
 
     table = read(np.random.default_rng(0).normal(size=(MILLION, 2)))
-    model = bnp.mixture.Normal().model(table)
+    model = bnp.mixture.Normal(scale=0.2).model(table)
     with model.precision():
         kernel, _ = model.kernel(table, np.arange(MILLION))
         prior, labels = bnp.PitmanYorProcess(0.25, 1.0), np.zeros(2**20, np.int32)

@@ -9,11 +9,20 @@ from jaxbnp import mixture
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin
-    from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+    from sklearn.utils.validation import (
+        check_array,
+        check_is_fitted,
+        check_random_state,
+        validate_data,
+    )
 except ImportError as error:
     raise ImportError("to get scikit-learn, run: pip install scikit-learn") from error
 
 __all__ = ["Mixture"]
+
+
+def _is_matrix(X: Any) -> bool:
+    return isinstance(X, np.ndarray) and X.ndim == 2
 
 
 class Mixture(DensityMixin, BaseEstimator):
@@ -26,6 +35,7 @@ class Mixture(DensityMixin, BaseEstimator):
         warmup: The steps that each drops.
         draws: The steps that each keeps.
         random_state: A seed, a `RandomState` or None, from which the key is made.
+        verbose: Whether to show the progress bar.
 
     Example:
         >>> import jaxbnp as bnp, numpy as np
@@ -43,9 +53,10 @@ class Mixture(DensityMixin, BaseEstimator):
         warmup: int = 500,
         draws: int = 1000,
         random_state: Any = None,
+        verbose: int = 0,
     ) -> None:
         self.prior, self.family, self.random_state = prior, family, random_state
-        self.chains, self.warmup, self.draws = chains, warmup, draws
+        self.chains, self.warmup, self.draws, self.verbose = chains, warmup, draws, verbose
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -62,10 +73,15 @@ class Mixture(DensityMixin, BaseEstimator):
         Returns:
             The estimator.
         """
+        if _is_matrix(X):  # For scikit-learn's own words on what is wrong with it.
+            check_array(X, dtype=None, ensure_all_finite=False)
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
         sizes: Any = {"chains": self.chains, "warmup": self.warmup, "draws": self.draws}
-        self.result_ = mixture.fit(key, X, self.prior, self.family, **sizes, progress=False)
+        self.result_ = mixture.fit(
+            key, X, self.prior, self.family, **sizes, progress=bool(self.verbose)
+        )
         validate_data(self, X, skip_check_array=True)
+        self.n_features_in_ = len(self.result_.columns)
         return self
 
     @property
@@ -73,8 +89,12 @@ class Mixture(DensityMixin, BaseEstimator):
         """The fitted rows' labels."""
         return self._fitted().labels
 
-    def _fitted(self) -> mixture.Result:
+    def _fitted(self, X: Any = None) -> mixture.Result:
         check_is_fitted(self)
+        if _is_matrix(X) and X.shape[1] != (width := len(self.result_.columns)):
+            raise ValueError(
+                f"X has {X.shape[1]} features, but Mixture is expecting {width} features as input"
+            )
         return self.result_
 
     def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
@@ -98,7 +118,7 @@ class Mixture(DensityMixin, BaseEstimator):
         Returns:
             Their likeliest labels. One past the last of `labels_` means a new cluster.
         """
-        return self._fitted().predict(X)
+        return self._fitted(X).predict(X)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Find which cluster new rows would join.
@@ -109,7 +129,7 @@ class Mixture(DensityMixin, BaseEstimator):
         Returns:
             For each, the chance of each label, and last that of a new cluster.
         """
-        return self._fitted().predict_proba(X)
+        return self._fitted(X).predict_proba(X)
 
     def score_samples(self, X: Any) -> np.ndarray:
         """Evaluate the log posterior predictive density.
@@ -120,7 +140,7 @@ class Mixture(DensityMixin, BaseEstimator):
         Returns:
             A value for each.
         """
-        return self._fitted().log_density(X)
+        return self._fitted(X).log_density(X)
 
     def score(self, X: Any, y: Any = None) -> float:
         """Score held-out rows, as `GridSearchCV` does.

@@ -46,6 +46,7 @@ def test_nuts_with_no_data_recovers_the_prior_and_arviz_reads_it(key):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("library_broadcasting")
 def test_quick_simulation_based_calibration():
     for ranks in calibration.ranks(bnp.StickBreaking(3), 40, warmup=60, thinning=3).values():
         # The mean and the spread of ranks that are uniform on 0 … 19.

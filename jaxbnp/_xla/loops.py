@@ -20,7 +20,7 @@ def _typed_like(blank: Array, stepped: Array) -> Array:
 
 def start(blank: State, step: Callable[[State], State]) -> State:
     """`blank`, with the type that `step` would give it."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not is_mapped():
         return blank
     # Two steps, since one part of the state may take its type from another.
     return jax.tree.map(_typed_like, blank, step(step(blank)))
@@ -45,6 +45,17 @@ def scan(
 def repeat(count: int | Array, step: Callable[[State, Array], State], blank: State) -> State:
     first = start(blank, lambda state: step(state, jnp.int32(0)))
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), lambda i, state: step(state, i), first)
+
+
+def is_mapped() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def cond(is_needed: Array, work: Callable[[], State], shortcut: Callable[[], State]) -> State:
+    """Skip work that is safe to do anyway. In `shard_map`, JAX cannot `vmap` such a choice."""
+    if not is_mapped():
+        return lax.cond(is_needed, work, shortcut)
+    return jax.tree.map(lambda x, y: jnp.where(is_needed, x, y), work(), shortcut())
 
 
 def at(x: Array, index: Array) -> Array:

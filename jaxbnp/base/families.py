@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxbnp._support.checks import float_dtype
 from jaxbnp._support.floats import is_double
+from jaxbnp._xla import loops
 from jaxbnp._xla.derivative import constant
 from jaxbnp.base.marginals import Continuous, Function, cast
 from jaxbnp.special import inverse_gaussian as wald
@@ -22,7 +23,7 @@ _LARGE = 100
 
 def _where_large(size: Any, ours: Function, usual: Array, x: Array) -> Array:
     large, usual = cast(size, x) > _LARGE, cast(usual, x)
-    return lax.cond(large.any(), lambda: jnp.where(large, ours(x), usual), lambda: usual)
+    return loops.cond(large.any(), lambda: jnp.where(large, ours(x), usual), lambda: usual)
 
 
 def _all_double(x: Array, *parameters: Any) -> bool:

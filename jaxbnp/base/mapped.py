@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxbnp._support.checks import Shape, float_dtype
+from jaxbnp._xla import loops
 from jaxbnp._xla.derivative import constant
 from jaxbnp.base.bisection import first_float
 from jaxbnp.base.marginals import Function, Marginal, Product, cast, interior, within
@@ -83,7 +84,7 @@ class Mapped(Marginal):
             return self._with_slope(search(), x)
         y = constant(cast(self.inverse(x), x))
         astray = ~((y >= lower) & (y <= upper))
-        y = lax.cond(astray.any(), lambda: jnp.where(astray, search(), y), lambda: y)
+        y = loops.cond(astray.any(), lambda: jnp.where(astray, search(), y), lambda: y)
         return self._with_slope(y, x)
 
     def _with_slope(self, y: Array, x: Array) -> Array:

@@ -20,7 +20,7 @@ def log_block_terms(discount: Array, shift: Array, counts: Array) -> Array:
     # call would slow a Markov chain by a third.
     rough, *given = constant((plain, discount, shift, counts))
     has_cancelled = (16 * abs(rough) < constant(divisor)) | jnp.isinf(constant(divisor))
-    value = lax.cond(has_cancelled, lambda: _with_the_largest_apart(*given), lambda: rough)
+    value = loops.cond(has_cancelled, lambda: _with_the_largest_apart(*given), lambda: rough)
     return with_derivative(value, same_tangent, plain)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxbnp._support.warn import warn
 from jaxbnp._xla.settings import in_float64
 from jaxbnp.mixture import Result
 from jaxbnp.mixture.fitting.hyperpriors import HYPERPRIORS
@@ -20,17 +21,26 @@ _CONTOUR_DRAWS, _HYPERPRIOR_NODES = 400, 55
 def _numeric_columns(result: Result, given: Sequence[Hashable] | None, count: int) -> list[Any]:
     if not isinstance(result, Result):
         raise TypeError(f"result must come from jaxbnp.mixture.fit, got {type(result).__name__}")
-    numeric = list(filter(result.table.is_numeric, result.columns))
+    unused = result.model.unused
+    numeric = sorted(filter(result.table.is_numeric, result.columns), key=lambda x: x in unused)
     names = numeric[:count] if given is None else list(given)
     if len(set(names)) != count or set(names) - set(numeric):
         raise ValueError(
             f"this picture needs {count} of the numeric columns {numeric}, got {names}"
         )
+    for name in set(names) & set(unused):
+        warn(f"column {name!r} was left out of the model, so the density ignores it")
     return names
 
 
-def _name(result: Result, column: Hashable) -> str:
-    return {"vector": "x", "matrix": f"column {column}"}.get(result.table.form, str(column))
+def _label(axis: Any, result: Result, column: Hashable) -> None:
+    text = {"vector": "x", "matrix": f"column {column}"}.get(result.table.form, str(column))
+    kind = getattr(result.table.clocks.get(column), "kind", None)
+    if kind in ("dates", "zoned times"):  # Matplotlib too counts days from 1970.
+        axis.axis_date()
+    elif kind:
+        text += ", since 1970" if kind.startswith("periods") else ", in days"
+    axis.set_label_text(text)
 
 
 def _grid(result: Result, column: Hashable, size: int) -> np.ndarray:
@@ -43,6 +53,7 @@ def _grid(result: Result, column: Hashable, size: int) -> np.ndarray:
     even = np.linspace(values.min() - margin, values.max() + margin, size // 2)
     # Half of the points follow the data, so that an outlier cannot hide a peak between them.
     grid = np.union1d(even, np.quantile(values, np.linspace(0, 1, size // 2)))
+    grid = np.setdiff1d(grid, result.model.point_masses.get(column, []))
     return np.unique(grid.round()) if column in result.model.whole_columns else grid
 
 
@@ -79,15 +90,24 @@ def density(
     ax, grid, values = current_unless(ax), _grid(result, column, 400), result.table.columns[column]
     mean, lower, upper = result.density(_with_the_rest_missing(result, {column: grid}), level)
     if result.table.upper is None:
-        seen = values[values == values]
-        ax.hist(seen, _bins(seen), density=True, color="0.85", label="data")
+        seen, masses = values[values == values], result.model.point_masses.get(column, [])
+        rest = seen[~np.isin(seen, masses)]
+        heights, edges = np.histogram(rest, _bins(rest), density=True)
+        ax.hist(
+            edges[:-1], edges, weights=heights * len(rest) / len(seen), color="0.85", label="data"
+        )
+        for mass in masses:
+            ax.axvline(
+                mass, color="0.3", linestyle=":", label=f"{np.mean(seen == mass):.0%} at {mass:g}"
+            )
     else:  # A histogram of the exact values alone would not be of the same law.
         exact = values[values == result.table.upper]
         ax.scatter(exact, 0 * exact, marker="|", color="0.3", label="exact values")
     (line,) = ax.plot(grid, mean, **{"label": "posterior mean", **style})
     shading: Any = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
     ax.fill_between(grid, lower, upper, label=f"{level:.0%} band", **shading)
-    ax.set(xlabel=_name(result, column), ylabel="density")
+    _label(ax.xaxis, result, column)
+    ax.set_ylabel("density")
     ax.legend()
     return ax
 
@@ -146,7 +166,8 @@ def clusters(result: Result, columns: Any = None, *, ax: Axes | None = None, **s
         cells = (result.table.columns[name][own] for name in names)
         ax.scatter(*cells, **{"alpha": 0.25 + 0.75 * result.certainty[own], **look})
         ax.plot([], [], "o", color=look["color"], label=group if group < _COLOURS else "smaller")
-    ax.set(xlabel=_name(result, names[0]), ylabel=_name(result, names[1]))
+    _label(ax.xaxis, result, names[0])
+    _label(ax.yaxis, result, names[1])
     ax.legend(title="label")
     return ax
 
@@ -240,7 +261,7 @@ def traces(result: Result, *, axes: Sequence[Axes] | None = None, **style: Any) 
 
     Args:
         result: From `jaxbnp.mixture.fit`.
-        axes: One for each trace; by default those of a new figure.
+        axes: One for each of the first few traces; by default a new figure has them all.
         **style: Passed to Matplotlib's `plot`.
 
     Returns:
@@ -251,7 +272,7 @@ def traces(result: Result, *, axes: Sequence[Axes] | None = None, **style: Any) 
         >>> noise = np.random.default_rng(0).normal(size=90)
         >>> result = bnp.mixture.fit(jax.random.key(0), np.repeat([0, 0, 20], 30) + noise)
         >>> [ax.get_ylabel() for ax in bnp.plot.traces(result)]
-        ['num_clusters', 'log_score', 'concentration']
+        ['num_clusters', 'log_score', 'concentration', 'dof', 'scale', 'weight']
     """
     if axes is None:
         from matplotlib import pyplot
@@ -260,7 +281,7 @@ def traces(result: Result, *, axes: Sequence[Axes] | None = None, **style: Any) 
         axes = pyplot.figure(figsize=(7, 1.8 * count), layout="constrained").subplots(
             count, sharex=True
         )
-    for ax, (name, trace) in zip(axes, result.traces.items(), strict=True):
+    for ax, (name, trace) in zip(axes, result.traces.items(), strict=False):
         ax.plot(trace.T, **{"linewidth": 0.5, "alpha": 0.7, **style})
         r_hat, ess = result.diagnostics[name]
         ax.set_title(

@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from jaxbnp._support.checks import POSITIVE, checked_tails
 from jaxbnp._support.floats import is_double, tiny
 from jaxbnp._support.shapes import align, along_last
+from jaxbnp._xla import loops
 from jaxbnp._xla.blocks import in_chunks
 from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.logs import log, log1p
@@ -141,7 +142,7 @@ def _by_shape(
 ) -> Any:
     """Call `small(*arrays, a)` or `large(*arrays, a)`, skipping one that no element needs."""
     is_large = a > STIRLING_FROM
-    if a.ndim == 0:
+    if a.ndim == 0 and not loops.is_mapped():
         return lax.cond(is_large, large, small, *arrays, a)
 
     def where_needed(function: Callable[..., Any], needed: Array) -> Any:
@@ -149,7 +150,7 @@ def _by_shape(
         inputs = [jnp.where(needed, x, -math.log(2)) for x in arrays]
         inputs.append(jnp.where(needed, a, STIRLING_FROM))
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *inputs))
-        return lax.cond(jnp.any(needed), function, lambda *_: blank, *inputs)
+        return loops.cond(jnp.any(needed), lambda: function(*inputs), lambda: blank)
 
     both = where_needed(large, is_large), where_needed(small, ~is_large)
     return jax.tree.map(lambda x, y: jnp.where(is_large, x, y), *both)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbnp._support.checks import Shape
+from jaxbnp._xla import loops
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.generators import SIGNED_OCTAVES
 from jaxbnp._xla.logs import log, log1p
@@ -59,5 +60,5 @@ def draw_log_gamma(stream: Stream, a: Array, shape: Shape, *, small: bool = Fals
         return log_draw - jnp.where(boosted, stream.exponential(shape) / fixed, 0)
 
     many = math.prod(shape) >= _MANY
-    log_draw = lax.cond(jnp.any(boosted), boost, lambda: log_draw) if many else boost()
+    log_draw = loops.cond(jnp.any(boosted), boost, lambda: log_draw) if many else boost()
     return inversion.reparameterized(family, log_draw, a)

@@ -6,14 +6,16 @@ import pickle
 import jax
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
 import jaxbnp as bnp
 from jaxbnp.mixture import Categorical, Censored, LinearRegression, Normal, Poisson, Product
 from jaxbnp.mixture.families.units import Units, cell_widths, flat_directions
-from jaxbnp.mixture.tables import table
+from jaxbnp.mixture.tables import reading
 
 FRAME = pd.DataFrame({"size": [1.0, 2.5, 4.0], "kind": ["a", "b", "a"]})
 Y = [0.5, 1.0, 3.0]
@@ -29,11 +31,15 @@ Y = [0.5, 1.0, 3.0]
         ([[1, 2], [3]], {}, "same number of cells"),
         ([1.0, np.inf], {}, "row 1 must be finite"),
         (FRAME.assign(size=[1, 2, -np.inf]), {}, "row 2 of column 'size' must be finite"),
-        (pd.Series(pd.date_range("2020", periods=3)), {}, "convert it"),
+        ([1j, 2], {}, "convert it"),
+        (pd.concat([FRAME, FRAME], axis=1), {}, "names must differ"),
+        (sparse.eye(3), {}, "sparse"),
+        (pl.LazyFrame({"a": Y}), {}, "collect"),
         (FRAME, {"family": Normal()}, "row 0 of column 'kind' must be a number"),
         (Y, {"family": Poisson()}, "row 0 must be a whole number"),
         (Y, {"family": Normal(bounds=(0, 2))}, "row 2 must lie within the bounds"),
-        (np.eye(3), {"family": Normal(bounds=(0, 2))}, "one column"),
+        (np.eye(3), {"family": Normal(bounds=(0, 0.5))}, "row 0 of column 0 must lie within"),
+        (np.eye(3), {"family": Normal(bounds=([0, 0], 2))}, "one entry or 3"),
         (np.eye(3), {"family": Normal(dof=1.5)}, "dof must be above 2"),
         (np.eye(3), {"family": Normal(mean=[0, 0])}, "one entry or 3"),
         (np.eye(2), {"family": Normal(scale=[[1, 2], [2, 1]])}, "positive definite"),
@@ -60,6 +66,8 @@ def test_bad_input_is_named(key, data, options, message):
         lambda: Normal(scale=-1),
         lambda: Normal(covariance="tied"),
         lambda: Normal(bounds=(1, 0)),
+        lambda: Normal(bounds=([0, 0], [1, 1, 1])),
+        lambda: Normal(covariance="shared", scale=1.0),
         lambda: Poisson(rate=np.nan),
         lambda: Categorical(0),
     ],
@@ -71,7 +79,7 @@ def test_a_bad_setting_is_refused_at_once(build):
 
 def test_a_fit_that_cannot_fit_in_memory_has_a_remedy(key):
     with pytest.raises(MemoryError, match='covariance="diagonal"'):
-        bnp.mixture.fit(key, np.zeros((10, 50_000)))
+        bnp.mixture.fit(key, np.zeros((10, 50_000)), family=Normal())
 
 
 def test_fit_is_not_traced(key):
@@ -90,12 +98,12 @@ def test_fit_is_not_traced(key):
     ],
 )
 def test_every_kind_of_missing_number(column):
-    np.testing.assert_array_equal(table.read(column).columns[0], [1, np.nan, 3])
+    np.testing.assert_array_equal(reading.read(column).columns[0], [1, np.nan, 3])
 
 
 @pytest.mark.parametrize("kind", [object, "string", "category"])
 def test_every_kind_of_missing_category(kind):
-    assert table.read(pd.Series(["a", None, "b"], dtype=kind)).columns[0].tolist() == [
+    assert reading.read(pd.Series(["a", None, "b"], dtype=kind)).columns[0].tolist() == [
         "a",
         None,
         "b",
@@ -103,15 +111,17 @@ def test_every_kind_of_missing_category(kind):
 
 
 def test_booleans_and_numbered_categoricals_are_not_numbers():
-    found = table.read(pd.DataFrame({"a": [True, False], "b": pd.Categorical([1, 2]), "c": [1, 2]}))
+    found = reading.read(
+        pd.DataFrame({"a": [True, False], "b": pd.Categorical([1, 2]), "c": [1, 2]})
+    )
     assert list(map(found.is_numeric, "abc")) == [False, False, True]
 
 
 def test_new_rows_are_matched_by_name():
-    found = table.read_like(FRAME.assign(extra=0)[["extra", "kind", "size"]], table.read(FRAME))
+    found = reading.read_like(FRAME.assign(extra=0)[["extra", "kind", "size"]], reading.read(FRAME))
     assert list(found.columns) == ["size", "kind"]
     with pytest.raises(ValueError, match="lacks the columns"):
-        table.read_like(FRAME[["size"]], table.read(FRAME))
+        reading.read_like(FRAME[["size"]], reading.read(FRAME))
 
 
 @given(st.integers(0, 1000), st.integers(-8, 12), st.integers(-1000, 1000))
@@ -135,13 +145,13 @@ def test_a_copied_column_is_a_flat_direction():
 
 
 def test_a_new_fit_sees_what_its_likelihood_reads_now():
-    read, data = {"scale": 1.0}, table.read(Y)
+    read, data = {"scale": 1.0}, reading.read(Y)
     family = bnp.mixture.Custom(lambda atom, y: read["scale"] * (atom - y), None)
     old = family.model(data)
     first = old.log_likelihoods(np.zeros(1), data)
     read["scale"] = 3.0
     np.testing.assert_allclose(family.model(data).log_likelihoods(np.zeros(1), data), 3 * first)
-    on_other_data = family.model(table.read([5.0, 6.0])).family
+    on_other_data = family.model(reading.read([5.0, 6.0])).family
     assert on_other_data.log_likelihood == family.model(data).family.log_likelihood
     with pytest.warns(UserWarning, match="fit again"):
         old.log_likelihoods(np.zeros(500), data)
@@ -150,7 +160,7 @@ def test_a_new_fit_sees_what_its_likelihood_reads_now():
 
 
 def test_a_custom_model_pickles():
-    data = table.read(Y)
+    data = reading.read(Y)
     model = bnp.mixture.Custom(operator.sub, None).model(data)
     found = pickle.loads(pickle.dumps(model)).log_likelihoods(np.zeros(1), data)
     np.testing.assert_array_equal(found, model.log_likelihoods(np.zeros(1), data))

@@ -146,8 +146,11 @@ def test_a_frame_keeps_its_names_and_a_missing_cell_is_a_marginal(key):
     for cell in ({"kind": "low"}, {"visits": 1}):
         chance = np.exp(result.log_density(pd.DataFrame([blank | cell])))
         assert_mean(new[list(cell)] == list(cell.values()), chance, 0.15)
-    with pytest.raises(ValueError, match="row 0 of column 'kind'"):
-        result.predict(pd.DataFrame([row | {"kind": "unheard of"}]))
+    unseen, missing = (pd.DataFrame([row | {"kind": kind}]) for kind in ("unheard of", None))
+    np.testing.assert_allclose(result.log_density(unseen), result.log_density(missing) - np.log(91))
+    np.testing.assert_allclose(result.predict_proba(unseen), result.predict_proba(missing))
+    with pytest.warns(UserWarning, match="'Low ', which is not 'low'"):
+        result.predict(row | {"kind": "Low "})
 
 
 def test_crossing_lines_are_told_apart(key):
@@ -165,7 +168,7 @@ def test_crossing_lines_are_told_apart(key):
 
 AWKWARD = {
     "two points repeated": (np.repeat([[0.0], [1.0]], 500, axis=0), 2),
-    "a heap beside normals": (np.append(NOISE[:100, 0], [10.0] * 10)[:, None], 2),
+    "a heap beside normals": (np.append(NOISE[:100, 0], [10.0] * 4)[:, None], 2),
     "a wild value": (np.append(Y, 1e5)[:, None], 3),
     "ten narrow groups": (100 * (np.arange(90)[:, None] % 10) + NOISE[:90, :1], 10),
     "a constant column": (np.column_stack([Y, 0 * Y + 7]), 2),

@@ -132,6 +132,7 @@ def test_five_large_groups_are_found_from_one_cluster_and_from_forty(key):
 
 
 @jax.enable_x64(False)
+@pytest.mark.usefixtures("library_broadcasting")
 def test_atoms_of_twenty_coordinates_mix_in_tiny_and_huge_clusters(key):
 
     sizes, rng = np.array([100_000, 1]), np.random.default_rng(0)

@@ -47,7 +47,7 @@ class Gaussian(Factor):
     """Added to every row's zzᵀ: variances that no cluster can fall below."""
     predictors: int = field(metadata={"static": True})
     sizes: Any = None
-    """If given, the base is an even mixture, with each of these added to the one group's `prior`."""
+    """If given, the base is an even mixture, with each of these added to `prior`, of one group."""
 
     @property
     def width(self) -> int:
@@ -153,7 +153,7 @@ class Gaussian(Factor):
         return shapes.reshape(*totals.shape[:-1], -1)
 
     def forms(self, totals: Array, log_gammas: Array, normals: Array) -> tuple[Array, Array, Any]:
-        """For a draw from each posterior: WᵀW, half its precision's log determinant, and its size."""
+        """A draw from each posterior: WᵀW, ½ log |Σ⁻¹|, and the number of its size."""
         first, matrices, chosen = self.predictors, self.prior + self.unpacked(totals), None
         if self.sizes is not None:
             logs = self._for_each_size(Gaussian.log_evidence, totals)

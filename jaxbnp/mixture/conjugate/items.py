@@ -88,7 +88,7 @@ def by_blocks(function: Callable[[Any, Array], Any], rows: Any, n: Array, width:
 
 
 def by_slots(function: Callable[[Any, Array], Any], slots: Any, used: Array) -> Any:
-    """Apply `function(block, number)` to the slots. Where that is dear, unused ones are left at 0."""
+    """Apply `function(block, number)` to the slots. If that is dear, unused ones are left at 0."""
     capacity, size = jax.tree.leaves(slots)[0].shape
 
     def of(number: Array, start: Array) -> Any:

@@ -65,8 +65,6 @@ class ConjugateKernel(Kernel):
     moves: Array
     chance_of_first: Array
     learner: Learner | None
-    rounds: Array
-    """Of the learner's moves, in a step."""
     is_collapsed: bool = field(metadata={"static": True})
     """Whether sweeps of a few items take them one at a time."""
 
@@ -172,7 +170,7 @@ class ConjugateKernel(Kernel):
         def one_round(number: Array, base: Any) -> Any:
             return learner.moved(stream.child(number), self.factor, base, clusters, rows)
 
-        rounds = jnp.where(state.steps == 0, _FIRST_ROUNDS, self.rounds)
+        rounds = jnp.where(state.steps == 0, _FIRST_ROUNDS, 1).astype(jnp.int32)
         base = lax.fori_loop(jnp.int32(0), rounds, one_round, state.base)
         factor = learner.at(self.factor, base)
         if learner.whitens:

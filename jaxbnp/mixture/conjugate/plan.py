@@ -36,11 +36,6 @@ def chance_of_splitting(n: int, size: int, moves: np.ndarray) -> float:
     return float(np.clip(max(np.count_nonzero(moves) / 20, n / 60_000, of_few), 0, 1))
 
 
-def rounds_of_learning(n: int, size: int) -> int:
-    """Among many rows the base's moves cost little beside a sweep."""
-    return 1
-
-
 def first_turn(
     uniform: Array, rows: int, moves: Array, chance: Array, steps: Array, prior: Process
 ) -> Array:

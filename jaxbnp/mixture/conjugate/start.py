@@ -1,4 +1,4 @@
-"""First labels for a chain. They hold more clusters than the data, as merging is the easier move."""
+"""First labels for a chain. They have too many clusters, since merging is the easier move."""
 
 import numpy as np
 

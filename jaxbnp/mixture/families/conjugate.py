@@ -21,7 +21,7 @@ from jaxbnp.mixture.conjugate.factor import Factor, Joint
 from jaxbnp.mixture.conjugate.items import Items
 from jaxbnp.mixture.conjugate.kernel import ConjugateKernel
 from jaxbnp.mixture.conjugate.learner import Learner, Learners
-from jaxbnp.mixture.conjugate.plan import chance_of_splitting, plan_moves, rounds_of_learning
+from jaxbnp.mixture.conjugate.plan import chance_of_splitting, plan_moves
 from jaxbnp.mixture.conjugate.start import main_axes
 from jaxbnp.mixture.families.family import Bases, Columns, Family, Model, host_generator
 from jaxbnp.mixture.kernel import Kernel
@@ -217,7 +217,6 @@ class ConjugateModel(Model):
             jnp.asarray(moves),
             jnp.float64(chance_of_splitting(n, factor.size, moves)),
             self.learner,
-            jnp.int32(rounds_of_learning(n, factor.size)),
             is_collapsed,
         )
         return ConjugateKernel(factor, rows, items, padded(coordinates), *plan), coordinates

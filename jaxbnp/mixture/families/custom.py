@@ -113,7 +113,7 @@ class _CustomModel(Model):
     def log_likelihoods(self, atoms: Any, table: Table, bases: Any = None) -> np.ndarray:
         count = len(jax.tree.leaves(atoms)[0])
         atoms, data = padded(atoms), self._data(table[padded(np.arange(len(table)))])
-        logs = np.asarray(_compiled_table(self.family.log_likelihood, atoms, data), float)
+        logs = np.array(_compiled_table(self.family.log_likelihood, atoms, data), float)
         if np.isnan(logs).any():
             raise FloatingPointError("log_likelihood gave NaN; return -inf for an impossible row")
         return logs[:count, : len(table)]

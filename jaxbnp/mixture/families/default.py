@@ -34,16 +34,17 @@ def _usable(table: Table, names: list[Hashable]) -> list[Hashable]:
             f"left out {listed(ids)}, whose values look like the rows' numbers or names; to keep "
             "one, give it a family in a Product"
         )
-    return [name for name in names if name not in misread + ids]
+    left_out = {*misread, *ids}
+    return [name for name in names if name not in left_out]
 
 
 def default_parts(table: Table, names: list[Hashable]) -> list[Part]:
     names = _usable(table, names)
     numeric = list(filter(table.is_numeric, names))
     # A column alone has no others whose groups it could spoil, and its own shape is the question.
-    few = [name for name in numeric if len(names) > 1 and kinds.has_few_values(table, name)]
+    few = {name for name in numeric if len(names) > 1 and kinds.has_few_values(table, name)}
     warps, joint, apart = {}, [], []
-    for name in (name for name in numeric if name not in set(few)):
+    for name in (name for name in numeric if name not in few):
         column, clock = table.columns[name], table.clocks.get(name)
         masses = kinds.point_masses(table, name)
         warps[name] = best_warp(column, masses, not clock or clock.kind == "durations")

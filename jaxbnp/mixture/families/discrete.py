@@ -106,9 +106,9 @@ class Categorical(ConjugateFamily):
         checked_setting("concentration", self.concentration, POSITIVE, 1)
 
     def parts(self, table: Table, names: list[Hashable]) -> list[Part]:
-        return [self.on_a_line(table, names, [])]
+        return [self.on_a_line(table, names, set())]
 
-    def on_a_line(self, table: Table, names: list[Hashable], numeric: list[Hashable]) -> Part:
+    def on_a_line(self, table: Table, names: list[Hashable], numeric: set[Hashable]) -> Part:
         """Model some columns, of which a few keep a density over all numbers.
 
         Args:
@@ -141,7 +141,7 @@ class CategoryPart(Part):
     names: list[Hashable]
     categories: list[list[Any]]
     chances: Categories
-    numeric: list[Hashable]
+    numeric: set[Hashable]
     log_unseen: float
     """The chance of a level that the fitted data lack."""
 
@@ -164,9 +164,8 @@ class CategoryPart(Part):
         if unseen := {cells[row] for row in np.flatnonzero(codes == -2)}:
             alike = {folded(str(level)): level for level in levels}
             for cell in [x for x in unseen if folded(str(x)) in alike][:1]:
-                warn(
-                    f"column {name!r} has the new level {cell!r}, which is not {alike[folded(str(cell))]!r}"
-                )
+                other = alike[folded(str(cell))]
+                warn(f"column {name!r} has the new level {cell!r}, which is not {other!r}")
         return codes.clip(-1), (codes == -2) * self.log_unseen
 
     def _codes_of_numbers(self, table: Table, name: Hashable, levels: list[Any]) -> tuple[Any, Any]:
@@ -218,7 +217,7 @@ class MassPart(CategoryPart):
     def of(cls, masses: dict[Hashable, list[float]]) -> "MassPart":
         sizes = np.array([len(own) + 1 for own in masses.values()])
         chances = _dirichlet(np.full(len(masses), Categorical.concentration), sizes)
-        return cls(list(masses), list(masses.values()), chances, [], 0.0)
+        return cls(list(masses), list(masses.values()), chances, set(), 0.0)
 
     @property
     def point_masses(self) -> dict[Hashable, list[float]]:

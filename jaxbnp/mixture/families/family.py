@@ -27,11 +27,11 @@ class Bases(NamedTuple):
 
 
 class Model(ABC):
-    """A family whose every setting is fixed or has a prior. It holds no JAX array, so it pickles."""
+    """A family with each setting fixed or given a prior. It holds no JAX array, so it pickles."""
 
     @property
     def kinds(self) -> dict[Hashable, str]:
-        """How each column is modelled, in a few words. One that is left out has no entry."""
+        """How each column is modelled, in a few words."""
         return {}
 
     @property

@@ -7,8 +7,8 @@ import numpy as np
 from jaxbnp.mixture.families.units import cell_widths
 
 _POINTS, _MOST_COMPONENTS, _EM_STEPS = 400, 4, 40
-_FEWEST_ROWS = 20
-# A warp must gain this much log evidence over the plain scale.
+_FEWEST_ROWS, _SKEWED = 20, 0.3
+# A warp must gain this much log evidence over a straight line.
 _MARGIN = 3.0
 
 
@@ -110,13 +110,20 @@ def best_warp(column: np.ndarray, masses: list[float], has_origin: bool) -> Warp
 
     if n < _FEWEST_ROWS or not np.ptp(points):
         return replace(plain, masses=tuple(masses))
-    found, to_beat = [], score(plain, 1) + _MARGIN
-    if has_origin and values[0] >= 0:
+    margin = _MARGIN * np.isinf(low)
+    found, to_beat = [], score(plain, 1) + margin
+    if (
+        has_origin
+        and values[0] >= 0
+        and np.mean(((values - values.mean()) / deviation) ** 3) > _SKEWED
+    ):
         shift = 0 if values[0] > 0 else distinct[1]
-        for reach in (deviation / 4, values.mean(), 3 * values[-1]):
-            warp = Warp.between(values, -shift, high, reach)
-            warp = replace(warp, limits=(max(low, 0), high), name="on a log scale")
-            found += [(score(warp, _MOST_COMPONENTS), warp)] if score(warp, 1) > to_beat else []
+        reaches = deviation / 4, values.mean(), 3 * values[-1]
+        logs = (Warp.between(values, -shift, high, reach) for reach in reaches)
+        if score(warp := max(logs, key=lambda warp: score(warp, 1)), 1) > to_beat:
+            limits = max(low, warp.ends[0], 0), high
+            warp = replace(warp, limits=limits, name="on a log scale")
+            found.append((score(warp, _MOST_COMPONENTS), warp))
     room = max(span / n, gaps.min() / 2)
     of_flat = -n * np.log((span + 2 * room) / deviation) - 2 * np.log(n)
     if of_flat > to_beat and gaps.max() <= max(span * (np.log(n) + 6) / n, 2 * gaps.min()):
@@ -124,6 +131,6 @@ def best_warp(column: np.ndarray, masses: list[float], has_origin: bool) -> Warp
         limits = max(low, 0 if values[0] >= 0 else -np.inf), high
         found.append((of_flat, replace(warp, limits=limits, name="spread evenly")))
     if found:
-        found.append((score(plain, _MOST_COMPONENTS) + _MARGIN, plain))
+        found.append((score(plain, _MOST_COMPONENTS) + margin, plain))
     best = max(found, key=lambda pair: pair[0])[1] if found else plain
     return replace(best, masses=tuple(masses))

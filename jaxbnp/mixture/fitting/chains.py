@@ -158,7 +158,7 @@ class Run:
                 seed, first, rest = jax.random.split(keys[number + 1], 3)
                 if coordinates is not None:
                     # Starts with fewer clusters and with more, so that R-hat can see a stuck chain.
-                    seeds = self.capacity * (4, 3, 5)[number % 3] // 8
+                    seeds = self.capacity * (4 - number % 3) // 8
                     labels = padded(first_labels(host_generator(seed), coordinates, seeds), NOWHERE)
                 with self._compiling:
                     chain = _start(own, first, self.prior, labels, self.capacity)

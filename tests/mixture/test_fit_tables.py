@@ -1,0 +1,131 @@
+"""Default fits of tables that are wide, or hold more than measurements."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from checks import assert_law, assert_mean
+from matplotlib.figure import Figure
+from scipy import integrate
+from sklearn.metrics import adjusted_rand_score
+from sklearn.utils.estimator_checks import check_estimator
+
+import jaxbnp as bnp
+from benchmarks.tables import simulated
+from jaxbnp.mixture import Normal
+from jaxbnp.mixture.fitting import chains
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("older_emitters"),
+    pytest.mark.filterwarnings("ignore::jaxbnp.mixture.MixingWarning"),
+]
+
+RNG, TRUTH = np.random.default_rng(0), np.arange(600) % 3
+NOISE = RNG.normal(size=(600, 6))
+
+
+def fit(data, family=None):
+    return bnp.mixture.fit(jax.random.key(0), data, None, family, chains=2, warmup=100, draws=100)
+
+
+def cdf_of(result, name, grid):
+    rows = pd.DataFrame(dict.fromkeys(result.columns, np.nan) | {name: grid})
+    masses = integrate.cumulative_trapezoid(np.exp(result.log_density(rows)), grid, initial=0)
+    return masses[-1], lambda x: np.interp(x, grid, masses / masses[-1])
+
+
+@pytest.mark.parametrize("d", [2, 30, 100])
+def test_groups_far_apart_are_found_and_one_cloud_is_one_group(d):
+    for shape in ("shared", "unequal"):
+        x, truth = simulated(d, shape, n=450, gap=8.0)
+        assert adjusted_rand_score(truth, fit(x).labels) > 0.98
+    assert not fit(simulated(d, "correlated", n=450, gap=0.0)[0]).labels.any()
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    frame = pd.DataFrame(NOISE[:, :2] + 8 * np.eye(3, 2)[TRUTH], columns=["a", "b"]).assign(
+        row=np.arange(600),
+        flag=1 * (NOISE[:, 2] > 0),
+        count=RNG.poisson(1, 600),
+        amount=np.where(RNG.random(600) < 0.9, 0, np.exp(NOISE[:, 3])),
+        income=np.exp(NOISE[:, 4]),
+        day=pd.Timestamp("2020-01-01") + pd.to_timedelta(RNG.integers(700, size=600), "D"),
+    )
+    with pytest.warns(UserWarning, match="'row'"):
+        return frame, fit(frame)
+
+
+def test_other_columns_do_not_spoil_the_groups(mixed):
+    frame, result = mixed
+    assert adjusted_rand_score(TRUTH, result.labels) > 0.98
+    assert result.summary().startswith("3 groups among 600 rows")
+    assert "Left out: column 'row'" in result.summary()
+    strange = frame.drop(columns="row").assign(flag=7.5, count=-1)
+    assert adjusted_rand_score(TRUTH, result.predict(strange)) > 0.98
+
+
+def test_new_rows_follow_each_columns_density(mixed, key):
+    frame, result = mixed
+    new, blank = result.sample(key, 20_000), dict.fromkeys(frame, np.nan)
+    assert new["day"].dtype == frame["day"].dtype
+    assert set(new["count"]) == set(frame["count"])
+    for name in ("amount", "flag"):
+        assert_mean(new[name] == 0, np.exp(result.log_density(blank | {name: 0})), 0.05)
+    for name, share in (
+        ("amount", np.exp(result.log_density(blank | {"amount": 0}))),
+        ("income", 0),
+    ):
+        total, cdf = cdf_of(result, name, np.geomspace(1e-6, 1e4, 1000))
+        assert total + share == pytest.approx(1, abs=2e-3)
+        assert new[name].min() >= 0
+        assert_law(new[name][new[name] > 0], cdf, lambda x, cdf=cdf: cdf(1.3 * x))
+    curve = bnp.plot.density(result, "amount", ax=Figure().subplots()).lines[-1]
+    assert 0 not in curve.get_xdata()
+    band = result.density([blank | {"count": 0.8}, blank | {"count": 1}])
+    assert band.lower[0] < band.mean[0] == band.mean[1] < band.upper[0]
+
+
+def test_bounds_on_several_columns_leave_them_dependent(key):
+    x = 100 / (1 + np.exp(-2 - NOISE[:90, :1] - 0.3 * NOISE[:90, 1:3]))
+    result = fit(pd.DataFrame(x, columns=["a", "b"]), Normal(bounds=([0, None], 100)))
+    new = result.sample(key, 20_000)
+    assert new["a"].min() >= 0
+    assert new.max().max() <= 100
+    assert new.corr("spearman").iloc[0, 1] > 0.8
+    total, cdf = cdf_of(result, "a", np.linspace(1e-9, 100 - 1e-9, 2001))
+    assert total == pytest.approx(1, abs=2e-3)
+    assert_law(new["a"], cdf, lambda x: cdf(x - 1))
+    assert np.isinf(result.log_density([[101, 90], [100, 90]])).tolist() == [True, False]
+
+
+def test_a_shared_covariance_gives_rows_that_follow_its_density(key):
+    x = NOISE[:90, :3] @ np.tri(3) + 9 * (TRUTH[:90, None] > 0)
+    result = fit(pd.DataFrame(x, columns=list("abc")), Normal(covariance="shared"))
+    total, cdf = cdf_of(result, "b", np.linspace(-80, 80, 1601))
+    assert total == pytest.approx(1, abs=1e-3)
+    assert_law(result.sample(key, 20_000)["b"], cdf, lambda x: cdf(x - 0.3))
+    band = result.density(x[:5])
+    assert np.all((band.lower < band.mean) & (band.mean < band.upper))
+
+
+def test_a_long_fit_says_so_in_its_first_steps(key, monkeypatch, capsys):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(chains, "_LONG_SECONDS", 1e-3)
+    with pytest.warns(UserWarning, match="minutes. To shorten it"):
+        bnp.mixture.fit(key, NOISE[:450, :2], chains=2, warmup=100, draws=100)
+    shown = capsys.readouterr().err
+    assert shown.index("Compiling") < shown.index("Fitting")
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_the_estimator_passes_the_checks_of_scikit_learn():
+    reasons = {
+        "check_fit1d": "a vector is a table of one column",
+        "check_fit2d_predict1d": "after a fit of several columns, a vector is one row",
+    }
+    estimator = bnp.sklearn.Mixture(chains=1, warmup=5, draws=10)
+    found = check_estimator(estimator, expected_failed_checks=reasons, on_skip=None)
+    assert {own["check_name"] for own in found if own["status"] == "xfail"} == set(reasons)

@@ -1,0 +1,141 @@
+"""A learned base, against quadrature over enumerated partitions, and by calibration."""
+
+from functools import cache
+
+import enumeration as exact
+import jax
+import learned_priors as stated
+import numpy as np
+import pytest
+from checks import SIGMAS
+from enumeration import PARTITIONS, Y
+from scipy import stats
+
+import jaxbnp as bnp
+from jaxbnp.mixture import LinearRegression, Normal
+from jaxbnp.mixture.families import learned
+from jaxbnp.mixture.families.units import Units
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("older_emitters"),
+    pytest.mark.filterwarnings("ignore::jaxbnp.mixture.MixingWarning"),
+]
+
+PRIOR, CHANCES = bnp.PitmanYorProcess(0.3, 0.7), exact.pitman_yor_eppf(0.3, 0.7)
+X = np.column_stack([Y, [-0.9, -1.2, 0.6, 0.2, 1.1, -0.4]])
+HOLES = np.where([[0, 0], [1, 0], [0, 0], [0, 0], [0, 1], [0, 0]], np.nan, X)
+ONES = np.ones((6, 1))
+
+# The data, the family, the width of the base, and a cluster's evidence under draws of that.
+CASES = {
+    "full": (X, Normal(), 2, lambda base, x: stated.full(base, ONES[: len(x)], x)),
+    "sizes": (X, Normal(), 2, lambda base, x: stated.full(base, ONES[: len(x)], x, True)),
+    "given dof and weight": (
+        X,
+        Normal(dof=1.5, weight=0.3),
+        2,
+        lambda base, x: stated.full(base, ONES[: len(x)], x),
+    ),
+    "shared": (HOLES, Normal(covariance="shared"), 2, stated.shared),
+    "regression": (
+        X,
+        LinearRegression(),
+        1,
+        lambda base, x: stated.full(base, np.c_[ONES[: len(x)], x[:, 0]], x[:, 1:]),
+    ),
+}
+
+
+@pytest.fixture(autouse=True)
+def plain_units(monkeypatch):
+    """The prior is stated for standardized columns, and these tests need it to ignore the data."""
+    monkeypatch.setattr(Units, "of", lambda x: Units(np.zeros(x.shape[1]), np.ones(x.shape[1])))
+
+
+@pytest.fixture
+def case(request, monkeypatch):
+    if request.param == "sizes":
+        monkeypatch.setattr(learned, "_FEWEST_WITH_SIZES", 2)
+    return request.param
+
+
+def over_partitions(of_cluster):
+    of = cache(lambda members: of_cluster(list(members)))
+    clusters = ([tuple(np.flatnonzero(labels == c)) for c in set(labels)] for labels in PARTITIONS)
+    return np.array([np.prod(list(map(of, own)), axis=0) for own in clusters]) * CHANCES[:, None]
+
+
+@pytest.mark.parametrize("case", CASES, indirect=True)
+def test_against_quadrature(case, key):
+    x, family, d, evidence = CASES[case]
+    points = stats.qmc.Sobol(stated.points_needed(d), seed=0).random(2**16)
+    base = stated.bases(points, d, case == "shared")
+    if family.dof:
+        base = base._replace(dof=0 * base.dof + family.dof, weight=0 * base.dof + family.weight)
+    joint = over_partitions(lambda i: evidence(base, x[i]))
+    result = bnp.mixture.fit(key, x, PRIOR, family, chains=2, warmup=50, draws=5050)
+    names = [name for name in ("dof", "weight", "scale", "spread") if name in result.traces]
+    assert len(names) == {"sizes": 4, "given dof and weight": 1}.get(case, 3)
+    if case == "shared":  # Its trace is of the variances given the other columns.
+        base = base._replace(typical=1 / np.linalg.inv(base.typical))
+
+    def expected(weights):
+        logs = np.log([getattr(base, name) for name in names])
+        return [
+            *exact.expected_features(weights.sum(axis=1)),
+            *logs @ weights.sum(0) / weights.sum(),
+        ]
+
+    logs = [np.log(result.traces[name]).ravel() for name in names]
+    chain = np.column_stack([exact.features(result.draws.labels.astype(int)), *logs])
+    assert exact.agrees(chain, expected(joint))
+    for name in names:
+        assert not exact.agrees(chain, expected(joint * getattr(base, name) ** 0.35))
+
+    # The harmonic mean of a row's pointwise likelihood is its density given the other rows.
+    base = base._replace(typical=np.linalg.inv(1 / base.typical)) if case == "shared" else base
+    others = over_partitions(
+        lambda i: evidence(base, x[rest]) if (rest := list(set(i) - {1})) else 0 * base.dof + 1
+    )
+    pointwise = np.asarray(result.to_arviz().log_likelihood["data"])[..., 1].reshape(-1, 1)
+    assert exact.agrees(np.exp(-pointwise), [others.sum() / joint.sum()])
+
+
+def simulated(rng, case, d, n=24):
+    base = stated.bases(rng.random((1, stated.points_needed(d))), d, case == "shared")
+    (dof,), (weight,), (spread,), (typical,) = base
+    labels = np.asarray(PRIOR.sample_partition(jax.random.key(rng.integers(2**31)), n))
+    design = np.c_[np.ones(n), rng.normal(size=(n, int(case == "regression")))]
+    y = np.empty((n, d))
+    for label in set(labels.tolist()):
+        if case == "shared":
+            covariance = typical * dof / rng.chisquare(dof)
+        else:
+            size = np.exp(rng.choice(stated.SIZES) * spread * (case == "sizes"))
+            covariance = stats.invwishart.rvs(dof, dof * size * typical, random_state=rng)
+        root, own = np.linalg.cholesky(np.atleast_2d(covariance)), labels == label
+        slopes = rng.normal(size=(design.shape[1], d)) / weight**0.5
+        y[own] = (design[own] @ slopes + rng.normal(size=(own.sum(), d))) @ root.T
+    if case == "shared":
+        base = base._replace(typical=1 / np.linalg.inv(base.typical))
+    return np.c_[design[:, 1:], y], base
+
+
+@pytest.mark.parametrize("case", ["sizes", "shared", "regression"], indirect=True)
+def test_simulation_based_calibration(case):
+    """The share of a chain that lies below the truth is uniform."""
+    (_, family, d, _), rng, fits = CASES[case], np.random.default_rng(0), 150
+    shares = []
+    for seed in range(fits):
+        x, truth = simulated(rng, case, d)
+        sizes = {"chains": 1, "warmup": 60, "draws": 200}
+        traces = bnp.mixture.fit(jax.random.key(seed), x, PRIOR, family, **sizes).traces
+        pairs = [(traces[name], getattr(truth, name)) for name in ("dof", "weight", "scale")]
+        shares.append(
+            [[np.mean(own < factor * value) for own, value in pairs] for factor in (1, 2)]
+        )
+    distances = stats.kstest(shares, "uniform", axis=0).statistic
+    print(distances)
+    bound = stats.kstwo.isf(2 * stats.norm.sf(SIGMAS), fits)
+    assert distances[0].max() < bound < distances[1].max()
