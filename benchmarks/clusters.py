@@ -1,9 +1,10 @@
 """The clusters and held-out density of `mixture.fit`, beside mclust and scikit-learn.
 
-    python -m benchmarks.clusters [--sets WORD ...] [--methods NAME ...] [--steps N]
+    python -m benchmarks.clusters [--sets WORD ...] [--methods NAME ...] [--steps N] [--data FOLDER]
 
 Each method fits the whole table and three random three quarters of it. The index is the mean
 adjusted Rand index of the four fits, and the density is the mean log density of the other quarters.
+The folder holds galaxy.csv, faithful.csv and enzyme.csv, which have no known groups.
 """
 
 import argparse
@@ -28,7 +29,7 @@ from benchmarks.common import markdown_table
 MCLUST = """
 suppressMessages(library(mclust)); set.seed(0)
 fit <- Mclust(as.matrix(read.table("train")), verbose = FALSE)
-logs <- dens(as.matrix(read.table("test")), fit$modelName, fit$parameters, logarithm = TRUE)
+logs <- dens(drop(as.matrix(read.table("test"))), fit$modelName, fit$parameters, logarithm = TRUE)
 cat(fit$classification, logs)
 """
 
@@ -72,11 +73,14 @@ def variational(x):
 
 
 def measured(method, x, truth):
-    indices, densities = [adjusted_rand_score(truth, method(x, x[:2])[0])], []
+    indices, densities = (
+        [] if truth is None else [adjusted_rand_score(truth, method(x, x[:2])[0])],
+        [],
+    )
     for seed in range(3):
         train, test = np.split(np.random.default_rng(seed).permutation(len(x)), [3 * len(x) // 4])
         labels, logs = method(x[train], x[test])
-        indices.append(adjusted_rand_score(truth[train], labels))
+        indices.append(np.nan if truth is None else adjusted_rand_score(truth[train], labels))
         densities.append(logs.mean())
     return np.mean(indices), np.mean(densities)
 
@@ -86,6 +90,7 @@ def main():
     parser.add_argument("--sets", nargs="+", default=[""], help="words in the sets' names")
     parser.add_argument("--methods", nargs="+")
     parser.add_argument("--steps", type=int, default=450, help="of each of our two chains")
+    parser.add_argument("--data", type=Path)
     options = parser.parse_args()
     methods = {"jaxbnp": partial(ours, steps=options.steps)}
     methods |= {"mclust": mclust} if has_mclust() else {}
@@ -94,8 +99,11 @@ def main():
     methods = {name: methods[name] for name in options.methods or methods}
     warnings.simplefilter("ignore")
 
+    groups = {"real sets": tables.real(), "simulations": tables.simulations()}
+    groups |= {"sets with no groups": tables.without_groups(options.data)} if options.data else {}
+
     def rows():
-        for title, sets in (("real sets", tables.real()), ("simulations", tables.simulations())):
+        for title, sets in groups.items():
             found = []
             for name in (name for name in sets if any(word in name for word in options.sets)):
                 found.append(np.transpose([measured(own, *sets[name]) for own in methods.values()]))

@@ -1,6 +1,6 @@
 """The speed of `mixture.fit`, beside collapsed Gibbs in Numba and scikit-learn.
 
-    python -m benchmarks.fit_speed DATA_FOLDER [mixing] [large] [million] [first]
+    python -m benchmarks.fit_speed DATA_FOLDER [mixing] [large] [wide] [million] [first]
 
 The folder holds galaxy.csv and faithful.csv. Put `taskset -c 0` before it for one core.
 """
@@ -18,6 +18,7 @@ import numpy as np
 
 import jaxbnp as bnp
 from benchmarks.common import markdown_table, median_and_range
+from benchmarks.tables import simulated
 from jaxbnp.mixture.fitting.diagnostics import diagnose
 
 CHAINS, ROUNDS = 4, 3
@@ -102,6 +103,18 @@ def large(_):
     markdown_table("Ours, s|scikit-learn, s|Ratio|Our Rand index|scikit-learn's", [row])
 
 
+def wide(_):
+    from sklearn.metrics import adjusted_rand_score
+
+    def row(n, d, **sizes):
+        x, truth = simulated(d, "shared", n, groups=6, gap=8.0)
+        result, time = timed(bnp.mixture.fit, jax.random.key(0), x, **sizes)
+        return f"{n:,} x {d}", f"{time:.0f}", f"{adjusted_rand_score(truth, result.labels):.3f}"
+
+    rows = row(1000, 256), row(20_000, 48, chains=1, warmup=60, draws=60)
+    markdown_table("Table|Seconds, with compiling|Rand index", rows)
+
+
 def million(_):
     def step_seconds(n):
         x, key = groups(n, 2, 5, 6)[0], jax.random.key(0)
@@ -127,7 +140,7 @@ def first(folder):
 
 def main():
     # The peak memory is the process's, so that part goes first.
-    parts = {part.__name__: part for part in (million, mixing, large, first)}
+    parts = {part.__name__: part for part in (million, mixing, large, wide, first)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", default=list(parts))

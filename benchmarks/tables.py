@@ -18,6 +18,13 @@ def real():
     return found | {"penguins": (penguins.iloc[:, 2:].to_numpy(), penguins["species"].to_numpy())}
 
 
+def without_groups(folder):
+    return {
+        name: (np.loadtxt(folder / f"{name}.csv", delimiter=",", skiprows=1, ndmin=2), None)
+        for name in ("galaxy", "faithful", "enzyme")
+    }
+
+
 def _roots(rng, d, shape, groups):
     """Of each group's covariance. Their deviations are about 1 in a typical direction."""
     if shape == "unequal":
@@ -39,8 +46,7 @@ def simulated(d, shape, n=600, groups=4, gap=6.0, seed=0):
         corners = np.eye(groups, d) * gap / 2**0.5
     else:
         turns = np.exp(2j * np.pi * np.arange(groups) / groups) * gap / 2 / np.sin(np.pi / groups)
-        corners = np.eye(2, d).T @ [turns.real, turns.imag]
-        corners = corners.T
+        corners = np.c_[turns.real, turns.imag] @ np.eye(2, d)
     shares = 0.45 ** np.arange(groups) if shape == "uneven sizes" else np.ones(groups)
     truth = rng.choice(groups, n, p=shares / shares.sum())
     roots, noise = _roots(rng, d, shape, groups), rng.normal(size=(n, d))

@@ -31,4 +31,4 @@ def steps_in_turn(stream: Stream, is_free: Array, batch: int, shortest: float) -
     turns = np.tile(np.eye(len(is_free)), (2, 1))
     shape = len(turns), 1, batch
     lengths = LONGEST_STEP * (shortest / LONGEST_STEP) ** stream.uniform(shape)
-    return (turns * is_free)[..., None] * lengths * stream.normal(shape)
+    return (is_free * turns)[..., None] * lengths * stream.normal(shape)

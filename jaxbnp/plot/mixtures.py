@@ -94,7 +94,11 @@ def density(
         rest = seen[~np.isin(seen, masses)]
         heights, edges = np.histogram(rest, _bins(rest), density=True)
         ax.hist(
-            edges[:-1], edges, weights=heights * len(rest) / len(seen), color="0.85", label="data"
+            edges[:-1],
+            list(edges),
+            weights=heights * len(rest) / len(seen),
+            color="0.85",
+            label="data",
         )
         for mass in masses:
             ax.axvline(

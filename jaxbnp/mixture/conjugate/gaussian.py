@@ -120,7 +120,7 @@ class Gaussian(Factor):
         inverses, diagonals = solve_by_root(priors, np.eye(self.width))
         squares = jnp.einsum("gij,ngj->ngi", inverses[1], rows.values) ** 2
         whole, top = (jnp.log1p(x.sum(axis=-1)) for x in (squares, squares[..., : self.predictors]))
-        before, after = self._log_normalizers(np.array([[0.0], [1.0]]), jnp.log(diagonals))
+        before, after = self._log_normalizers(jnp.array([[0.0], [1.0]]), jnp.log(diagonals))
         logs = after - before - (responses * top + (self.dof + 1) * (whole - top)) / 2
         return jnp.sum(rows.values[..., 0] * logs, axis=-1)
 

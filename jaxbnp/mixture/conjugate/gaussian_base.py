@@ -28,7 +28,7 @@ _LOG_SIZES = np.linspace(-1, 1, 7)
 
 
 def _log_sizes(base: NormalBase) -> Array:
-    return _LOG_SIZES * jnp.exp(base.log_spread)
+    return jnp.exp(base.log_spread) * _LOG_SIZES
 
 
 @register_dataclass

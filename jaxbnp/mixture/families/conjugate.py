@@ -261,10 +261,9 @@ class ConjugateModel(Model):
         blocks, order = [], []
         for factor, places in self._by_base(self.factor, bases, len(atoms)):
             rows = {name: column[places] for name, column in columns.items()}
-            for part, own in zip(
-                self.parts, jax.device_get(factor).split(atoms[places]), strict=True
-            ):
-                rows |= part.sample(rng, *own, rows)
+            shares = jax.device_get(factor).split(atoms[places])
+            for part, (own, own_atoms) in zip(self.parts, shares, strict=True):
+                rows |= part.sample(rng, own, own_atoms, rows)
             blocks.append(rows)
             order.append(places)
         back = np.argsort(np.concatenate(order))

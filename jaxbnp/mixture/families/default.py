@@ -43,7 +43,9 @@ def default_parts(table: Table, names: list[Hashable]) -> list[Part]:
     numeric = list(filter(table.is_numeric, names))
     # A column alone has no others whose groups it could spoil, and its own shape is the question.
     few = {name for name in numeric if len(names) > 1 and kinds.has_few_values(table, name)}
-    warps, joint, apart = {}, [], []
+    joint: list[Hashable] = []
+    apart: list[Hashable] = []
+    warps = {}
     for name in (name for name in numeric if name not in few):
         column, clock = table.columns[name], table.clocks.get(name)
         masses = kinds.point_masses(table, name)

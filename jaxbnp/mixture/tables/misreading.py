@@ -82,7 +82,6 @@ def warn_of_misread_text(table: Table, names: list[Hashable]) -> list[Hashable]:
             unusable.append(name)
         if fault := fault or _among_levels(texts):
             faults[fault[0]].append((name, fault[1]))
-    for fault, cases in faults.items():
-        own, (found, remedy) = [name for name, _ in cases], fault.split("; ", 1)
-        warn(f"in {listed(own)}, {cases[0][1]!r} shows {found}; {remedy}")
+    for message, cases in faults.items():
+        warn(f"in {listed([name for name, _ in cases])}, {cases[0][1]!r} shows {message}")
     return unusable
