@@ -75,6 +75,11 @@ def test_an_id_is_left_out_unless_it_has_a_family(column):
         assert kinds(frame, Product({"id": Categorical()}))["id"] == "categories"
 
 
+def test_an_empty_column_is_left_out():
+    with pytest.warns(UserWarning, match="'c', in which every cell is missing"):
+        assert kinds(BASE.assign(c=None))["c"] == "left out"
+
+
 def test_a_named_family_overrides_the_rules():
     frame = BASE.assign(c=1 * (Z > 0), d=np.exp(Z))
     assert set(kinds(frame, Normal()).values()) == {FULL}

@@ -171,10 +171,8 @@ class Gaussian(Factor):
         return product(whitening.mT, whitening), logs.sum(axis=-1), chosen
 
     def atoms(self, totals: Array, log_gammas: Array, normals: Array) -> Array:
-        (i, j), (form, log_root, _) = (
-            np.tril_indices(self.width),
-            self.forms(totals, log_gammas, normals),
-        )
+        i, j = np.tril_indices(self.width)
+        form, log_root, _ = self.forms(totals, log_gammas, normals)
         constant = log_root[..., None] - self.responses * math.log(2 * math.pi) / 2
         atoms = form[..., i, j] * np.where(i == j, -0.5, -1) + jnp.where(i == 0, constant, 0)
         return atoms.reshape(totals.shape)

@@ -1,7 +1,9 @@
 """Multivariate normal rows with missing cells."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +27,17 @@ class RowsWithHoles(NamedTuple):
     """Each row's places in z that were not seen, padded with 0."""
 
 
+class RowsWithSameHoles(RowsWithHoles):
+    """As for a marginal density. One matrix is factored for them all."""
+
+
+def for_each_row(function: Callable[[Array, Array], Array], z: Array, rows: Any) -> Array:
+    """Of a row of z, and its holes."""
+    if isinstance(rows, RowsWithSameHoles):
+        return jax.vmap(function, (0, None))(z, rows.holes[0])
+    return jax.vmap(function)(z, rows.holes)
+
+
 def emptied(rows: RowsWithHoles) -> RowsWithHoles:
     """With 0 in the holes."""
     place = jnp.arange(rows.values.shape[-1])
@@ -42,17 +55,22 @@ def _pull(form: Array, z: Array, holes: Array) -> Array:
     return -jnp.sum(form[holes] * z, axis=1)
 
 
-def integral(form: Array, pulls: Array, holes: Array) -> tuple[Array, Array]:
-    """What the holes' means take from zᵀQz, for each column of pulls; and ½ log |precision|."""
-    pulls = jnp.where(holes[:, None] > 0, pulls, 0)
-    solved, diagonal = solve_by_root(_precision(form, holes), pulls)
-    return jnp.sum(solved**2, axis=0), jnp.log(diagonal).sum()
+def whitening(form: Array, holes: Array) -> tuple[Array, Array]:
+    """L⁻¹ and log |L|, for the root L of the holes' precision. The padding's columns are 0."""
+    inverse, diagonal = solve_by_root(_precision(form, holes), np.eye(len(holes)))
+    return inverse * (holes > 0), jnp.log(diagonal).sum()
+
+
+def _integral(form: Array, z: Array, holes: Array) -> tuple[Array, Array]:
+    """What the holes' means take from zᵀQz, and log |L|."""
+    inverse, log_root = whitening(form, holes)
+    return jnp.sum(product(inverse, _pull(form, z, holes)[:, None]) ** 2), log_root
 
 
 def filled(form: Array, pull: Array, z: Array, holes: Array, normals: Array) -> Array:
-    inverse = solve_by_root(_precision(form, holes), np.eye(len(holes)))[0]
+    inverse = whitening(form, holes)[0]
     drawn = product(inverse.T, product(inverse, pull[:, None]) + normals[:, None])[:, 0]
-    return z.at[holes].add(jnp.where(holes > 0, drawn, 0))
+    return z.at[holes].add(drawn)
 
 
 def log_student(factor: Factor, form: Array, power: Array, rows: RowsWithHoles) -> Array:
@@ -60,15 +78,14 @@ def log_student(factor: Factor, form: Array, power: Array, rows: RowsWithHoles) 
     rows = emptied(rows)
 
     def of_row(z: Array, holes: Array) -> Array:
-        pushes, half = form @ z, jnp.sum(holes > 0) / 2
-        (taken,), log_root = integral(form, pushes[holes, None], holes)
-        at_zero = jnp.where(z[0] > 0, z @ pushes, 1)
+        (taken, log_root), half = _integral(form, z, holes), jnp.sum(holes > 0) / 2
+        at_zero = jnp.where(z[0] > 0, z @ form @ z, 1)
         gammas = gammaln(power - half) - gammaln(power) + half * math.log(math.pi)
         return (
             power * jnp.log(at_zero) - (power - half) * jnp.log(at_zero - taken) + gammas - log_root
         )
 
-    return factor.log_alone(rows) + jax.vmap(of_row)(rows.values[:, 0], rows.holes)
+    return factor.log_alone(rows) + for_each_row(of_row, rows.values[:, 0], rows)
 
 
 @register_dataclass
@@ -81,14 +98,14 @@ class GaussianWithHoles(Gaussian):
         """That with 0 in the holes, plus the log of a normal integral over them."""
 
         def log_integral(form: Array, z: Array, holes: Array) -> Array:
-            (squares,), log_root = integral(form, _pull(form, z, holes)[:, None], holes)
+            squares, log_root = _integral(form, z, holes)
             return (squares + jnp.sum(holes > 0) * math.log(2 * math.pi)) / 2 - log_root
 
-        rows, of_each = (
-            emptied(rows),
-            jax.vmap(jax.vmap(log_integral, (None, 0, 0)), (0, None, None)),
-        )
-        added = of_each(self.quadratic_forms(atoms)[:, 0], rows.values[:, 0], rows.holes)
+        def of_atom(form: Array) -> Array:
+            return for_each_row(partial(log_integral, form), rows.values[:, 0], rows)
+
+        rows = emptied(rows)
+        added = jax.vmap(of_atom)(self.quadratic_forms(atoms)[:, 0])
         return super().log_likelihoods(atoms, rows) + added
 
     def log_predictive(self, rows: Any) -> Array:

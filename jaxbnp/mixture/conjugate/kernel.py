@@ -119,10 +119,8 @@ class ConjugateKernel(Kernel):
         self, stream: Stream, move: Array, state: _State, prior: Process
     ) -> tuple[_State, Array]:
         clusters, completed = state.clusters, state.completed
-        drawn, items = (
-            self._draw(stream, move, clusters, prior),
-            completed[1] if completed else self.items,
-        )
+        drawn = self._draw(stream, move, clusters, prior)
+        items = completed[1] if completed else self.items
 
         def choose(anchors: Anchors) -> Choices:
             return _choose(stream, anchors, drawn, items.table)
@@ -162,9 +160,10 @@ class ConjugateKernel(Kernel):
         )
 
     def _relearned(
-        self, stream: Stream, learner: Learner, state: _State
+        self, key: Array, learner: Learner, state: _State
     ) -> tuple["ConjugateKernel", _State]:
         """Move the base. The kernel that comes back holds it fixed."""
+        stream = Stream.from_key(key, state.atoms.dtype)
         clusters, (rows, items) = state.clusters, state.completed or (self.rows, self.items)
 
         def one_round(number: Array, base: Any) -> Any:
@@ -181,16 +180,17 @@ class ConjugateKernel(Kernel):
             items = items._replace(log_alone=log_alone)
         completed = state.completed and (rows, items)
         state = state._replace(clusters=clusters, completed=completed, base=base)
-        return replace(self, factor=factor, items=items), state
+        return replace(self, factor=factor, items=items, learner=None), state
 
     def step(self, key: Array, state: Any, prior: Process) -> tuple[Any, Array, Array]:
-        stream, kernel = Stream.from_key(key, state.atoms.dtype), self
         if self.learner:
-            kernel, state = self._relearned(stream, self.learner, state)
+            keys = jax.random.split(key)
+            kernel, state = self._relearned(keys[0], self.learner, state)
+            return kernel.step(keys[1], state, prior)
+        stream = Stream.from_key(key, state.atoms.dtype)
 
         def move(turn: Array, loop: tuple[_State, Array]) -> tuple[_State, Array]:
-            given = stream.child(turn), self.moves[turn], loop[0], prior
-            state, refused = ConjugateKernel._move(kernel, *given)
+            state, refused = self._move(stream.child(turn), self.moves[turn], loop[0], prior)
             return state, loop[1] | refused
 
         turns = jnp.sum(self.moves != plan.REST, dtype=jnp.int32) + 1

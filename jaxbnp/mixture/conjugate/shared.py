@@ -87,11 +87,12 @@ class Shared(Factor):
         rows, (tau, pulls), precision = holes.emptied(rows), self._pulls(atoms), self._precision
 
         def of_row(pushes: Array, places: Array) -> Array:
-            own = pulls.T[places] - pushes[places, None] * tau
-            squares, log_root = holes.integral(precision, own, places)
+            inverse, log_root = holes.whitening(precision, places)
+            solved = inverse @ pulls.T[places] - (inverse @ pushes[places])[:, None] * tau
+            squares = jnp.sum(solved**2, axis=0)
             return (squares / tau + jnp.sum(places > 0) * jnp.log(2 * math.pi / tau)) / 2 - log_root
 
-        added = jax.vmap(of_row)(rows.values[:, 0] @ precision, rows.holes)
+        added = holes.for_each_row(of_row, rows.values[:, 0] @ precision, rows)
         return super().log_likelihoods(atoms, rows) + added.T
 
     def log_predictive(self, rows: Any) -> Array:

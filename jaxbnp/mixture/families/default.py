@@ -27,14 +27,17 @@ def _covariance(n: int, d: int) -> str:
 def _usable(table: Table, names: list[Hashable]) -> list[Hashable]:
     misread = warn_of_misread_text(table, [name for name in names if not table.is_numeric(name)])
     ids = [name for name in names if name not in misread and kinds.names_the_rows(table, name)]
-    if len(misread) + len(ids) == len(table.columns):  # Nothing would be left.
+    empty = [name for name in names if kinds.is_empty(table, name)]
+    left_out = {*misread, *ids, *empty}
+    if len(left_out) == len(table.columns):  # Nothing would be left.
         return names
     if ids:
         warn(
             f"left out {listed(ids)}, whose values look like the rows' numbers or names; to keep "
             "one, give it a family in a Product"
         )
-    left_out = {*misread, *ids}
+    if empty:
+        warn(f"left out {listed(empty)}, in which every cell is missing")
     return [name for name in names if name not in left_out]
 
 

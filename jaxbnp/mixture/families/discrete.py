@@ -174,14 +174,9 @@ class CategoryPart(Part):
         width = np.diff(np.sort(own)).min() if len(own) > 1 else 1.0
         codes, span = abs(x[:, None] - own).argmin(axis=1), np.ptp(own) + width
         is_near = abs(x - own[codes]) <= width / 2
-        of_stray = (
-            self.log_unseen
-            - np.log(np.pi * span)
-            - 2 * np.log(np.hypot(1, (x - own.mean()) / span))
-        )
-        return np.where(is_near, codes, -1), np.where(
-            is_near, -np.log(width), np.nan_to_num(of_stray)
-        )
+        of_tails = -np.log(np.pi * span) - 2 * np.log(np.hypot(1, (x - own.mean()) / span))
+        log_offsets = np.where(is_near, -np.log(width), np.nan_to_num(self.log_unseen + of_tails))
+        return np.where(is_near, codes, -1), log_offsets
 
     def encode(self, table: Table, is_training: bool = False) -> Encoded:
         found = [

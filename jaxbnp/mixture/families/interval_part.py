@@ -27,6 +27,11 @@ def _ends(table: Table, names: list[Hashable], bounds: tuple[float, float]) -> l
     return [np.maximum(lower, bounds[0]), np.minimum(upper, bounds[1])]
 
 
+def is_exact(table: Table, names: list[Hashable]) -> np.ndarray:
+    lower = table.numbers(names)
+    return lower == (lower if table.upper is None else table.upper[:, None])
+
+
 def representatives(table: Table, names: list[Hashable], bounds: tuple[float, float]) -> np.ndarray:
     """A value for each cell: an interval's middle, or its one end, or else NaN."""
     lower, upper = (np.where(np.isinf(x), np.nan, x) for x in _ends(table, names, bounds))
@@ -82,20 +87,18 @@ class IntervalPart(NormalPart):
         if table.upper is None and np.isinf(self.bounds).all():
             return super().encode(table, is_training)
         lower, upper = _ends(table, self.names, self.bounds)
-        is_exact = table.numbers(self.names) == (
-            lower if table.upper is None else table.upper[:, None]
-        )
-        outside = (lower > upper) | ((lower == upper) & ~is_exact)
+        is_point = is_exact(table, self.names)
+        outside = (lower > upper) | ((lower == upper) & ~is_point)
         if is_training:
             table.refuse(outside, self.names, f"must lie within the bounds {self.bounds}")
         values = self.units.standardized(representatives(table, self.names, self.bounds))
-        exact = np.where(is_exact, values, np.nan)
+        exact = np.where(is_point, values, np.nan)
         first, second = (
             self._images(np.where(values == values, self.units.standardized(end), 0))
             for end in (lower, upper)
         )
         ends = np.minimum(first, second), None if table.upper is None else np.maximum(first, second)
-        log_offsets = np.where(outside, -np.inf, is_exact * -np.log(self.units.scale))[:, 0]
+        log_offsets = np.where(outside, -np.inf, is_point * -np.log(self.units.scale))[:, 0]
         rows = Intervals(*self._rows(values, exact, is_training), *ends)
         return Encoded(self._as(GaussianInIntervals, is_training), rows, log_offsets)
 
@@ -105,20 +108,12 @@ class IntervalPart(NormalPart):
             return super().log_predictive(table, bases)
         from scipy.stats import t  # Deferred: SciPy is slow to import.
 
-        own = (
-            jax.vmap(self.prior.at, (None, 0))(self.gaussian, bases)
-            if self.prior
-            else self.gaussian
-        )
-        (weight, pull, _, square), dof = (
-            np.reshape(own.prior, (-1, 4, 1, 1)).swapaxes(0, 1),
-            np.reshape(own.dof, (-1, 1, 1)),
-        )
-        centre = pull / weight
-        law, lower = (
-            t(dof, centre, np.sqrt((square - pull * centre) * (1 + 1 / weight) / dof)),
-            rows.lower,
-        )
+        own, lower = self.gaussian, rows.lower
+        if self.prior:
+            own = jax.vmap(self.prior.at, (None, 0))(own, bases)
+        weight, pull, _, square = np.reshape(own.prior, (-1, 4, 1, 1)).swapaxes(0, 1)
+        centre, dof = pull / weight, np.reshape(own.dof, (-1, 1, 1))
+        law = t(dof, centre, np.sqrt((square - pull * centre) * (1 + 1 / weight) / dof))
         upper = lower if rows.upper is None else rows.upper
         masses = np.where(
             lower > centre, law.sf(lower) - law.sf(upper), law.cdf(upper) - law.cdf(lower)
@@ -130,10 +125,8 @@ class IntervalPart(NormalPart):
     def sample(
         self, rng: np.random.Generator, factor: Any, atoms: np.ndarray, given: Columns
     ) -> Columns:
-        ((name, values),), (low, high) = (
-            super().sample(rng, factor, atoms, given).items(),
-            self.bounds,
-        )
+        ((name, values),) = super().sample(rng, factor, atoms, given).items()
+        low, high = self.bounds
         if np.isfinite(self.bounds).all():
             values = low + (values - low) % (2 * (high - low))
         values = np.where(values > high, 2 * high - values, values)

@@ -12,7 +12,12 @@ from jaxbnp.mixture.conjugate.gaussian import Gaussian
 from jaxbnp.mixture.conjugate.gaussian_base import GaussianLearner
 from jaxbnp.mixture.conjugate.shared import Shared, SharedLearner
 from jaxbnp.mixture.families.conjugate import ConjugateFamily, Part
-from jaxbnp.mixture.families.interval_part import IntervalPart, representatives, units_of_censored
+from jaxbnp.mixture.families.interval_part import (
+    IntervalPart,
+    is_exact,
+    representatives,
+    units_of_censored,
+)
 from jaxbnp.mixture.families.learned import first_base, least_variances
 from jaxbnp.mixture.families.normal_part import NormalPart, rounding_variances
 from jaxbnp.mixture.families.units import Units
@@ -127,23 +132,18 @@ class Normal(ConjugateFamily):
             require(float(self.dof) > size - 1, "dof", float(self.dof), f"above {size - 1}")
         return None if self.dof is None else float(self.dof)
 
-    def _per_weight(self, units: Units, groups: int) -> np.ndarray:
-        d = len(units.scale)
-        mean = units.origin if self.mean is None else for_each_column("mean", self.mean, d)
-        centre = np.insert(units.standardized(mean).reshape(groups, -1), 0, 1, axis=1)
-        return centre[:, :, None] * centre[:, None, :]
-
-    def _fixed(self, units: Units, groups: int) -> Gaussian:
+    def _fixed(self, units: Units, per_weight: np.ndarray) -> Gaussian:
+        groups = len(per_weight)
         scales = self._given_scales(units, groups)
         dof = self._checked_dof(scales.shape[1]) or scales.shape[1] + _EXTRA_DOF
         # A narrow cluster's mean must still be free to lie anywhere among the data.
         narrowest = np.diagonal(scales, axis1=1, axis2=2).min(axis=1)[:, None, None]
         weight = _WEIGHT * np.minimum(narrowest / _WIDE, 1) if self.weight is None else self.weight
-        prior = np.asarray(weight, float) * self._per_weight(units, groups)
+        prior = np.asarray(weight, float) * per_weight
         prior[:, 1:, 1:] += scales
         return Gaussian(prior, np.full(groups, dof), np.zeros_like(prior), 1)
 
-    def _learned(self, units: Units, floor: np.ndarray) -> tuple[Any, Any]:
+    def _learned(self, floor: np.ndarray, per_weight: np.ndarray) -> tuple[Any, Any]:
         """A factor, whose own base is never used, and its learner."""
         (groups, size, _), floor = floor.shape, np.pad(floor, [(0, 0), (1, 0), (1, 0)])
         if self.covariance == "shared" and size > 1:
@@ -151,7 +151,7 @@ class Normal(ConjugateFamily):
             return Shared(np.eye(size), 1.0, 1.0, floor[0]), SharedLearner(*fields)
         fields = first_base((groups, size), size + 2.0, self._checked_dof(size), self.weight)
         factor = Gaussian(0 * floor + np.eye(size + 1), np.full(groups, size + 2.0), floor, 1)
-        return factor, GaussianLearner(*fields, self._per_weight(units, groups))
+        return factor, GaussianLearner(*fields, per_weight)
 
     def parts(self, table: Table, names: list[Hashable]) -> list[Part]:
         if self.bounds is None or len(names) == 1:
@@ -188,26 +188,22 @@ class Normal(ConjugateFamily):
         units.warn_of_wild_values(table, names, values)
         if table.upper is not None:
             units = units_of_censored(table, names, ends, units)
-        resolution = self.resolution if self.scale is None or self.resolution is not None else 0
-        resolution = None if resolution is None else for_each_column("resolution", resolution, d)
+        mean = units.origin
+        if self.mean is not None:
+            mean = warped(for_each_column("mean", self.mean, d)[None], warps)[0][0]
+        units = units._replace(origin=mean) if self.covariance == "shared" else units
+        centre = np.insert(units.standardized(mean).reshape(groups, -1), 0, 1, axis=1)
+        per_weight = centre[:, :, None] * centre[:, None, :]
+        resolution = None
+        if self.resolution is not None:
+            resolution = for_each_column("resolution", self.resolution, d)
         if self.scale is not None:
-            given = self._fixed(units, groups), None, resolution
+            given = self._fixed(units, per_weight), None, resolution
         else:
-            if self.covariance == "shared" and self.mean is not None:
-                units = units._replace(origin=for_each_column("mean", self.mean, d))
-            is_exact = (
-                values == values
-                if table.upper is None
-                else table.numbers(names) == table.upper[:, None]
-            )
-            exact = units.standardized(np.where(is_exact, raw, np.nan))
-            blur = rounding_variances(exact, units, resolution) * slopes**2
-            given = (
-                *self._learned(units, least_variances(units.standardized(values), blur, groups)),
-                None,
-            )
-        return (
-            IntervalPart(names, units, *given, warps, ends)
-            if d == 1
-            else NormalPart(names, units, *given, warps)
-        )
+            exact = np.where(is_exact(table, names), raw, np.nan)
+            blur = rounding_variances(units.standardized(exact), units, resolution) * slopes**2
+            floor = least_variances(units.standardized(values), blur, groups)
+            given = *self._learned(floor, per_weight), None
+        if d == 1:
+            return IntervalPart(names, units, *given, warps, ends)
+        return NormalPart(names, units, *given, warps)

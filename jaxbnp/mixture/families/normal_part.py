@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxbnp.mixture.conjugate.gaussian import Gaussian, Rows
-from jaxbnp.mixture.conjugate.holes import GaussianWithHoles, RowsWithHoles
+from jaxbnp.mixture.conjugate.holes import GaussianWithHoles, RowsWithHoles, RowsWithSameHoles
 from jaxbnp.mixture.conjugate.learner import NormalLearner
 from jaxbnp.mixture.conjugate.shared import Shared
 from jaxbnp.mixture.conjugate.start import stretched
@@ -44,7 +44,7 @@ class NormalPart(Part):
     gaussian: Any
     prior: NormalLearner | None
     resolution: np.ndarray | None
-    """None if the factor's floor holds the rounding."""
+    """None if the values are exact, or the factor's floor holds their rounding."""
     warps: list[Warp]
     """One for each column, or none."""
 
@@ -95,14 +95,13 @@ class NormalPart(Part):
         values, missing = self.units.standardized(values), values != values
         with np.errstate(divide="ignore"):
             log_offsets = np.where(missing, 0, np.log(slopes / self.units.scale)).sum(axis=1)
-        rows, holes = (
-            self._rows(values, values, is_training),
-            missing & ~missing.all(axis=1, keepdims=True),
-        )
+        rows = self._rows(values, values, is_training)
+        holes = missing & ~missing.all(axis=1, keepdims=True)
         if self._groups > 1 or not holes.any():
             return Encoded(self._as(Gaussian, is_training), rows, log_offsets)
         places = np.sort(holes * np.arange(1, holes.shape[1] + 1, dtype=np.int32), axis=1)
-        with_holes = RowsWithHoles(*rows, places[:, -holes.sum(axis=1).max() :])
+        kind = RowsWithSameHoles if np.all(holes == holes[0]) else RowsWithHoles
+        with_holes = kind(*rows, places[:, -holes.sum(axis=1).max() :])
         return Encoded(self._as(GaussianWithHoles, is_training), with_holes, log_offsets)
 
     def coordinates(self, encoded: Encoded) -> np.ndarray:

@@ -122,7 +122,8 @@ def best_warp(column: np.ndarray, masses: list[float], has_origin: bool) -> Warp
         logs = (Warp.between(values, -shift, high, reach) for reach in reaches)
         if score(warp := max(logs, key=lambda warp: score(warp, 1)), 1) > to_beat:
             limits = max(low, warp.ends[0], 0), high
-            warp = replace(warp, limits=limits, name="on a log scale")
+            name = "on a log scale" + " near 0" * int(warp.reach == reaches[0])
+            warp = replace(warp, limits=limits, name=name)
             found.append((score(warp, _MOST_COMPONENTS), warp))
     room = max(span / n, gaps.min() / 2)
     of_flat = -n * np.log((span + 2 * room) / deviation) - 2 * np.log(n)

@@ -69,11 +69,11 @@ class Run:
         n = len(self.table)
         self.capacity = min(32 if n < 1000 else 64, -(-(n + SPARE_SLOTS) // 8) * 8)
         self.atom_bytes = self._require_room(self.capacity)
-        most = max(
-            _KEPT_BYTES // (n + self.capacity // 2 * self.atom_bytes + self.model.base_bytes),
-            _FEWEST_KEPT,
-        )
+        most = max(_KEPT_BYTES // (n + self._bytes_of(self.capacity // 2)), _FEWEST_KEPT)
         self.stride = min(int(-(-self.chains * self.draws // most)), self.draws)
+
+    def _bytes_of(self, slots: int) -> float:
+        return slots * self.atom_bytes + self.model.base_bytes
 
     def _require_room(self, capacity: int) -> float:
         working, atom = self.model.working_bytes(len(self.table), capacity)
@@ -106,11 +106,7 @@ class Run:
         done, total, capacity, run = 0, self.warmup + self.draws, self.capacity, None
         while done < total and not self._stop.is_set():
             if run is None:
-                step_bytes = (
-                    16 * padded_size(len(self.table))
-                    + capacity * self.atom_bytes
-                    + self.model.base_bytes
-                )
+                step_bytes = 16 * padded_size(len(self.table)) + self._bytes_of(capacity)
                 length = int(np.clip(_SEGMENT_BYTES // step_bytes, 1, 250))
                 run = partial(
                     segment_runner(len(self.table)), kernel, key, length=length, learns=self.learns
@@ -125,7 +121,7 @@ class Run:
                     "a likelihood was NaN. A Custom one must return -inf for an impossible row, "
                     "and handle missing cells; other families need settings on the data's scale"
                 )
-            if done > 1 and segment.steps == steps:
+            if done and segment.steps == steps:
                 self._step_seconds.append((time.perf_counter() - began) / steps)
             yield done, segment
             done, chain = done + int(segment.steps), segment.chain

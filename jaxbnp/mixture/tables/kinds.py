@@ -19,6 +19,10 @@ def _distinct(table: Table, name: Hashable) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(column[column == column], return_counts=True)
 
 
+def is_empty(table: Table, name: Hashable) -> bool:
+    return table.is_numeric(name) and bool(np.isnan(table.columns[name]).all())
+
+
 def names_the_rows(table: Table, name: Hashable) -> bool:
     """Whole numbers that never repeat where chance would repeat many, or text that seldom does."""
     if name in table.categories or name in table.clocks:
