@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 from jaxbnp.mixture import Categorical, Normal, Product
 from jaxbnp.mixture.families.warps import Warp, best_warp
+from jaxbnp.mixture.fitting.summary import describe_groups
 from jaxbnp.mixture.tables.misreading import warn_of_a_misread_file
 from jaxbnp.mixture.tables.reading import read, read_like
 
@@ -109,6 +110,12 @@ CLEAN = BASE.round(2).assign(c=np.round(2000 + 500 * Z), kind=np.where(U < 0.5, 
         (CLEAN.assign(kind=CLEAN.kind.mask(Z > 2, "?")).to_csv(index=False), "'kind'.*missing"),
         (CLEAN.assign(kind=CLEAN.kind.mask(Z > 2, "Low ")).to_csv(index=False), "case or spaces"),
         (CLEAN.assign(c=DAYS).to_csv(index=False), "'c'.*to_datetime"),
+        (CLEAN.assign(c=DAYS.strftime("%d %b %Y")).to_csv(index=False), "'c'.*to_datetime"),
+        (CLEAN.assign(c=[f"{i % 24}:30" for i in range(N)]).to_csv(index=False), "to_datetime"),
+        (CLEAN.assign(c=CLEAN.c.map("${:,.2f}".format)).to_csv(index=False), "'c'.*the signs"),
+        (CLEAN.to_csv(index=False, sep="|"), "bars"),
+        (CLEAN.to_csv(index=False, header=False), "header=None"),
+        (CLEAN.mask(NOISE[:, :4] > 2).to_csv(index=False, na_rep="-999"), "'a', -999 may mean"),
     ],
     ids=lambda value: value[:12],
 )
@@ -143,6 +150,16 @@ def test_times_are_numbers_and_come_back_in_their_own_type(name):
 def test_times_of_another_kind_are_refused():
     with pytest.raises(TypeError, match="holds durations, but was fitted with dates"):
         read_like(TIMES["durations"], read(TIMES["dates"]))
+    for cell in (3.0, "2020-01-01"):
+        with pytest.raises(TypeError, match="row 1 of column 'day' must hold dates"):
+            read_like({"day": [None, cell]}, read({"day": DAYS}))
+
+
+def test_the_summary_counts_lone_rows_apart_and_gives_a_categorys_share():
+    table = read({"kind": list("aaabbc")})
+    text = describe_groups(table, np.array([0, 0, 0, 0, 1, 2]), np.ones(6), [])
+    assert text.startswith("1 group among 6 rows, and 2 rows in no group, with labels from 1 on")
+    assert text.endswith("a 75%")
 
 
 RECORDS = [

@@ -43,6 +43,16 @@ def test_groups_far_apart_are_found_and_one_cloud_is_one_group(d):
     assert not fit(simulated(d, "correlated", n=450, gap=0.0)[0]).labels.any()
 
 
+@pytest.mark.parametrize("d", [12, 120])
+def test_a_wide_table_may_have_missing_cells(d):
+    x, truth = simulated(d, "shared", n=200, gap=10.0)
+    x[np.random.default_rng(0).random(x.shape) < 0.03] = np.nan
+    result = fit(x)
+    assert adjusted_rand_score(truth, result.labels) > 0.98
+    assert np.isfinite(result.traces["log_score"]).all()
+    assert result.predict(x[:20]).tolist() == result.labels[:20].tolist()
+
+
 @pytest.fixture(scope="module")
 def mixed():
     frame = pd.DataFrame(NOISE[:, :2] + 8 * np.eye(3, 2)[TRUTH], columns=["a", "b"]).assign(

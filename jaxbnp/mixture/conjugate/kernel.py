@@ -121,6 +121,9 @@ class ConjugateKernel(Kernel):
         clusters, completed = state.clusters, state.completed
         drawn = self._draw(stream, move, clusters, prior)
         items = completed[1] if completed else self.items
+        if completed:  # An unused slot may hold zeros, by which latent values would divide.
+            slots = jnp.minimum(jnp.arange(len(clusters.counts)), clusters.number - 1)
+            drawn = drawn._replace(atoms=drawn.atoms[slots])
 
         def choose(anchors: Anchors) -> Choices:
             return _choose(stream, anchors, drawn, items.table)

@@ -10,7 +10,7 @@ from jaxbnp.mixture.families.discrete import Categorical, MassPart
 from jaxbnp.mixture.families.normal import Normal
 from jaxbnp.mixture.families.warps import best_warp
 from jaxbnp.mixture.tables import kinds
-from jaxbnp.mixture.tables.misreading import warn_of_misread_text
+from jaxbnp.mixture.tables.misreading import warn_of_codes_for_missing, warn_of_misread_text
 from jaxbnp.mixture.tables.table import Table, listed
 
 _ALWAYS_FULL, _WIDEST_FULL, _WIDEST_SHARED = 16, 64, 512
@@ -44,6 +44,7 @@ def _usable(table: Table, names: list[Hashable]) -> list[Hashable]:
 def default_parts(table: Table, names: list[Hashable]) -> list[Part]:
     names = _usable(table, names)
     numeric = list(filter(table.is_numeric, names))
+    warn_of_codes_for_missing(table, [name for name in numeric if name not in table.clocks])
     # A column alone has no others whose groups it could spoil, and its own shape is the question.
     few = {name for name in numeric if len(names) > 1 and kinds.has_few_values(table, name)}
     joint: list[Hashable] = []

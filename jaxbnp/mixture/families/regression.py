@@ -24,6 +24,9 @@ _WEIGHT, _DOF = 0.01, 2.0
 class LinearRegression(ConjugateFamily):
     """Each cluster has its own intercept, slopes and noise. Densities are of the response alone.
 
+    The clusters' weights ignore the predictors, so the mean response is a straight line. For a
+    curve, fit all the columns together, with the default family.
+
     The noise has σ² ~ InverseWishart(dof, scale). Once the columns are standardized, each
     coefficient is Normal(0, σ² / weight). Unless `scale` is given, it is learned as `Normal`'s is,
     and so are `dof` and `weight` if they are left out.

@@ -27,11 +27,12 @@ def _aligned(rows: list[list[Any]]) -> str:
 
 
 def _typical(table: Table, name: Hashable, members: np.ndarray) -> str:
-    """The mean of the members' exact values, or their commonest category."""
+    """The mean of the members' exact values, or their commonest category and its share."""
     column = table.columns[name]
     if not table.is_numeric(name):
         found = Counter(x for x in column[members] if x is not None)
-        return str(found.most_common(1)[0][0]) if found else "-"
+        commonest = [f"{x} {count / found.total():.0%}" for x, count in found.most_common(1)]
+        return "".join(commonest) or "-"
     is_exact = column == (column if table.upper is None else table.upper)
     if not (members & is_exact).any():
         return "-"
@@ -65,7 +66,8 @@ def describe_columns(kinds: dict[Hashable, str], table: Table) -> str:
 def describe_groups(
     table: Table, labels: np.ndarray, certainty: np.ndarray, unused: list[Hashable]
 ) -> str:
-    used, count = [name for name in table.columns if name not in unused], labels.max() + 1
+    used, sizes = [name for name in table.columns if name not in unused], np.bincount(labels)
+    count = int(np.sum(sizes > 1)) or len(sizes)
     names = used[:_MOST_COLUMNS]
     headings = ["mean"] if table.form == "vector" else names
     rows: list[list[Any]] = [["label", "size", "certainty", *headings]]
@@ -78,5 +80,7 @@ def describe_groups(
         "columns": len(used) - len(names),
     }
     notes = [f"Not shown: {more} {what}." for what, more in hidden.items() if more > 0]
-    heading = f"{count} group{'s' * int(count > 1)} among {len(labels):,} rows"
+    heading = f"{count} group{'s' * (count > 1)} among {len(labels):,} rows"
+    if alone := len(sizes) - count:
+        heading += f", and {alone} row{'s' * (alone > 1)} in no group, with labels from {count} on"
     return "\n".join([heading, _aligned(rows), *notes])

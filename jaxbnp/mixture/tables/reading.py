@@ -191,4 +191,9 @@ def read_like(x: Any, fitted: Table, unused: Any = ()) -> Table:
                 columns[name] = np.fromiter(clock.cells(columns[name], columns[name]), object)
             elif clock.kind != (kind := getattr(fitted.clocks.get(name), "kind", "no times")):
                 raise TypeError(f"column {name!r} holds {clock.kind}, but was fitted with {kind}")
+        elif name in fitted.clocks and table.form in _NAMED:
+            # An array cannot hold times beside numbers, so there they stand as days.
+            cells, rule = columns[name], f"must hold {fitted.clocks[name].kind}, as when fitted"
+            is_seen = np.array([not _is_missing(cell) for cell in cells])
+            table.refuse(is_seen[:, None], [name], rule, TypeError)
     return replace(table, columns=columns, clocks=fitted.clocks)
