@@ -46,11 +46,15 @@ def has_mclust():
 
 
 def mclust(train, test):
+    """It may never converge if the columns' scales differ enormously, so those are evened out."""
+    scale = train.std(axis=0)
+    scale = scale if 0 < 1e4 * scale.min() < scale.max() else np.ones_like(scale)
     with tempfile.TemporaryDirectory() as folder:
         for name, x in (("train", train), ("test", test)):
-            np.savetxt(Path(folder, name), x)
+            np.savetxt(Path(folder, name), x / scale)
         printed = subprocess.check_output(["Rscript", "-e", MCLUST], cwd=folder, text=True)
-    return np.split(np.array(printed.split(), float), [len(train)])
+    labels, logs = np.split(np.array(printed.split(), float), [len(train)])
+    return labels, logs - np.log(scale).sum()
 
 
 def by_scikit_learn(fit, train, test):
