@@ -122,6 +122,7 @@ class Prior(Sampler):
 
     @cached_property
     def batch_shape(self) -> Shape:  # type: ignore[override]
+        """The shape of the batch of laws that this object holds."""
         shapes = map(np.shape, self.parameters.values())
         return lax.broadcast_shapes(self._base.batch_shape, *shapes)
 
