@@ -1,5 +1,6 @@
 """Running chains side by side, on every device and core, with a capacity that grows."""
 
+import math
 import os
 import threading
 import time
@@ -146,6 +147,8 @@ class Run:
         kernel, coordinates = self.model.kernel(self.table, order)
         kernels, places = [jax.device_put(kernel, device) for device in devices], np.argsort(order)
         settings = current_settings()
+        # Tiny first clusters would teach the base to make more, and outgrow their room.
+        most_seeds = min(self.capacity // 2, math.isqrt(len(self.table)))
 
         def one_chain(number: int) -> tuple[Traces, Draws]:
             place = number % len(devices)
@@ -154,7 +157,7 @@ class Run:
                 seed, first, rest = jax.random.split(keys[number + 1], 3)
                 if coordinates is not None:
                     # Starts with fewer clusters and with more, so that R-hat can see a stuck chain.
-                    seeds = self.capacity * (4 - number % 3) // 8
+                    seeds = most_seeds * (4 - number % 3) // 4
                     labels = padded(first_labels(host_generator(seed), coordinates, seeds), NOWHERE)
                 with self._compiling:
                     chain = _start(own, first, self.prior, labels, self.capacity)
