@@ -122,7 +122,8 @@ class Gaussian(Factor):
         whole, top = (jnp.log1p(x.sum(axis=-1)) for x in (squares, squares[..., : self.predictors]))
         before, after = self._log_normalizers(jnp.array([[0.0], [1.0]]), jnp.log(diagonals))
         logs = after - before - (responses * top + (self.dof + 1) * (whole - top)) / 2
-        return jnp.sum(rows.values[..., 0] * logs, axis=-1)
+        # An overflow must not pass for a density of 0.
+        return jnp.sum(rows.values[..., 0] * jnp.where(whole < np.inf, logs, np.nan), axis=-1)
 
     @property
     def has_quick_evidence(self) -> bool:
