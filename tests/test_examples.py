@@ -10,10 +10,10 @@ pytestmark = pytest.mark.usefixtures("older_emitters")
 
 @pytest.fixture
 def example(tmp_path, monkeypatch):
-    """As users run them: in float32."""
+    """As users run them: in float32, and with JAX's usual broadcasting."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "examples")
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
         yield importlib.import_module
 
 
