@@ -31,8 +31,10 @@ def _typical(table: Table, name: Hashable, members: np.ndarray) -> str:
     column = table.columns[name]
     if not table.is_numeric(name):
         found = Counter(x for x in column[members] if x is not None)
-        commonest = [f"{x} {count / found.total():.0%}" for x, count in found.most_common(1)]
-        return "".join(commonest) or "-"
+        if not found:
+            return "-"
+        level, count = found.most_common(1)[0]
+        return f"{level} {count / found.total():.0%}"
     is_exact = column == (column if table.upper is None else table.upper)
     if not (members & is_exact).any():
         return "-"

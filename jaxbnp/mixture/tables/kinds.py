@@ -14,7 +14,7 @@ _EXPECTED_REPEATS = 10
 _MASS_SHARE, _MASS_ROWS, _MASS_OVER_NEIGHBOURS = 0.05, 5, 5
 
 
-def _distinct(table: Table, name: Hashable) -> tuple[np.ndarray, np.ndarray]:
+def distinct(table: Table, name: Hashable) -> tuple[np.ndarray, np.ndarray]:
     column = table.columns[name]
     return np.unique(column[column == column], return_counts=True)
 
@@ -30,7 +30,7 @@ def names_the_rows(table: Table, name: Hashable) -> bool:
     if not table.is_numeric(name):
         seen = np.count_nonzero(table.columns[name] != None)  # noqa: E711
         return len(table.levels(name)) > max(seen / 2, _MANY)
-    values, counts = _distinct(table, name)
+    values, counts = distinct(table, name)
     if len(values) <= _MANY or counts.max() > 1 or np.any(values % 1):
         return False
     return len(values) * (len(values) - 1) / 2 >= _EXPECTED_REPEATS * np.ptp(values)
@@ -38,7 +38,7 @@ def names_the_rows(table: Table, name: Hashable) -> bool:
 
 def has_few_values(table: Table, name: Hashable) -> bool:
     """Flags, codes and small counts, but not a few measurements beside a heap of zeros."""
-    values, counts = _distinct(table, name)
+    values, counts = distinct(table, name)
     if not 0 < len(values) <= min(MOST_LEVELS, counts.sum() / _ROWS_PER_LEVEL):
         return False
     return bool(np.median(counts) > 1 or (not np.any(values % 1) and np.ptp(values) <= _MANY))
@@ -46,7 +46,7 @@ def has_few_values(table: Table, name: Hashable) -> bool:
 
 def point_masses(table: Table, name: Hashable) -> list[float]:
     """Heaps at 0, at either end, or of a third of the rows, in a column that is not just coarse."""
-    values, counts = _distinct(table, name)
+    values, counts = distinct(table, name)
     if len(values) < 3 or (len(values) <= _MANY and np.median(counts) > 1):
         return []
     neighbours = np.maximum(np.append(counts[1:], 0), np.insert(counts[:-1], 0, 0))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxbnp._support.warn import warn
-from jaxbnp.mixture.tables.kinds import MOST_LEVELS
+from jaxbnp.mixture.tables.kinds import MOST_LEVELS, distinct
 from jaxbnp.mixture.tables.table import Table, listed
 
 _MARKERS = {"", "?", "??", ".", "n/a", "na", "n.a.", "#n/a", "nan", "null"}
@@ -111,7 +111,7 @@ def warn_of_misread_text(table: Table, names: list[Hashable]) -> list[Hashable]:
 def warn_of_codes_for_missing(table: Table, names: list[Hashable]) -> None:
     """Such as -999, if it is further from the other values than they are from each other."""
     for name in names:
-        values = np.unique(table.columns[name][~np.isnan(table.columns[name])])
+        values, _ = distinct(table, name)
         for end, rest in ((values[:1], values[1:]), (values[-1:], values[:-1])):
             is_far = len(rest) > 1 and abs(rest - end).min() > np.ptp(rest)
             if is_far and _NINES.fullmatch(code := f"{end[0]:.15g}"):
