@@ -68,7 +68,7 @@ def _in_place_of_numbers(texts: list[str]) -> tuple[str, str] | None:
     if len(numbers) <= _MOST * len(rest) and not (len(numbers) > 1 and others == texts[:1]):
         return None
     if signed := [x for x in numbers if set(x) & set("$€£%")]:
-        remedy = 'remove the signs with str.replace(r"[$€£%,]", "", regex=True).astype(float)'
+        remedy = 'remove the signs with str.replace(r"[$€£%]", "", regex=True), and convert'
         return f"numbers as text; {remedy}", signed[0]
     if commas := [x for x in numbers if "," in x]:
         return 'numbers as text; read the file with decimal="," or thousands=","', commas[0]
