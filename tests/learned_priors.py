@@ -14,6 +14,7 @@ class Base(NamedTuple):
     spread: np.ndarray
     typical: np.ndarray
     """The covariance C."""
+    centre: np.ndarray
 
     @property
     def scale(self):
@@ -21,10 +22,10 @@ class Base(NamedTuple):
 
 
 def points_needed(d):
-    return 4 + 2 * d + d * d
+    return 4 + 3 * d + d * d
 
 
-def bases(points, d, is_shared=False):
+def bases(points, d, is_shared=False, centre=None):
     """From uniform points, with a row for each draw."""
     least = 3 if is_shared else d + 2
     dof, g = (m * (1 + 4 * stats.expon.ppf(points[:, i])) for i, m in enumerate((least, d + 1)))
@@ -35,7 +36,9 @@ def bases(points, d, is_shared=False):
     wishart = root @ root.mT / g[:, None, None]
     typical = np.linalg.inv(wishart) if is_shared else wishart
     typical = typical * np.sqrt(variances[:, None] * variances[:, :, None])
-    return Base(dof, stats.gamma.ppf(points[:, 2], 0.5), stats.expon.ppf(points[:, 3]), typical)
+    centres = stats.norm.ppf(points[:, 4 + 2 * d : 4 + 3 * d])
+    weight, spread = stats.gamma.ppf(points[:, 2], 0.5), stats.expon.ppf(points[:, 3])
+    return Base(dof, weight, spread, typical, centres if centre is None else 0 * centres + centre)
 
 
 def full(base, design, y, has_sizes=False):
@@ -47,9 +50,9 @@ def full(base, design, y, has_sizes=False):
         )
     (n, d), dof = y.shape, base.dof
     values, axes = np.linalg.eigh(design @ design.T)
-    among_rows, y = 1 + values.clip(0) / base.weight[:, None], axes.T @ y
+    among_rows, y = 1 + values.clip(0) / base.weight[:, None], axes.T @ (y - base.centre[:, None])
     scale = dof[:, None, None] * base.typical
-    before, after = (np.linalg.slogdet(scale + x)[1] for x in (0, y.T / among_rows[:, None] @ y))
+    before, after = (np.linalg.slogdet(scale + x)[1] for x in (0, y.mT / among_rows[:, None] @ y))
     gammas = special.multigammaln((dof + n) / 2, d) - special.multigammaln(dof / 2, d)
     logs = gammas + (dof * before - (dof + n) * after - d * np.log(np.pi * among_rows).sum(1)) / 2
     return np.exp(logs)
@@ -59,9 +62,9 @@ def shared(base, y):
     """The cells that were seen have a joint Student's law."""
     rows, columns = np.nonzero(y == y)
     among_rows = (rows == rows[:, None]) + 1 / base.weight[:, None, None]
-    shape, cells = among_rows * base.typical[:, columns][:, :, columns], y[rows, columns]
-    m, dof = len(cells), base.dof
-    distance = np.linalg.solve(shape, cells) @ cells
+    shape = among_rows * base.typical[:, columns][:, :, columns]
+    m, dof, cells = len(rows), base.dof, y[rows, columns] - base.centre[:, columns]
+    distance = np.sum(np.linalg.solve(shape, cells[..., None])[..., 0] * cells, axis=1)
     gammas = special.gammaln((dof + m) / 2) - special.gammaln(dof / 2)
     logs = (
         m * np.log(dof * np.pi) + np.linalg.slogdet(shape)[1] + (dof + m) * np.log1p(distance / dof)

@@ -42,12 +42,7 @@ def test_groups_far_apart_are_found(d):
         assert adjusted_rand_score(truth, fit(x).labels) > 0.98
 
 
-LONE_ROWS = pytest.mark.xfail(
-    reason="draws hold many overlapping clusters, and a few rows break off"
-)
-
-
-@pytest.mark.parametrize("d", [2, 30, pytest.param(100, marks=LONE_ROWS)])
+@pytest.mark.parametrize("d", [2, 30, 100])
 def test_one_cloud_has_one_label(d):
     assert not fit(simulated(d, "correlated", n=450, gap=0.0)[0]).labels.any()
 

@@ -38,6 +38,7 @@ CASES = {
         lambda base, x: stated.full(base, ONES[: len(x)], x),
     ),
     "shared": (HOLES, Normal(covariance="shared"), 2, stated.shared),
+    "shared, given mean": (HOLES, Normal(0.7, covariance="shared"), 2, stated.shared),
     "regression": (
         X,
         LinearRegression(),
@@ -53,11 +54,21 @@ def plain_units(monkeypatch):
     monkeypatch.setattr(Units, "of", lambda x: Units(np.zeros(x.shape[1]), np.ones(x.shape[1])))
 
 
+# These stand for tables with many columns, whose centre is learned.
+WIDE = "sizes", "shared"
+
+
 @pytest.fixture
 def case(request, monkeypatch):
-    if request.param == "sizes":
-        monkeypatch.setattr(learned, "_FEWEST_WITH_SIZES", 2)
+    if request.param in WIDE:
+        monkeypatch.setattr(learned, "_MANY_COLUMNS", 2)
     return request.param
+
+
+def bases(points, case):
+    _, family, d, _ = CASES[case]
+    centre = None if case in WIDE else getattr(family, "mean", None) or 0
+    return stated.bases(points, d, "shared" in case, centre)
 
 
 def over_partitions(of_cluster):
@@ -70,14 +81,14 @@ def over_partitions(of_cluster):
 def test_against_quadrature(case, key):
     x, family, d, evidence = CASES[case]
     points = stats.qmc.Sobol(stated.points_needed(d), seed=0).random(2**16)
-    base = stated.bases(points, d, case == "shared")
+    base = bases(points, case)
     if family.dof:
         base = base._replace(dof=0 * base.dof + family.dof, weight=0 * base.dof + family.weight)
     joint = over_partitions(lambda i: evidence(base, x[i]))
     result = bnp.mixture.fit(key, x, PRIOR, family, chains=2, warmup=50, draws=5050)
     names = [name for name in ("dof", "weight", "scale", "spread") if name in result.traces]
     assert len(names) == {"sizes": 4, "given dof and weight": 1}.get(case, 3)
-    if case == "shared":  # Its trace is of the variances given the other columns.
+    if "shared" in case:  # Its trace is of the variances given the other columns.
         base = base._replace(typical=1 / np.linalg.inv(base.typical))
 
     def expected(weights):
@@ -94,7 +105,7 @@ def test_against_quadrature(case, key):
         assert not exact.agrees(chain, expected(joint * getattr(base, name) ** 0.35))
 
     # The harmonic mean of a row's pointwise likelihood is its density given the other rows.
-    base = base._replace(typical=np.linalg.inv(1 / base.typical)) if case == "shared" else base
+    base = base._replace(typical=np.linalg.inv(1 / base.typical)) if "shared" in case else base
     others = over_partitions(
         lambda i: evidence(base, x[rest]) if (rest := list(set(i) - {1})) else 0 * base.dof + 1
     )
@@ -103,8 +114,8 @@ def test_against_quadrature(case, key):
 
 
 def simulated(rng, case, d, n=24):
-    base = stated.bases(rng.random((1, stated.points_needed(d))), d, case == "shared")
-    (dof,), (weight,), (spread,), (typical,) = base
+    base = bases(rng.random((1, stated.points_needed(d))), case)
+    (dof,), (weight,), (spread,), (typical,), (centre,) = base
     labels = np.asarray(PRIOR.sample_partition(jax.random.key(rng.integers(2**31)), n))
     design = np.c_[np.ones(n), rng.normal(size=(n, int(case == "regression")))]
     y = np.empty((n, d))
@@ -116,7 +127,7 @@ def simulated(rng, case, d, n=24):
             covariance = stats.invwishart.rvs(dof, dof * size * typical, random_state=rng)
         root, own = np.linalg.cholesky(np.atleast_2d(covariance)), labels == label
         slopes = rng.normal(size=(design.shape[1], d)) / weight**0.5
-        y[own] = (design[own] @ slopes + rng.normal(size=(own.sum(), d))) @ root.T
+        y[own] = centre + (design[own] @ slopes + rng.normal(size=(own.sum(), d))) @ root.T
     if case == "shared":
         base = base._replace(typical=1 / np.linalg.inv(base.typical))
     return np.c_[design[:, 1:], y], base

@@ -18,7 +18,7 @@ from jax.tree_util import register_dataclass
 from jaxbnp._xla.matrices import product
 from jaxbnp.mixture.conjugate.gaussian import Gaussian
 from jaxbnp.mixture.conjugate.items import Clusters, by_slots
-from jaxbnp.mixture.conjugate.learner import NormalBase, NormalLearner
+from jaxbnp.mixture.conjugate.learner import NormalBase, NormalLearner, drawn_centre
 from jaxbnp.mixture.conjugate.wishart import VAGUE_SHAPE, log_dof_prior, log_multigamma
 from jaxbnp.mixture.walk import steps_in_turn, walk
 from jaxbnp.variates.gamma import draw_log_gamma
@@ -35,15 +35,20 @@ def _log_sizes(base: NormalBase) -> Array:
 @dataclass(frozen=True)
 class GaussianLearner(NormalLearner):
     per_weight: Any
-    """What a unit of weight adds to the prior's matrix."""
+    """What a unit of weight adds to the prior's matrix, unless the centre is learned."""
+
+    def _per_weight(self, base: NormalBase) -> Array:
+        if base.centre is None:
+            return self.per_weight
+        row = jnp.r_[1, base.centre]
+        return jnp.outer(row, row)[None]
 
     def at(self, factor: Gaussian, base: NormalBase) -> Gaussian:
         dof, first = self.dof(base.log_spare), factor.predictors
         scale = dof[:, None, None] * product(base.root.mT, base.root)
         prior = jnp.pad(scale, [(0, 0), (first, 0), (first, 0)])
-        factor = replace(
-            factor, prior=prior + base.weight[:, None, None] * self.per_weight, dof=dof
-        )
+        of_weight = base.weight[:, None, None] * self._per_weight(base)
+        factor = replace(factor, prior=prior + of_weight, dof=dof)
         if base.log_spread is None:
             return factor
         return replace(factor, sizes=jnp.expm1(_log_sizes(base))[:, None, None, None] * prior)
@@ -57,7 +62,8 @@ class GaussianLearner(NormalLearner):
         def at(point: Array) -> NormalBase:
             root = base.root * jnp.exp(point[1] / 2)[:, None, None]
             shrunk = base.shrunk.moved(base.shrunk.log_spare, point[1])
-            return NormalBase(point[0], base.weight, root, shrunk, *point[2:])
+            new = base._replace(log_spare=point[0], root=root, shrunk=shrunk)
+            return new._replace(log_spread=point[2]) if spread else new
 
         def log_target(point: Array) -> Array:
             new = at(point)
@@ -79,7 +85,7 @@ class GaussianLearner(NormalLearner):
     def _given_atoms(
         self, stream: Stream, factor: Gaussian, base: NormalBase, totals: Array, k: Array
     ) -> NormalBase:
-        """Walk in ν and the shrinkage, and then draw C and the weight."""
+        """Walk in ν and the shrinkage, and then draw C, the centre and the weight."""
         factor, first, size = self.at(factor, base), factor.predictors, base.shrunk.size
         shapes, is_used = factor.gamma_shapes(totals), factor.unpacked(totals)[..., 0, 0] > 0
         log_gammas = draw_log_gamma(stream, shapes, shapes.shape)
@@ -108,11 +114,13 @@ class GaussianLearner(NormalLearner):
         dof, shrunk = self.dof(point[0]), replace(base.shrunk, log_spare=point[1])
         shapes = jnp.c_[VAGUE_SHAPE + k * size * first / 2, shrunk.gamma_shapes(k * dof)]
         logs = draw_log_gamma(stream, shapes, shapes.shape)
-        weight = jnp.exp(logs[:, 0]) / (1 + jnp.sum(form * self.per_weight, axis=(1, 2)) / 2)
-        matrices = shrunk.redrawn(stream, dof[:, None, None] * precision, logs[:, 1:])
-        return NormalBase(
-            point[0], jnp.where(self.is_free[1], weight, base.weight), *matrices, base.log_spread
-        )
+        if base.centre is not None:
+            own = base.weight[0] * form[0]
+            base = base._replace(centre=drawn_centre(stream, own[1:, 1:], -own[0, 1:]))
+        rate = 1 + jnp.sum(form * self._per_weight(base), axis=(1, 2)) / 2
+        weight = jnp.where(self.is_free[1], jnp.exp(logs[:, 0]) / rate, base.weight)
+        root, shrunk = shrunk.redrawn(stream, dof[:, None, None] * precision, logs[:, 1:])
+        return base._replace(log_spare=point[0], weight=weight, root=root, shrunk=shrunk)
 
     def moved(self, stream: Stream, factor: Any, base: Any, clusters: Clusters, rows: Any) -> Any:
         base = self._without_atoms(stream, factor, base, clusters.totals, clusters.number)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from jaxbnp._xla.matrices import solve_by_root
 from jaxbnp.mixture.conjugate.factor import Joint
 from jaxbnp.mixture.conjugate.items import Clusters
 from jaxbnp.mixture.conjugate.wishart import Shrunk
@@ -26,6 +27,15 @@ class NormalBase(NamedTuple):
     shrunk: Shrunk
     log_spread: Any = None
     """Of the logs of the clusters' sizes, if they have them."""
+    centre: Any = None
+    """Of the clusters' means, for the one group, if it is learned."""
+
+
+def drawn_centre(stream: Stream, precision: Array, pull: Array) -> Array:
+    """Under a standard normal prior, from its likelihood's precision, and that times its mode."""
+    identity = np.eye(len(pull))
+    inverse = solve_by_root(precision + identity, identity)[0]
+    return inverse.T @ (inverse @ pull + stream.normal(pull.shape))
 
 
 class Learner(ABC):

@@ -1,7 +1,7 @@
 """Normal clusters that share the shape of one covariance, and each have a size: Σ = C / τ.
 
 With C⁻¹ = RᵀR, the clusters are round in Ry, so a row's statistics are only 1, Ry and |Ry|².
-The base has τ ~ Gamma(ν / 2, rate ν / 2) and μ | τ ~ Normal(mean, Σ / weight).
+The base has τ ~ Gamma(ν / 2, rate ν / 2) and μ | τ ~ Normal(centre, Σ / weight).
 """
 
 import math
@@ -18,7 +18,7 @@ from jax.tree_util import register_dataclass
 from jaxbnp.mixture.conjugate import holes
 from jaxbnp.mixture.conjugate.factor import Factor
 from jaxbnp.mixture.conjugate.items import Clusters
-from jaxbnp.mixture.conjugate.learner import NormalBase, NormalLearner
+from jaxbnp.mixture.conjugate.learner import NormalBase, NormalLearner, drawn_centre
 from jaxbnp.mixture.conjugate.wishart import log_dof_prior, log_vague
 from jaxbnp.mixture.state import take
 from jaxbnp.mixture.walk import steps_in_turn, walk
@@ -29,12 +29,13 @@ from jaxbnp.variates.stream import Stream
 @register_dataclass
 @dataclass(frozen=True)
 class Shared(Factor):
-    """Its rows are those of `Gaussian` with one group, and are centred on the base's mean."""
+    """Its rows are those of `Gaussian` with one group."""
 
     root: Any
     dof: Any
     weight: Any
     floor: Any
+    centre: Any
 
     @property
     def size(self) -> int:
@@ -53,9 +54,17 @@ class Shared(Factor):
     def gamma_shapes(self, totals: Array) -> Array:
         return (self.dof + totals[..., :1] * len(self.root)) / 2
 
+    def _with_prior(self, totals: Array) -> Array:
+        """The prior on a mean counts as rows at the centre."""
+        white = self.root @ self.centre
+        return totals + jnp.broadcast_to(
+            self.weight * jnp.r_[1, white, white @ white], totals.shape
+        )
+
     def gamma_rates(self, totals: Array) -> Array:
-        of_mean = jnp.sum(totals[..., 1:-1] ** 2, axis=-1) / (totals[..., 0] + self.weight)
-        return (self.dof + totals[..., -1] - of_mean) / 2
+        pooled = self._with_prior(totals)
+        of_mean = jnp.sum(pooled[..., 1:-1] ** 2, axis=-1) / pooled[..., 0]
+        return (self.dof + pooled[..., -1] - of_mean) / 2
 
     @property
     def _log_constant(self) -> Array:
@@ -69,8 +78,9 @@ class Shared(Factor):
 
     def atoms(self, totals: Array, log_gammas: Array, normals: Array) -> Array:
         log_tau = log_gammas - jnp.log(self.gamma_rates(totals))[..., None]
-        tau, weight = jnp.exp(log_tau), totals[..., :1] + self.weight
-        mean = totals[..., 1:-1] / weight + normals[..., 1:-1] / jnp.sqrt(tau * weight)
+        tau, pooled = jnp.exp(log_tau), self._with_prior(totals)
+        weight = pooled[..., :1]
+        mean = pooled[..., 1:-1] / weight + normals[..., 1:-1] / jnp.sqrt(tau * weight)
         at_zero = len(self.root) * log_tau - tau * jnp.sum(mean**2, axis=-1, keepdims=True)
         return jnp.concatenate([at_zero / 2 + self._log_constant, tau * mean, -tau / 2], axis=-1)
 
@@ -98,7 +108,8 @@ class Shared(Factor):
     def log_predictive(self, rows: Any) -> Array:
         if not self.has_latent_values(rows):
             return self.log_alone(rows)
-        form = (self._precision * self.weight / (1 + self.weight)).at[0, 0].set(self.dof)
+        whitening = jnp.c_[-self.root @ self.centre, self.root]
+        form = (whitening.T @ whitening * self.weight / (1 + self.weight)).at[0, 0].add(self.dof)
         return holes.log_student(self, form, (self.dof + len(self.root)) / 2, rows)
 
     def redrawn(self, stream: Stream, atoms: Array, rows: Any) -> Any:
@@ -130,7 +141,8 @@ class SharedLearner(NormalLearner):
 
     def at(self, factor: Shared, base: NormalBase) -> Shared:
         dof = self.dof(base.log_spare[0])
-        return replace(factor, root=base.root[0], dof=dof, weight=base.weight[0])
+        centre = factor.centre if base.centre is None else base.centre
+        return replace(factor, root=base.root[0], dof=dof, weight=base.weight[0], centre=centre)
 
     def moved(self, stream: Stream, factor: Any, base: Any, clusters: Clusters, rows: Any) -> Any:
         factor, labels, slots = self.at(factor, base), clusters.labels, len(clusters.counts)
@@ -140,6 +152,12 @@ class SharedLearner(NormalLearner):
         log_gammas = draw_log_gamma(stream, factor.gamma_shapes(totals)[:, 0], (slots,))
         log_tau = log_gammas - jnp.log(factor.gamma_rates(totals))
         tau, n = jnp.exp(log_tau), counts.sum(keepdims=True)
+        if base.centre is not None:
+            shares, precision = tau / (1 + counts / factor.weight), factor.root.T @ factor.root
+            likelihood = (shares @ counts) * precision, precision @ (shares @ sums)
+            base = base._replace(centre=drawn_centre(stream, *likelihood))
+        centre = self.at(factor, base).centre
+        z, sums = z - jnp.outer(z[:, 0], jnp.r_[0, centre]), sums - jnp.outer(counts, centre)
         squares = ((z.T * take(tau, labels)) @ z + (tau @ counts) * factor.floor)[1:, 1:]
 
         def scatter(log_weight: Array) -> Array:
@@ -170,4 +188,4 @@ class SharedLearner(NormalLearner):
         shrunk = base.shrunk.moved(log_shrinkage, -log_factor)
         logs = draw_log_gamma(stream, shrunk.gamma_shapes(n), (1, 2 * d))
         matrices = shrunk.redrawn(stream, scatter(log_weight) * jnp.exp(log_factor), logs)
-        return NormalBase(log_spare, jnp.exp(log_weight), *matrices)
+        return NormalBase(log_spare, jnp.exp(log_weight), *matrices, centre=base.centre)

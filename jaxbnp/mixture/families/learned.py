@@ -11,11 +11,16 @@ from jaxbnp.mixture.families.units import flat_directions
 # Where a chain starts.
 _WEIGHT, _VARIANCE = 0.05, 0.2
 _OF_FLAT_DIRECTIONS = 0.1
-_FEWEST_WITH_SIZES = 7
+_MANY_COLUMNS = 7
 
 
 def first_base(
-    shape: tuple[int, int], least_dof: float, dof: Any, weight: Any, power: int = 1
+    shape: tuple[int, int],
+    least_dof: float,
+    dof: Any,
+    weight: Any,
+    mean: Any = None,
+    power: int = 1,
 ) -> tuple[NormalBase, np.ndarray, np.ndarray]:
     """The fields of a `NormalLearner`, for groups of columns. A setting that is given stays."""
     groups, size = shape
@@ -25,7 +30,9 @@ def first_base(
         np.full(groups, float(weight or _WEIGHT)),
         np.tile(np.eye(size) * _VARIANCE ** (power / 2), (groups, 1, 1)),
         Shrunk.near(np.full(shape, _VARIANCE), power),
-        np.zeros(1) if power > 0 and size >= _FEWEST_WITH_SIZES else None,
+        np.zeros(1) if power > 0 and size >= _MANY_COLUMNS else None,
+        # Held at the columns' means, the centre would reward many clusters that average out to it.
+        np.zeros(size) if mean is None and size >= _MANY_COLUMNS else None,
     )
     return (
         base,

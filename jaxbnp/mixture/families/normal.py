@@ -52,7 +52,8 @@ class Normal(ConjugateFamily):
     `weight` if they are left out.
 
     Args:
-        mean: A number, or one for each of the d columns. By default the columns' means.
+        mean: A number, or one for each of the d columns. By default the columns' means, around
+            which it is learned if `scale` is, and d is 7 or more.
         weight: The rows' worth of evidence in `mean`. Beside a given `scale` it is by default 0.05,
             or less if that is small.
         dof: Above d - 1. Beside a given `scale` it is by default d + 3.
@@ -147,9 +148,13 @@ class Normal(ConjugateFamily):
         """A factor, whose own base is never used, and its learner."""
         (groups, size, _), floor = floor.shape, np.pad(floor, [(0, 0), (1, 0), (1, 0)])
         if self.covariance == "shared" and size > 1:
-            fields = first_base((1, size), 3.0, self._checked_dof(1), self.weight, -1)
-            return Shared(np.eye(size), 1.0, 1.0, floor[0]), SharedLearner(*fields)
-        fields = first_base((groups, size), size + 2.0, self._checked_dof(size), self.weight)
+            fields = first_base((1, size), 3.0, self._checked_dof(1), self.weight, self.mean, -1)
+            return Shared(np.eye(size), 1.0, 1.0, floor[0], per_weight[0, 0, 1:]), SharedLearner(
+                *fields
+            )
+        fields = first_base(
+            (groups, size), size + 2.0, self._checked_dof(size), self.weight, self.mean
+        )
         factor = Gaussian(0 * floor + np.eye(size + 1), np.full(groups, size + 2.0), floor, 1)
         return factor, GaussianLearner(*fields, per_weight)
 
@@ -191,7 +196,6 @@ class Normal(ConjugateFamily):
         mean = units.origin
         if self.mean is not None:
             mean = warped(for_each_column("mean", self.mean, d)[None], warps)[0][0]
-        units = units._replace(origin=mean) if self.covariance == "shared" else units
         centre = np.insert(units.standardized(mean).reshape(groups, -1), 0, 1, axis=1)
         per_weight = centre[:, :, None] * centre[:, None, :]
         resolution = None
