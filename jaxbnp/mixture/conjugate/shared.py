@@ -187,5 +187,5 @@ class SharedLearner(NormalLearner):
         log_weight, log_shrinkage = walked(of_shape, start, self.is_free[1], 1 / d)
         shrunk = base.shrunk.moved(log_shrinkage, -log_factor)
         logs = draw_log_gamma(stream, shrunk.gamma_shapes(n), (1, 2 * d))
-        matrices = shrunk.redrawn(stream, scatter(log_weight) * jnp.exp(log_factor), logs)
-        return NormalBase(log_spare, jnp.exp(log_weight), *matrices, centre=base.centre)
+        root, shrunk = shrunk.redrawn(stream, scatter(log_weight) * jnp.exp(log_factor), logs)
+        return NormalBase(log_spare, jnp.exp(log_weight), root, shrunk, centre=base.centre)
