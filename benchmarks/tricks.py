@@ -22,7 +22,7 @@ import jaxbnp as bnp
 import jaxbnp.bijectors  # So that its names are replaced too.
 from benchmarks.common import markdown_table, paired_ratios
 from benchmarks.peers import POINTS
-from jaxbnp._xla import blocks, cells, fusion, generators, logs, sorts, sums, table
+from jaxbnp._xla import blocks, cells, exps, fusion, generators, logs, sorts, sums, table
 
 
 def weights(process, method, paths=1000):
@@ -62,7 +62,7 @@ def stock_uniform(words, tag, shape, dtype, signed):
 
 TRICKS = {
     "materialize": (fusion.materialize, lambda x: x, "Algorithm A"),
-    "where_once": (fusion.where_once, jnp.where, "Algorithm A"),
+    "exp": (exps.exp, jnp.exp, "Algorithm C to a cdf"),
     "log_once": (logs.log_once, logs.log, "Algorithm C to a cdf"),
     "log": (logs.log, jnp.log, "Algorithm C to a cdf"),
     "cumsum": (
@@ -77,7 +77,7 @@ TRICKS = {
     ),
     "mend_order": (sorts.mend_order, lambda x: lax.cummin(x, x.ndim - 1), "Algorithm B"),
     "rank_logs": (sorts.rank_logs, lambda x: -jnp.sort(-x), "ranked Algorithm C"),
-    "tabulated": (table.tabulated, lambda function, x, signed: function(x), "Algorithm A"),
+    "tabulated": (table.tabulated, lambda function, x, **_: function(x), "Algorithm A"),
     "uniform": (generators.uniform, stock_uniform, "Algorithm B"),
     "in_chunks": (blocks.in_chunks, lambda function, *x, size: function(*x), "gamma quantiles"),
 }

@@ -12,8 +12,10 @@ from jax import Array, lax
 
 from jaxbnp._support.memory import device_memory
 from jaxbnp._xla import loops
+from jaxbnp._xla.unpromised import with_vmap_rule
 
 _CPU_ATOMS = 2**20
+_WORTH_TURNS, _WORTH_ITS_OWN_TURN, _ATOMS_IN_A_TURN = 2**9, 2**13, 2**17
 # An array of a device's block. A sampler holds a few at once, and should leave most memory free.
 _DEVICE_BYTES, _SHARE_OF_MEMORY = 2**28, 1 / 64
 
@@ -79,6 +81,37 @@ def fill_blocks(
     shapes = jax.eval_shape(rows_at, np.int32(0), np.int32(0))
     blank = jax.tree.map(lambda x: jnp.zeros((total, *x.shape[1:]), x.dtype), shapes)
     return lax.fori_loop(0, count, write, loops.start(blank, partial(write, jnp.int32(0))))
+
+
+def _is_on_a_mesh(*arrays: Array) -> bool:
+    meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)
+    return not all(mesh.empty for mesh in meshes)
+
+
+def _by_members(atoms: int, function: Callable[..., Any], *arrays: Array) -> Any:
+    if _is_on_a_mesh(*arrays):  # The members may be spread over devices.
+        return jax.vmap(function)(*arrays)
+    total = len(arrays[0])
+    if atoms >= _WORTH_ITS_OWN_TURN or not total:
+        return lax.map(lambda own: mapped_in_turns(partial(function, *own), atoms), arrays)
+    size = even_size(total, _ATOMS_IN_A_TURN // atoms)
+
+    def block(_: Array, start: Array) -> Any:
+        own = (lax.dynamic_slice_in_dim(x, start, size) for x in arrays)
+        return mapped_in_turns(partial(jax.vmap(function), *own), atoms * size)
+
+    return fill_blocks(block, total, size)
+
+
+def mapped_in_turns(work: Callable[[], Any], atoms: int) -> Any:
+    """`work()`, which a caller's `vmap` runs for a few members at a time on a CPU.
+
+    All at once, they would outgrow the cache, take both sides of every branch, and wait for the
+    slowest in every loop.
+    """
+    if atoms < _WORTH_TURNS or not on_cpu() or _is_on_a_mesh():
+        return work()
+    return with_vmap_rule(work, partial(_by_members, atoms))
 
 
 def in_chunks(function: Callable[..., Array], *arrays: Array, size: int) -> Array:

@@ -14,7 +14,7 @@ from jaxbnp._xla.fusion import materialize
 
 # Up to this many points, comparing every atom with each beats finding cells.
 _FEW_POINTS = 16
-_SLICES = 10
+_MOST_SLICES, _LEAST_WIDTH = 25, 20
 
 
 def _by_cells(weights: Array, atoms: Array, x: Array) -> Array:
@@ -28,12 +28,13 @@ def _by_cells(weights: Array, atoms: Array, x: Array) -> Array:
 def _by_comparing(weights: Array, atoms: Array, x: Array) -> Array:
     # XLA does not vectorise a sum of selections, but it does the sum of a few slices.
     paths, n = weights.shape
-    width = -(-n // _SLICES)
+    slices = min(max(n // _LEAST_WIDTH, 1), _MOST_SLICES)
+    width = -(-n // slices)
     weights, atoms = (
-        jnp.pad(rows, ((0, 0), (0, -n % _SLICES))).reshape(paths, _SLICES, 1, width)
+        jnp.pad(rows, ((0, 0), (0, -n % slices))).reshape(paths, slices, 1, width)
         for rows in (weights, atoms)
     )
-    below = [jnp.where(atoms[:, i] <= x[None, :, None], weights[:, i], 0) for i in range(_SLICES)]
+    below = [jnp.where(atoms[:, i] <= x[None, :, None], weights[:, i], 0) for i in range(slices)]
     return materialize(reduce(jnp.add, below)).sum(axis=-1)
 
 
@@ -43,7 +44,7 @@ def _below_shared(weights: Array, atoms: Array, x: Array) -> Array:
     paths, n = weights.shape
     # A long running sum would lose the small weights in float32, so sum in stretches.
     if n > 4096:
-        stretch = next((s for s in range(2040, 255, -_SLICES) if n % s == 0), 1000)
+        stretch = next((s for s in range(2000, 255, -2 * _MOST_SLICES) if n % s == 0), 1000)
         count = -(-n // stretch)
         weights, atoms = (
             jnp.pad(rows, ((0, 0), (0, count * stretch - n))).reshape(-1, stretch)

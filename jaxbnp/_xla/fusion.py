@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxbnp._xla.derivative import same_tangent, with_derivative
 from jaxbnp._xla.unpromised import as_a_small_call
@@ -33,11 +32,6 @@ def materialize(x: Array) -> Array:
     `cumsum`, and 1.1 to 1.2 in the generators, the proposals of `variates`, and joining blocks.
     """
     return x if x.size < _WORTH_A_LOOP else _behind_a_loop(x)
-
-
-def where_once(condition: Array, x: Array, y: ArrayLike) -> Array:
-    """`jnp.where`, for a result that is read many times. It gains 1.1 on Algorithms A and B."""
-    return materialize(jnp.where(condition, x, y))
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -44,7 +44,10 @@ def threefry(words: Array, high: Array, low: Array) -> tuple[Array, Array]:
 
 def splitmix(seed: Array, index: Array) -> Array:
     """Output number `index`, from 0, of SplitMix64 with this seed."""
-    z = (seed + _GOLDEN_STEP) + index * _GOLDEN_STEP
+    return _mixed((seed + _GOLDEN_STEP) + index * _GOLDEN_STEP)
+
+
+def _mixed(z: Array) -> Array:
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> 31)
@@ -71,8 +74,11 @@ def _single(words: Array, tag: Array, counters: Array) -> tuple[Array, Array]:
 
 
 def _double(words: Array, tag: Array, counters: Array) -> tuple[Array, Array]:
+    return _as_double(splitmix(_seed(words, tag), counters))
+
+
+def _as_double(bits: Array) -> tuple[Array, Array]:
     """A float64 in (0, 1], and a spare bit."""
-    bits = splitmix(_seed(words, tag), counters)
 
     def as_mantissa(field: Array, exponent: int) -> Array:
         # AVX2 cannot convert 64-bit integers.
@@ -96,10 +102,12 @@ def _signed(size: Array, positive: Array) -> Array:
 def uniform(words: Array, tag: Array, shape: Shape, dtype: np.dtype, signed: bool) -> Array:
     """On (0, 1), or on [-½, ½] without 0; from over 60 bits, so finely spaced near 0."""
     draw, counter = (_double, np.uint64) if dtype == np.float64 else (_single, np.uint32)
-    size, positive = draw(_with_counters_for(words, shape), tag, _counters(shape, counter))
+    size, positive = draw(
+        _with_counters_for(words, shape), tag, lax.iota(counter, math.prod(shape))
+    )
     if signed:
-        return _signed(size, positive)
-    return materialize(jnp.minimum(size, 1 - epsilon(size) / 2))
+        return _signed(size, positive).reshape(shape)
+    return materialize(jnp.where(size < 1, size, 1 - epsilon(size) / 2)).reshape(shape)
 
 
 def for_attempts(
@@ -117,12 +125,14 @@ def for_attempts(
     """
     words, counter = _with_counters_for(words, shape), f"uint{8 * dtype.itemsize}"
     counters = _counters(shape, counter) if index is None else index.astype(counter)
-    row = lax.broadcasted_iota(counter, (count, *counters.shape), 0)
     first = jnp.broadcast_to(attempt * count, counters.shape).astype(counter)
     if dtype == np.float64:
-        counters += first * _ROUND_STEP
-        counters = counters if index is None else materialize(counters)
-        return _signed(*_double(words, tag, counters[None] + row * _ROUND_STEP))
+        # SplitMix's state is linear in the counter, so the rows share one slow product.
+        state = _seed(words, tag) + (counters + first * _ROUND_STEP + 1) * _GOLDEN_STEP
+        state = state if index is None else materialize(state)
+        rows = np.arange(count, dtype=counter) * _ROUND_STEP * _GOLDEN_STEP
+        return _signed(*_as_double(_mixed(state[None] + rows.reshape(-1, *(1,) * state.ndim))))
+    row = lax.broadcasted_iota(counter, (count, *counters.shape), 0)
     return _signed(*_single(words, in_round(tag, first[None] + row), counters[None]))
 
 

@@ -1,11 +1,12 @@
 """Logarithms that vectorise on a CPU.
 
-XLA calls the C library for each float64 logarithm, which also stops the loop around it from
-being vectorised. It copies cheap operations into every consumer but never a division, so
+XLA calls the C library for each `log1p` and float64 logarithm, which also stops the loop around
+it from being vectorised. It copies cheap operations into every consumer but never a division, so
 the approximant here ends in one. Over `jnp.log`, it gains 1.5 on Algorithm C to a cdf.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,11 +17,14 @@ from jax import Array, lax
 from jaxbnp._support.floats import is_double
 from jaxbnp._xla.derivative import with_derivative
 from jaxbnp._xla.fusion import materialize
+from jaxbnp._xla.unpromised import elementwise
 
-_WORTH_VECTORISING = 4096
+_WORTH_VECTORISING = 2048
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _ONE_BITS = 0x3FF << 52
 _TWO_TO_52_BITS = 0x433 << 52
+
+Elementwise = Callable[[Array], Array]
 
 
 def _pade_log(x: Array, offset: float) -> Array:
@@ -42,6 +46,13 @@ def _pade_log(x: Array, offset: float) -> Array:
     return top / bottom
 
 
+def _single_log1p(x: Array) -> Array:
+    """The log of the rounded sum, and a first-order term for what the rounding lost."""
+    rounded = 1 + x
+    lost = jnp.where((rounded > 0) & (rounded < 2), x - (jnp.abs(rounded) - 1), 0)
+    return jnp.log(rounded) + lost / jnp.where(lost == 0, 1, rounded)
+
+
 def _native_log1p(x: Array) -> Array:
     if not is_double(x):
         return jnp.log1p(x)
@@ -54,22 +65,31 @@ def _log_rule(offset: float, _: Array, inputs: Any, tangents: Any) -> Array:
     return tangents[0] / (inputs[0] + offset)
 
 
-@partial(jax.jit, static_argnums=1)
-def _offset_log(x: Array, offset: float) -> Array:
-    native, fixed = _native_log1p if offset else jnp.log, lax.stop_gradient(x)
-    if not is_double(x) or x.size < _WORTH_VECTORISING:
-        value = native(fixed)
-    else:
-        value = lax.platform_dependent(fixed, cpu=partial(_pade_log, offset=offset), default=native)
-    return with_derivative(value, partial(_log_rule, offset), x)
+def vectorised(
+    name: str, plain: Elementwise, double: Elementwise, single: Elementwise | None = None
+) -> Elementwise:
+    """`plain`, with a form for each dtype that a CPU uses on long arrays. It has no derivative."""
+
+    def on_cpu(x: Array) -> Array:
+        own = double if is_double(x) else single
+        return own(x) if own and x.size >= _WORTH_VECTORISING else plain(x)
+
+    operation = elementwise(name, plain, on_cpu)
+    return lambda x: operation(lax.stop_gradient(x))
 
 
+_log = vectorised("long_log", jnp.log, partial(_pade_log, offset=0.0))
+_log1p = vectorised("long_log1p", _native_log1p, partial(_pade_log, offset=1.0), _single_log1p)
+
+
+@jax.jit
 def log(x: Array) -> Array:
-    return _offset_log(x, 0.0)
+    return with_derivative(_log(1.0 * x), partial(_log_rule, 0.0), x)
 
 
+@jax.jit
 def log1p(x: Array) -> Array:
-    return _offset_log(x, 1.0)
+    return with_derivative(_log1p(1.0 * x), partial(_log_rule, 1.0), x)
 
 
 def inline_log(x: Array) -> Array:
@@ -80,3 +100,8 @@ def inline_log(x: Array) -> Array:
 def log_once(x: Array) -> Array:
     """`log`, in a loop of its own. It gains 1.2 on Algorithm C to a cdf."""
     return materialize(log(x))
+
+
+def rsqrt(x: Array) -> Array:
+    """Like its logarithm, XLA's own is a scalar loop in float64, which takes four times as long."""
+    return jnp.sqrt(1 / x)

@@ -14,6 +14,8 @@ from jaxbnp._xla import loops
 from jaxbnp._xla.fusion import as_one_kernel
 from jaxbnp._xla.loops import at, with_entry
 
+_PER_TURN = 4
+
 
 class Stack(NamedTuple):
     height: Array
@@ -29,13 +31,15 @@ def _kernel(function: Callable[..., Stack]) -> Callable[..., Stack]:
 
 @_kernel
 def stack_of(values: Array) -> Stack:
-    def push(stack: Any, i: Array) -> Any:
+    def push(stack: Any, turn: Array) -> Any:
         height, waiting = stack
-        waits = (at(values, i) == jnp.inf).astype(jnp.int32)
-        return height + waits, with_entry(waiting, height, i)
+        for i in (turn * _PER_TURN + step for step in range(_PER_TURN)):
+            waits = (at(values, i) == jnp.inf) & (i < len(values))
+            height, waiting = height + waits.astype(jnp.int32), with_entry(waiting, height, i)
+        return height, waiting
 
-    blank = jnp.int32(0), jnp.zeros(len(values), jnp.int32)
-    return Stack(*loops.repeat(len(values), push, blank), values)
+    blank = jnp.int32(0), jnp.zeros(len(values) + 1, jnp.int32)
+    return Stack(*loops.repeat(-(-len(values) // _PER_TURN), push, blank), values)
 
 
 @_kernel

@@ -7,7 +7,6 @@ a table gains 5.8 on Algorithm A.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -84,25 +83,39 @@ def _fit(function: Callable[[Array], Array], pieces: Array, like: Array, signed:
 
 
 def _look_up(table: Array, first: Array | int, x: Array) -> Array:
-    """Read a table that starts at piece `first`. Where x is NaN, so is the result."""
-    size = jnp.where(x == x, jnp.abs(x), 0.5)
-    _, signs, terms = table.shape
-    row = signs * (piece_of(size) - first) + (x < 0).astype(jnp.int32) * (signs - 1)
-    position = jnp.where(x == x, position_in_piece(size), x)
-    return materialize(read(table.reshape(-1, terms), row, position))
+    """Read a table that starts at piece `first`. Where x is NaN, so is the result.
+
+    The gather makes this one scalar loop, in which a few operations on bits cost less than a pass.
+    """
+    (integer, shift), (_, signs, terms) = _layout(x), table.shape
+    bits, mantissa_bits = lax.bitcast_convert_type(x, integer), shift + PIECE_BITS
+    row = ((bits & jnp.iinfo(integer).max) >> shift) - first
+    row = row if signs == 1 else 2 * row - (bits >> jnp.iinfo(integer).bits - 1)
+    two = jnp.finfo(x.dtype).maxexp << mantissa_bits
+    within = lax.bitcast_convert_type(
+        (bits << PIECE_BITS) & (1 << mantissa_bits) - 1 | two, x.dtype
+    )
+    position = within - 3 + 0 * lax.bitcast_convert_type(bits, x.dtype)
+    block = table.reshape(-1, terms).at[row].get(mode="clip", wrap_negative_indices=False)
+    return materialize(polynomial([block[..., k] for k in range(terms)], position))
 
 
 def tabulated(
-    function: Callable[[Array], Array], x: Array, *, signed: bool, ends: Array | None = None
+    function: Callable[[Array], Array],
+    x: Array,
+    *,
+    signed: bool = False,
+    rows_are_sorted: bool = False,
 ) -> Array:
     """Evaluate `function(x)` through a table built for the range of |x| in this call.
 
     x must be NaN, or normal and finite: at most ½ in size if `signed`, else positive.
-    `ends` may hold a few of its values, with the least and the greatest among them.
+    Rows that are sorted, in either order and up to rounding, show their range by their ends.
     """
     capacity = (jnp.finfo(x.dtype).maxexp << PIECE_BITS) * (1 if signed else 2)
-    if ends is None:
-        ends = x = materialize(x)
+    ends = x = materialize(x)
+    if rows_are_sorted:
+        ends = jnp.stack([x[:, end] * margin for end in (0, -1) for margin in (0.999, 1.001)])
     size = jnp.where(ends == ends, jnp.abs(ends), 0.5)  # A NaN would spoil the range for the rest.
     first, last = piece_of(jnp.stack([size.min(), 0.5 if signed else size.max()]))
 
@@ -124,4 +137,5 @@ def signed_table(
     half = jnp.full((), 0.5, dtype)
     first = (jnp.finfo(dtype).maxexp - 2 - octaves) << PIECE_BITS
     pieces = first + jnp.arange((octaves << PIECE_BITS) + 1, dtype=jnp.int32)
-    return partial(_look_up, _fit(function, pieces, half, signed=True), first)
+    table = _fit(function, pieces, half, signed=True)
+    return lambda x: _look_up(table, first, materialize(x.ravel())).reshape(x.shape)

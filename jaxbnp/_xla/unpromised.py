@@ -6,12 +6,14 @@ One that only gains speed is optional: without it, the call is slower and still 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import cache
+from itertools import compress
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
@@ -112,6 +114,83 @@ def with_rules(
     ad.primitive_jvps[primitive] = forward
     batching.primitive_batchers[primitive] = batched
     return primitive.bind
+
+
+def elementwise(
+    name: str, plain: Callable[[Array], Array], on_cpu: Callable[[Array], Array]
+) -> Callable[[Array], Array]:
+    """An operation with no derivative. Its code is chosen last, and so sees any axes of `vmap`."""
+    primitive = Primitive(name)
+    primitive.def_impl(plain)
+    primitive.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(primitive, mlir.lower_fun(plain, multiple_results=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
+    batching.defvectorized(primitive)
+    return primitive.bind
+
+
+def _run(*inputs: Any, jaxpr: Any, rule: Any = None) -> list[Any]:
+    return jaxpr_as_fun(jaxpr)(*inputs)
+
+
+def _of_some(inputs: Any, is_chosen: list[bool], jaxpr: Any) -> Callable[..., list[Any]]:
+    """A function of the chosen inputs, with the others held."""
+
+    def function(*chosen: Any) -> list[Any]:
+        rest, pairs = iter(chosen), zip(inputs, is_chosen, strict=True)
+        return _run(*(next(rest) if is_new else x for x, is_new in pairs), jaxpr=jaxpr)
+
+    return function
+
+
+def _run_with_tangents(inputs: Any, tangents: Any, *, jaxpr: Any, rule: Any) -> tuple[Any, Any]:
+    """A result that cannot move must keep a zero that says so, or its gradient would be refused."""
+    is_moving, is_still = [not isinstance(x, ad.Zero) for x in tangents], []
+
+    def function(*moving: Any) -> list[Any]:
+        found = _of_some(inputs, is_moving, jaxpr)(*moving)
+        for x in found:
+            has_zero = isinstance(getattr(x, "tangent", None), ad.Zero)
+            is_still.append(has_zero or not isinstance(x, type(moving[0])))
+        return found
+
+    at, along = (list(compress(x, is_moving)) for x in (inputs, tangents))
+    values, dots = jax.jvp(function, at, along)
+    pairs = zip(is_still, dots, strict=True)
+    return values, [ad.Zero(jax.typeof(dot)) if still else dot for still, dot in pairs]
+
+
+def _run_by_rule(inputs: Any, axes: Any, *, jaxpr: Any, rule: Any) -> tuple[Any, list[int]]:
+    mapped = [jnp.moveaxis(x, i, 0) for x, i in zip(inputs, axes, strict=True) if i is not None]
+    found = rule(_of_some(inputs, [i is not None for i in axes], jaxpr), *mapped)
+    return found, [0] * len(found)
+
+
+_call = Primitive("with_vmap_rule")
+_call.multiple_results = True
+_call.def_impl(_run)
+_call.def_abstract_eval(lambda *_, jaxpr, rule: jaxpr.out_avals)
+mlir.register_lowering(_call, mlir.lower_fun(_run))
+ad.primitive_jvps[_call] = _run_with_tangents
+batching.primitive_batchers[_call] = _run_by_rule
+
+
+def with_vmap_rule(work: Callable[[], Any], rule: Callable[..., Any]) -> Any:
+    """`work()`. Under `vmap`, `rule(function, *arrays)` must map a function over their first axes.
+
+    `jax.custom_batching` has no reverse derivative, and cannot map what a function closes over.
+    """
+    traced, shapes = jax.make_jaxpr(work, return_shape=True)()
+
+    def of_constants(*constants: Any) -> list[Any]:
+        return _run(jaxpr=ClosedJaxpr(traced.jaxpr, constants))
+
+    if traced.effects:
+        found = _run(jaxpr=traced)
+    else:
+        opened = jax.make_jaxpr(of_constants)(*traced.consts)
+        found = _call.bind(*traced.consts, jaxpr=opened, rule=rule)
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
 def parts_of_a_trace(part: Any) -> Iterator[Any]:

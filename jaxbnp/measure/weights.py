@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import Shape, is_traced
 from jaxbnp._support.shapes import align
+from jaxbnp._xla.exps import exp_once
 from jaxbnp._xla.kernels import unsplit
 
 
@@ -47,7 +48,7 @@ class Weights:
     @property
     def weights(self) -> Array:
         """The weights themselves, shaped (..., n)."""
-        return jnp.exp(self.log_weights)
+        return exp_once(self.log_weights)
 
     @property
     def residual(self) -> Array:

@@ -10,10 +10,10 @@ from jax import Array
 from jaxbnp._support.floats import epsilon, tiny
 from jaxbnp._xla import loops
 from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.exps import exp_remainder
 from jaxbnp._xla.logs import log, log1p
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.special.elementary import (
-    exp_remainder,
     scaled_expm1,
     softplus,
     softplus_pair,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbnp._support.checks import Shape, nan_unless
-from jaxbnp._xla.blocks import even_size, fill_blocks, paths_in_a_block
+from jaxbnp._xla.blocks import even_size, fill_blocks, mapped_in_turns, paths_in_a_block
 from jaxbnp._xla.fusion import materialize
 from jaxbnp.base.members import member_numbers
 from jaxbnp.methods import Method
@@ -75,16 +75,20 @@ def over_paths(
         # A batch of bases is drawn from as a whole, since not all can be sliced cheaply.
         return drawn if batch else place(drawn, stream, (size,))
 
-    limit = paths_in_a_block(width, law.dtype, _is_heavy(law, method))
-    if paths == 0:
-        one = jax.eval_shape(lambda: run(stream, [jnp.zeros((), law.dtype) for _ in rows], 0, 1))
-        drawn = jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), one)
-    elif paths <= limit:
-        drawn = run(stream, rows, 0, paths)
-    else:
+    def every_row() -> Any:
+        if paths == 0:
+            one = jax.eval_shape(lambda: run(stream, [jnp.zeros((), law.dtype)] * len(rows), 0, 1))
+            return jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), one)
+        if paths <= limit:
+            return run(stream, rows, 0, paths)
         blocks, size = stream.child(jnp.uint32(0)), even_size(paths, limit)
-        drawn = fill_blocks(lambda i, start: run(blocks.child(i), rows, start, size), paths, size)
-    drawn = jax.tree.map(lambda x: x.reshape(leading + x.shape[1:]), drawn)
+        return fill_blocks(lambda i, start: run(blocks.child(i), rows, start, size), paths, size)
+
+    def every_path() -> Any:
+        return jax.tree.map(lambda x: x.reshape(leading + x.shape[1:]), every_row())
+
+    limit = paths_in_a_block(width, law.dtype, _is_heavy(law, method))
+    drawn = mapped_in_turns(every_path, paths * width)
     if paths > limit:
         # A caller's `exp` can then work in place. With the reshape fused in, it needs a copy.
         drawn = jax.tree.map(materialize, drawn)

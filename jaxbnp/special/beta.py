@@ -14,7 +14,7 @@ from jax import Array
 from jaxbnp._support.shapes import along_last
 from jaxbnp._xla.blocks import in_chunks
 from jaxbnp._xla.derivative import constant
-from jaxbnp.special.elementary import exp_remainder
+from jaxbnp._xla.exps import exp_remainder
 from jaxbnp.special.log_gamma import STIRLING_FROM, log_beta, stirling_remainder
 
 # Ooura and Mori's rule for integrands that decay exponentially on a half-line.

@@ -1,43 +1,21 @@
 """Elementary functions that keep their digits near zero."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp._support.floats import is_double
 from jaxbnp._support.polynomial import polynomial
 from jaxbnp._xla.derivative import with_derivative
+from jaxbnp._xla.exps import exp, expm1, series
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log, log1p
-
-
-def _exp_series(x: Array, skipped: int) -> tuple[Array, Array]:
-    """Where |x| < ½, and there the exponential series less its first terms, over x^skipped."""
-    near_zero = jnp.abs(x) < 0.5
-    terms = [1 / math.factorial(k) for k in range(skipped, 16 if is_double(x) else 9)]
-    return near_zero, polynomial(terms, jnp.where(near_zero, x, 0))
-
-
-@jax.jit
-def exp_remainder(x: Array) -> Array:
-    """e^x - 1 - x."""
-    near_zero, series = _exp_series(x, 2)
-    return jnp.where(near_zero, x * x * series, jnp.exp(x) - 1 - x)
-
-
-@jax.jit
-def expm1(x: Array) -> Array:
-    near_zero, series = _exp_series(x, 1)
-    return jnp.where(near_zero, x * series, jnp.exp(x) - 1)
 
 
 @jax.jit
 def scaled_expm1(rate: Array, x: Array) -> Array:
     """(e^(rate x) - 1) / rate, which is x at rate 0."""
-    near_zero, series = _exp_series(rate * x, 1)
-    return jnp.where(near_zero, x * series, (jnp.exp(rate * x) - 1) / jnp.where(near_zero, 1, rate))
+    near_zero, rest = series(rate * x, 1)
+    return jnp.where(near_zero, x * rest, (jnp.exp(rate * x) - 1) / jnp.where(near_zero, 1, rate))
 
 
 @jax.jit
@@ -45,14 +23,14 @@ def scaled_log1p(rate: Array, x: Array) -> Array:
     """log(1 + rate x) / rate, which is x at rate 0."""
     product = rate * x
     near_zero = jnp.abs(product) < 0.01
-    series = polynomial([1 / k for k in range(1, 9)], jnp.where(near_zero, -product, 0))
-    return jnp.where(near_zero, x * series, log1p(product)) / jnp.where(near_zero, 1, rate)
+    near = polynomial([1 / k for k in range(1, 9)], jnp.where(near_zero, -product, 0))
+    return jnp.where(near_zero, x * near, log1p(product)) / jnp.where(near_zero, 1, rate)
 
 
 def softplus(x: Array) -> Array:
     """log(1 + e^x)."""
     fixed = lax.stop_gradient(x)
-    value = jnp.maximum(fixed, 0) + log1p(jnp.exp(-jnp.abs(fixed)))
+    value = jnp.maximum(fixed, 0) + log1p(exp(-jnp.abs(fixed)))
     return with_derivative(value, lambda _, at, tangents: tangents[0] * jax.nn.sigmoid(at[0]), x)
 
 
@@ -65,7 +43,7 @@ def log_add_exp(x: Array, y: Array) -> Array:
 def softplus_pair(x: Array) -> tuple[Array, Array]:
     """Of x and of -x, from one logarithm, which a CPU takes in a loop of its own."""
     size = jnp.where(x > 0, x, -x)
-    shared = materialize(log1p(materialize(jnp.exp(-size))))
+    shared = materialize(log1p(materialize(exp(-size))))
     return jnp.where(x > 0, x, 0) + shared, jnp.where(x > 0, 0, -x) + shared
 
 

@@ -19,10 +19,10 @@ from jaxbnp._support.floats import is_double, tiny
 from jaxbnp._support.shapes import align, along_last
 from jaxbnp._xla import loops
 from jaxbnp._xla.blocks import in_chunks
+from jaxbnp._xla.exps import exp, exp_remainder, expm1
 from jaxbnp._xla.kernels import kernel
-from jaxbnp._xla.logs import log, log1p
+from jaxbnp._xla.logs import log, log1p, rsqrt
 from jaxbnp.special import inversion
-from jaxbnp.special.elementary import exp_remainder, expm1
 from jaxbnp.special.inversion import Family, Tail
 from jaxbnp.special.log_gamma import STIRLING_FROM, log_gamma_1p, stirling_remainder
 
@@ -53,7 +53,7 @@ def continued_fraction(a: Any, inverse_x: Any, terms: int) -> Any:
 
 @jax.jit
 def _small_shape_tail(log_x: Array, a: Array) -> Tail:
-    x, limit = jnp.exp(log_x), _series_limit(log_x)
+    x, limit = exp(log_x), _series_limit(log_x)
     upper = x > limit
     # Masking a ties it to x. XLA would otherwise hoist every term in a out of the solver's
     # loop, each as an array of its own.
@@ -63,7 +63,7 @@ def _small_shape_tail(log_x: Array, a: Array) -> Tail:
     correction = log1p(jnp.where(upper, fraction - 1, a * series))
     power = a * log_x - log_gamma_1p(a)
     log_probability = power + jnp.where(upper, log(a) - x - log_x - correction, correction)
-    slope = jnp.where(upper, -x * fraction, a * jnp.exp(-x - correction))
+    slope = jnp.where(upper, -x * fraction, a * exp(-x - correction))
     return Tail(log_probability, slope, upper)
 
 
@@ -114,12 +114,12 @@ def _large_shape_tail(log_x: Array, a: Array) -> Tail:
 def _solve_large_shape(log_lower: Array, log_upper: Array, a: Array) -> Array:
     # Temme's first term: e^offset - 1 - offset = η² / 2, inverted by one substitution.
     score = inversion.rough_normal_score(jnp.minimum(log_lower, log_upper))
-    eta = jnp.where(log_upper < log_lower, score, -score) * lax.rsqrt(a) - 1 / (3 * a)
+    eta = jnp.where(log_upper < log_lower, score, -score) * rsqrt(a) - 1 / (3 * a)
     half_square = eta * eta / 2
     above = log1p(half_square + log1p(eta + half_square * (2 / 3)))
     below = expm1(eta - half_square / 3) - half_square
     guess = log(a) + jnp.where(eta > 0, above, below)
-    return _refine(guess, log_lower, log_upper, a, _large_shape_tail, lax.rsqrt(a))
+    return _refine(guess, log_lower, log_upper, a, _large_shape_tail, rsqrt(a))
 
 
 def _refine(
@@ -131,7 +131,7 @@ def _refine(
     spread: Array | float,
 ) -> Array:
     def slopes(log_x: Array) -> tuple[Array, Array]:
-        x = jnp.exp(log_x)
+        x = exp(log_x)
         return a - x, -x
 
     return inversion.refine(guess, log_lower, log_upper, lambda y: tail(y, a), slopes, spread)

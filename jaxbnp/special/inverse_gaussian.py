@@ -19,10 +19,11 @@ from jaxbnp._support.checks import POSITIVE, checked_tails
 from jaxbnp._support.floats import is_double
 from jaxbnp._support.polynomial import polynomial
 from jaxbnp._support.shapes import align
+from jaxbnp._xla.exps import expm1
 from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.logs import log
 from jaxbnp.special import inversion
-from jaxbnp.special.elementary import expm1, softplus
+from jaxbnp.special.elementary import softplus
 from jaxbnp.special.inversion import Family, Tail
 
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2

@@ -24,9 +24,10 @@ from jaxbnp._support.shapes import align
 from jaxbnp._xla import table
 from jaxbnp._xla.blocks import in_chunks
 from jaxbnp._xla.derivative import with_derivative
+from jaxbnp._xla.exps import expm1
 from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.logs import log
-from jaxbnp.special.elementary import expm1, scaled_expm1, scaled_log1p
+from jaxbnp.special.elementary import scaled_expm1, scaled_log1p
 from jaxbnp.special.gamma import continued_fraction
 from jaxbnp.special.log_gamma import log_gamma_1m, zeta_less_one
 
@@ -168,9 +169,7 @@ def log_inverse(y: Array, alpha: Array, *, ascends: bool = False) -> Array:
     if alpha.size == 1 and y.size >= 4 * table.WORTH_TABULATING:
         shared = partial(_interpolate, alpha=fixed.reshape(()))
         at = jnp.clip(at, 2 * tiny(y), 0.25 / tiny(y))
-        # With a margin, since a running sum ascends only up to rounding.
-        ends = jnp.stack([at[:, 0] * 0.999, at[:, -1] * 1.001]) if ascends else None
-        log_x = table.tabulated(shared, at, signed=False, ends=ends)
+        log_x = table.tabulated(shared, at, rows_are_sorted=ascends)
     else:
         log_x = _interpolate(at, fixed)
     return with_derivative(log_x, _inverse_rule, y, alpha)

@@ -19,9 +19,10 @@ from jax import Array
 from jaxbnp._support.checks import Shape
 from jaxbnp._support.floats import epsilon
 from jaxbnp._xla.derivative import constant, with_derivative
+from jaxbnp._xla.exps import expm1
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log
-from jaxbnp.special.elementary import expm1, softplus
+from jaxbnp.special.elementary import softplus
 from jaxbnp.special.gamma import GAMMA, SMALL_SHAPE_GAMMA
 from jaxbnp.special.inversion import Family, reparameterized
 from jaxbnp.variates.gamma import draw_log_gamma, log_gamma_table

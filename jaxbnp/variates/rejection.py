@@ -20,7 +20,6 @@ from jaxbnp.variates.stream import Stream
 Attempt = tuple[Array, Array]
 """Candidates, and which of them are rejected."""
 
-_LANES = 2**12
 _MAX_LANES = 2**14
 _WORTH_RUNS = 2**17
 # Every proposal here is accepted over a quarter of the time, so a valid draw never gets this far.
@@ -130,7 +129,8 @@ def _from_a_stack(attempts: _Attempts, stream: Stream, shape: Shape) -> Array:
 
     When few are left, each makes several attempts, so that the last rounds are not spent on one.
     """
-    lanes = min(max(1 << (math.prod(shape) // 16).bit_length(), _LANES), _MAX_LANES)
+    # A round has a fixed cost, and the last ones are mostly idle.
+    lanes = min(1 << (16 * math.isqrt(math.prod(shape))).bit_length(), _MAX_LANES)
 
     def next_round(state: _Pass) -> _Pass:
         tries, length, done, stack = state

@@ -1,36 +1,33 @@
 """Logs of positive stable draws, plain and exponentially tilted.
 
 Kanter's representation gives a variable with Laplace transform exp(-t s^α) as
-X^α = t α^α (1-α)^(1-α) ζ(U) / E^(1-α), for U uniform on (0, π) and E exponential. Tilting
-weights the pair by e^(-X). Below t = 1 plain rejection does that.
+X^α = t α^α (1-α)^(1-α) ζ(πV) / E^(1-α), for V uniform and E exponential. Tilting weights the pair
+by e^(-X). With y = E - (1-α) t ζ, its density is then proportional to
 
-Above it, write E = (1-α) t ζ e^q and X = α t ζ e^r, so that (1-α) q + α r = 0. With
-φ(x) = e^x - 1 - x and D = (1-α) t φ(q) + α t φ(r), the density of (U, q) is proportional to
+    exp(-t (ζ - 1) - g(y)),    g(y) = E + X - t ζ.
 
-    exp(log ζ - (ζ - 1)(t + D)) · exp(q - D).
-
-The first factor is at most exp(-(t - 1) α (1-α) U² / 2), a half-normal. In the second, the
-sharper term of D makes a log-gamma density. One joint test then accepts at least 3 candidates
-in 10, whatever α and t, with no inner loop.
+g is convex, and 0 at its least, so e^(-g) lies under a flat top with an exponential tail on each
+side. The top widens with ζ, and the tails do not. What is left for V lies under a Student density
+with two degrees of freedom, whose quantiles are algebraic. One joint test then accepts over half
+of the candidates, whatever α and t.
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxbnp._support.checks import Shape
-from jaxbnp._support.floats import is_double
-from jaxbnp._support.polynomial import multiply_add, polynomial
+from jaxbnp._support.floats import epsilon, is_double
+from jaxbnp._support.polynomial import multiply_add
+from jaxbnp._xla.exps import exp, expm1
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log, log1p
 from jaxbnp._xla.refusal import refuse_gradient
-from jaxbnp.special.elementary import exp_remainder, expm1
-from jaxbnp.special.log_gamma import zeta_less_one
-from jaxbnp.variates.gamma import marsaglia_tsang
 from jaxbnp.variates.rejection import Proposal, rejection_sample
-from jaxbnp.variates.stream import Stream, as_exponential, as_normal, as_uniform
+from jaxbnp.variates.stream import Stream, as_exponential, as_uniform
 
 _NO_GRADIENT = (
     "exact tilted-stable draws come from rejection and have no pathwise gradient; differentiate "
@@ -38,75 +35,98 @@ _NO_GRADIENT = (
 )
 
 
+_SINC = [(-(math.pi**2)) ** k / math.factorial(2 * k + 1) for k in range(20)]
+
+
 @jax.jit
-def _log_zolotarev(alpha: Array, v: Array, one_less_v: Array) -> Array:
-    """log ζ(πv), where ζ(u) = sinc(αu)^α sinc((1-α)u)^(1-α) / sinc(u), without cancellation."""
-    # log sinc(πv) = log(1 - y) - y P(y), with y = v².
-    series = [zeta_less_one(2 * k) / k for k in range(1, 24 if is_double(v) else 11)]
-    b, y = jnp.minimum(alpha, 1 - alpha), v * v
-    odds = y / (one_less_v * (1 + v))
-    shrink = b * (2 - b)  # 1 - (1-b)²
-    nearby = y - shrink * y
-    value, divided_difference = jnp.zeros_like(y), jnp.zeros_like(y)
-    for term in reversed(series):
-        value = multiply_add(value, y, term)
-        divided_difference = multiply_add(divided_difference, nearby, value)
-    far = log1p((1 - b * b) * odds) + y * (value - b * b * polynomial(series, b * b * y))
-    near = log1p(shrink * odds) + shrink * y * divided_difference
-    return b * far + (1 - b) * near
+def _log_zolotarev(alpha: Array, square: Array, complement: Array) -> Array:
+    """log ζ(πv), from v² and 1 - v², where ζ(u) = sinc(αu)^α sinc((1-α)u)^(1-α) / sinc(u)."""
+    # The series of sinc(πv) / (1 - v²), in v².
+    series = [-math.fsum(_SINC[k + 1 :]) for k in range(13 if is_double(square) else 9)]
+
+    def term(share: Array, other: Array) -> Array:
+        """`share` times log(sinc(share u) / sinc(u)), without cancellation."""
+        gap = other * (1 + share) * square
+        value, divided_difference, nearby = jnp.zeros_like(gap), jnp.zeros_like(gap), square - gap
+        for coefficient in reversed(series):
+            divided_difference = multiply_add(divided_difference, nearby, value)
+            value = multiply_add(value, square, coefficient)
+        rise = gap * (value - (complement + gap) * divided_difference) / (complement * value)
+        return share * materialize(log1p(materialize(rise)))
+
+    square = jnp.broadcast_to(square, jnp.broadcast_shapes(square.shape, alpha.shape))
+    return term(alpha, 1 - alpha) + term(1 - alpha, alpha)
 
 
-def _uniform_and_complement(signed: Array) -> tuple[Array, Array]:
-    return jnp.where(signed > 0, signed, 1 + signed), jnp.where(signed > 0, 1 - signed, -signed)
-
-
-def _kanter(alpha: Array, log_t_zeta: Array, exponential: Array) -> Array:
-    return log(alpha) + (log_t_zeta + (1 - alpha) * log((1 - alpha) / exponential)) / alpha
+def _square_and_complement(signed: Array) -> tuple[Array, Array]:
+    """Of a uniform's square, each to full relative precision."""
+    v, rest = jnp.where(signed > 0, signed, 1 + signed), jnp.where(signed > 0, 1 - signed, -signed)
+    return v * v, rest * (1 + v)
 
 
 def draw_log_stable(stream: Stream, alpha: Array, shape: Shape) -> Array:
-    log_zeta = _log_zolotarev(alpha, *_uniform_and_complement(stream.signed_uniform(shape)))
-    return _kanter(alpha, log_zeta, stream.exponential(shape))
+    log_zeta = _log_zolotarev(alpha, *_square_and_complement(stream.signed_uniform(shape)))
+    log_ratio = log((1 - alpha) / stream.exponential(shape))
+    return log(alpha) + (log_zeta + (1 - alpha) * log_ratio) / alpha
+
+
+class _Side(NamedTuple):
+    """At ζ = 1, g(±y) ≥ (y - flat) / tail."""
+
+    flat: Array
+    tail: Array
+
+
+def _sides(alpha: Array, t: Array) -> tuple[_Side, _Side]:
+    """With σ² = α (1-α) t, any j > 0 gives lines under g, with flats of σ²j.
+
+    Their tails are 1 / (j (j + 2)) on the left, and 1 more on the right. This takes j = 1 / (√2 σ).
+    """
+    flat = materialize(jnp.sqrt(t * (alpha * (1 - alpha) / 2)))
+    tail = flat * flat / (flat + 0.25)
+
+    def narrower(edge: Array) -> _Side:
+        is_cut = edge < flat + tail
+        return _Side(jnp.where(is_cut, edge, flat), jnp.where(is_cut, 0, tail))
+
+    # E is positive, and so is X.
+    left, right = narrower((1 - alpha) * t), narrower(alpha * t)
+    return left, right._replace(tail=1 + right.tail)
 
 
 @jax.jit
-def _propose(uniforms: Array, alpha: Array, log_mass: Array) -> tuple[Array, Array]:
-    log_t = log_mass - log(alpha)
-    plain = ~(log_t > 0)
-    mass = jnp.exp(log_mass)
-    t = mass / alpha
-    rest = (1 - alpha) * t
+def _propose(uniforms: Array, alpha: Array, t: Array) -> tuple[Array, Array]:
+    """A candidate for log(X / αt)."""
+    left, right = _sides(alpha, t)
+    top, tails = left.flat + right.flat, left.tail + right.tail
+    # log ζ(πv) ≥ α (1-α) π² v² / 2, so V lies under (1 + sharpness v²)^(-3/2).
+    sharpness = materialize((t - top / (top + tails)) * (alpha * (1 - alpha) * math.pi**2 / 3))
+    square, complement = _square_and_complement(uniforms[0])
+    shrunk = 1 / (1 + sharpness * complement)
+    stretch = (1 + sharpness) * shrunk
+    log_zeta = materialize(_log_zolotarev(alpha, square * shrunk, complement * stretch))
+    excess = materialize(expm1(log_zeta))
 
-    precision = (t - 1) * alpha * (1 - alpha)
-    peaked = precision > 1 / (2 * math.pi)
-    z = as_normal(uniforms[:2])
-    half_normal = jnp.abs(z) * lax.rsqrt(precision) / math.pi
-    v, one_less_v = _uniform_and_complement(uniforms[0])
-    v = materialize(jnp.where(peaked, half_normal, v))
-    log_zeta = materialize(_log_zolotarev(alpha, v, jnp.where(peaked, 1 - v, one_less_v)))
+    zeta, exponential = 1 + excess, materialize(as_exponential(uniforms[1]))
+    area = zeta * top + tails
+    along = as_uniform(uniforms[2]) * area - left.tail
+    on_top = jnp.clip(along, 0, zeta * top)
+    beyond = jnp.where(along < 0, -left.tail, jnp.where(along > on_top, right.tail, 0))
+    y = materialize(on_top - zeta * left.flat + beyond * exponential)
+    r = materialize(log1p(y / (zeta * t * (1 - alpha))) * (-(1 - alpha) / alpha))
 
-    # e^q is Gamma(k + 1) / k with k = (1-α) t or, for small α, e^r is Gamma(k) / k with k = α t.
-    by_r = alpha < 0.3
-    k = jnp.where(by_r, mass, rest)
-    offset, log_chance = marsaglia_tsang(uniforms[2:4], k + 2 / 3)
-    exponential = materialize(as_exponential(uniforms[4]))
-    drawn = materialize(offset + log1p(2 / (3 * k)) - jnp.where(by_r, exponential / k, 0))
-    q = jnp.where(by_r, -drawn * (alpha / (1 - alpha)), drawn)
-    r = jnp.where(by_r, drawn, -drawn * ((1 - alpha) / alpha))
-    q_term, r_term = materialize(rest * exp_remainder(q)), materialize(mass * exp_remainder(r))
-    peak = (1 + rest) * log1p(1 / rest) - 1
-    log_chance += jnp.where(by_r, q - q_term - peak, -r_term)
-    log_chance += log_zeta - expm1(log_zeta) * (t + q_term + r_term)
-    log_chance += jnp.where(peaked, z * z / 2, 0)
-
-    log_x = jnp.where(plain, _kanter(alpha, log_t + log_zeta, exponential), log_mass + log_zeta + r)
-    log_x = materialize(log_x)
-    log_chance = jnp.where(plain, -jnp.exp(log_x), materialize(log_chance))
-    accepted = (as_uniform(uniforms[5]) < jnp.exp(log_chance)) & (v <= 1)
-    return log_x, ~accepted & (log_t == log_t)
+    g = y + zeta * t * alpha * materialize(expm1(r))
+    log_ratio = materialize(jnp.where(along == on_top, 0, exponential) - g - t * excess)
+    chance = exp(log_ratio) * stretch * jnp.sqrt(stretch) * area
+    accepted = as_uniform(uniforms[3]) * (top + tails) < chance
+    return log_zeta + r, ~accepted & (t == t)
 
 
 def draw_log_tilted_stable(stream: Stream, alpha: Array, log_mass: Array, shape: Shape) -> Array:
     """The log of a generalized gamma measure's total, whose mean is the mass α t."""
-    log_x = rejection_sample(Proposal(6, _propose, 2**11), stream, shape, alpha, log_mass)
+    log_t = log_mass - log(alpha)
+    # Below this the tilt is lost in rounding, and X only scales, as t^(1/α).
+    below = jnp.minimum(log_t - 2 * math.log(epsilon(alpha)), 0)
+    drawn = rejection_sample(Proposal(4, _propose, 2**9), stream, shape, alpha, exp(log_t - below))
+    log_x = log_mass + drawn + below * ((1 - alpha) / alpha)
     return refuse_gradient(log_x, (alpha, log_mass), _NO_GRADIENT)

@@ -16,6 +16,7 @@ from jaxbnp._support.checks import Shape
 from jaxbnp._support.floats import epsilon, is_double
 from jaxbnp._support.polynomial import polynomial
 from jaxbnp._xla import generators
+from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log
 
 # The high counter word holds this bit, which keeps it clear of `jax.random.split` and
@@ -85,7 +86,7 @@ class Stream:
     def exponential(self, shape: Shape) -> Array:
         if self.dtype == np.float64:
             return -log(self.uniform(shape))
-        return as_exponential(self.signed_uniform(shape))
+        return as_exponential(materialize(self.signed_uniform(shape)))
 
     def normal(self, shape: Shape) -> Array:
         return as_normal([self.signed_uniform(shape) for _ in range(2)])

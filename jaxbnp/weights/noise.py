@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import erfinv, ndtri
 
-from jaxbnp._xla.fusion import where_once
+from jaxbnp._xla.exps import expm1
+from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log
 from jaxbnp._xla.sums import cumsum
-from jaxbnp.special.elementary import expm1
 from jaxbnp.special.gamma import GAMMA, SMALL_SHAPE_GAMMA
 from jaxbnp.special.inverse_gaussian import INVERSE_GAUSSIAN
 from jaxbnp.special.inversion import log_tails, signed_log_quantile, signed_normal_probability
@@ -60,12 +60,12 @@ class Noise(ABC):
         """log Γ₁ … log Γ_count, up to a shift for each run; shaped (paths, runs, count)."""
         return log(cumsum(self.exponential(runs * count).reshape(-1, runs, count)))
 
-    def ordered_uniforms(self, count: int) -> tuple[Array, Array]:
-        """Γᵢ / Γ_(count+1) and its complement, each to full relative precision."""
+    def ordered_odds(self, count: int) -> Array:
+        """(1 - Uᵢ) / Uᵢ for Uᵢ = Γᵢ / Γ_(count+1), which holds both ends to full precision."""
         gaps, last = self.exponential(count), self.exponential(1)
         before, following = cumsum(gaps), cumsum(gaps, reverse=True)
         after = jnp.concatenate([following[:, 1:], jnp.zeros_like(last)], axis=1) + last
-        return before / (before + after), after / (before + after)
+        return after / before
 
 
 @dataclass(frozen=True)
@@ -104,13 +104,12 @@ class KeyNoise(Noise):
     def log_arrivals(self, runs: int, count: int) -> Array:
         gaps = self.stream.exponential((self.paths, runs, count))
         index = lax.broadcasted_iota(gaps.dtype, (1, 1, count), 2)
-        return cumsum(gaps * where_once(index > 0, 1 / index, 0))
+        return cumsum(gaps * materialize(jnp.where(index > 0, 1 / index, 0)))
 
-    def ordered_uniforms(self, count: int) -> tuple[Array, Array]:
+    def ordered_odds(self, count: int) -> Array:
         gaps = self.exponential(count)
         index = lax.broadcasted_iota(gaps.dtype, (1, count), 1) + 1
-        log_ratios = cumsum(gaps * (-1 / index), reverse=True)
-        return jnp.exp(log_ratios), -expm1(log_ratios)
+        return expm1(cumsum(gaps * materialize(1 / index), reverse=True))
 
 
 @dataclass

@@ -10,13 +10,13 @@ from jax import Array, lax
 from jaxbnp._support.checks import Domain, nan_unless
 from jaxbnp._xla.cells import mass_below
 from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.exps import exp_once, expm1
 from jaxbnp._xla.logs import log, log_once
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp._xla.sorts import rank_logs
 from jaxbnp.measure import Weights
 from jaxbnp.measure.cdf import NO_STEP_GRADIENT
 from jaxbnp.methods import RankedProduct
-from jaxbnp.special.elementary import expm1
 from jaxbnp.weights import ordered_quantiles, stable_series
 from jaxbnp.weights.construction import Construction
 from jaxbnp.weights.noise import KeyNoise, Noise
@@ -71,7 +71,7 @@ class Products(Construction):
         first = lax.broadcasted_iota(jnp.int32, uniform.shape, 1) == 0
         depth = log_once(uniform) - log(least)
         # Rounding may take a depth below 0, which a tiny discount would magnify.
-        jumps = jnp.exp(jnp.where(first, 0, jnp.maximum(depth, 0)) * -power)
+        jumps = exp_once(jnp.where(first | (depth < 0), 0, depth) * -power)
         atoms = noise.stream.uniform(jumps.shape)
         levels = jnp.pad(levels, ((0, 0), (0, 1)), constant_values=1)
         levels = levels if len(levels) == 1 else jnp.repeat(levels, n, axis=0)

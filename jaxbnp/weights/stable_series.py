@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbnp._xla.exps import expm1
 from jaxbnp._xla.logs import log1p
 from jaxbnp.measure import Weights
-from jaxbnp.special.elementary import expm1
 from jaxbnp.special.gamma import SMALL_SHAPE_GAMMA
 from jaxbnp.special.inversion import log_probability
 from jaxbnp.special.log_gamma import log_gamma_1m, log_gamma_1p

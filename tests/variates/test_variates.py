@@ -3,9 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from checks import assert_law, assert_mean, assert_same_law
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import special, stats
 
 from jaxbnp import variates
+from jaxbnp.variates import stable
 from jaxbnp.variates.log_beta import draw_log_beta
 from jaxbnp.variates.stream import Stream
 
@@ -43,8 +46,9 @@ def test_log_gamma(key, dtype, shared):
         assert dtype is np.float32 or np.unique(draws).size == DRAWS
 
 
-def test_each_element_keeps_its_own_shape_through_rejection(key, dtype):
-    shapes = np.exp(np.random.default_rng(0).uniform(-1, 5, DRAWS)).astype(dtype)
+@pytest.mark.parametrize("logs", [(-1, 5), (-3, 0)], ids=["any", "below 1"])
+def test_each_element_keeps_its_own_shape_through_rejection(key, dtype, logs):
+    shapes = np.exp(np.random.default_rng(0).uniform(*logs, DRAWS)).astype(dtype)
     draws = np.exp(np.asarray(variates.log_gamma(key, shapes), float))
     assert_law(special.gammainc(shapes, draws), stats.uniform.cdf, stats.beta(1.05, 1).cdf)
 
@@ -116,7 +120,7 @@ def test_stable_laplace_transform(key, dtype):
 
 
 def test_tilted_stable_laplace_transform(key, dtype):
-    for alpha in (0.01, 0.29, 0.31, 0.5, 0.9, 0.999):
+    for alpha in (0.01, 0.1, 0.3, 0.5, 0.9, 0.999):
         for t in (1e-8, 0.1, 0.99, 1.01, 3, 30, 1e4, 1e8):
             logs = np.asarray(variates.log_tilted_stable(key, alpha, t, 40_000, dtype), float)
             assert np.isfinite(logs).all()
@@ -130,6 +134,21 @@ def test_tilted_stable_laplace_transform(key, dtype):
             for level in (0.3, 1.5):  # At s such that the transform is e^-level.
                 log_s = np.log1p(level / t) / alpha + np.log1p(-((1 + level / t) ** (-1 / alpha)))
                 assert_mean(np.exp(-np.exp(np.minimum(logs + log_s, 50))), np.exp(-level), 0.09)
+
+
+@given(st.floats(-12, 12), st.floats(-12, 12))
+def test_the_tilted_stable_envelope_lies_above_the_law_and_close_to_it(logit, log_t):
+    uniforms = np.random.default_rng(0).uniform(-0.5, 0.5, (4, 20_000))
+    parameters = special.expit(logit), np.exp(log_t)
+    assert np.mean(stable._propose(uniforms, *parameters)[1]) < 0.5
+    uniforms[3] = 0.5 + 1e-9  # Only a chance above 1 would now be accepted.
+    assert np.all(stable._propose(uniforms, *parameters)[1])
+
+
+def test_a_tilt_that_rounding_would_lose_gives_a_stable_law(key, dtype):
+    t = np.finfo(dtype).tiny * 8
+    logs = np.asarray(variates.log_tilted_stable(key, 0.5, t, 40_000, dtype), float)
+    assert_law(np.exp(logs - 2 * np.log(t)), stats.levy(0, 0.5).cdf, stats.levy(0, 0.56).cdf)
 
 
 def test_tilted_stable_at_one_half_is_inverse_gaussian(key, dtype):

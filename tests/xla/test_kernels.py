@@ -2,13 +2,15 @@ import math
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxbnp._xla import blocks, fusion, logs, matrices, sorts, sums
+from jaxbnp._xla import blocks, exps, fusion, logs, matrices, sorts, sums
 from jaxbnp._xla.cells import mass_below
+from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp._xla.table import tabulated
 
 
@@ -25,6 +27,78 @@ def test_logs_match_the_c_library(size):
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(logs.log(x), np.log(x), rtol=4e-15)
         np.testing.assert_allclose(logs.log1p(x), np.log1p(x), rtol=4e-15)
+
+
+def test_a_long_log1p_keeps_float32s_digits():
+    rng = np.random.default_rng(0)
+    edges = [0, -1, -2, np.inf, np.nan]
+    x = np.float32([*10 ** rng.uniform(-30, 30, 3000), *-(10 ** rng.uniform(-30, 0, 3000)), *edges])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(logs.log1p(x), np.log1p(x.astype(float)), rtol=3e-7)
+
+
+@pytest.mark.parametrize("size", [100, 1000], ids=["native", "vectorised"])
+def test_exponentials_match_mpmath(size):
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.normal(size=size), rng.uniform(-707, 709.7, size), rng.normal(0, 1e-9, size)]
+    edges = [-np.inf, -800, 0, 710, np.nan]
+    for function, oracle, at_edges in [
+        (exps.exp, mpmath.exp, [0, 0, 1, np.inf, np.nan]),
+        (exps.expm1, mpmath.expm1, [-1, -1, 0, np.inf, np.nan]),
+        (exps.exp_remainder, lambda x: mpmath.expm1(x) - x, [np.inf, 799, 0, np.inf, np.nan]),
+    ]:
+        with mpmath.workdps(50):
+            expected = [float(oracle(mpmath.mpf(own))) for own in x]
+        rtol = 4e-15 if function is exps.exp_remainder else 1e-15
+        np.testing.assert_allclose(function(np.r_[x, edges]), expected + at_edges, rtol=rtol)
+        curvatures = jax.vmap(jax.grad(jax.grad(function)))(x)
+        np.testing.assert_allclose(curvatures, np.exp(x), rtol=1e-15)
+
+
+def test_a_cpu_vectorises_short_rows_that_vmap_makes_long():
+    def lowered(rows, platform):
+        traced = jax.jit(jax.vmap(logs.log)).trace(np.ones((rows, 10)))
+        return traced.lower(lowering_platforms=(platform,)).as_text()
+
+    assert "stablehlo.log" not in lowered(1000, "cpu")
+    assert "stablehlo.log" in lowered(10, "cpu")
+    assert "stablehlo.log" in lowered(1000, "cuda")
+
+
+@pytest.mark.parametrize("atoms", [2**9, 2**12, 2**13])
+def test_members_that_take_turns_match_plain_vmap(atoms):
+    def plain(x, y):
+        return jnp.sin(x * y), 2 * y, jnp.int32(1)
+
+    def in_turns(x, y):
+        return blocks.mapped_in_turns(lambda: plain(x, y), atoms)
+
+    def uses(function):
+        nested = jax.vmap(jax.vmap(function, (1, None)), (None, 0))
+        slope = jax.grad(lambda x: nested(x, y)[0].sum())
+        return nested(x, y), nested(x[:, :0], y), jax.jvp(slope, (x,), (x,))
+
+    x, y = np.random.default_rng(0).random((3, 45)), np.arange(5.0)
+    assert "with_vmap_rule" in str(jax.make_jaxpr(in_turns)(x, 1.0))
+    jax.tree.map(np.testing.assert_allclose, uses(in_turns), uses(plain))
+
+
+def test_members_on_several_devices_stay_there():
+    mesh = jax.sharding.Mesh(jax.devices(), ("members",))
+    x = jax.device_put(np.ones((8, 3)), jax.NamedSharding(mesh, jax.P("members")))
+    mapped = jax.jit(jax.vmap(lambda x: blocks.mapped_in_turns(lambda: jnp.sin(x), 2**13)))
+    assert mapped(x).sharding.is_equivalent_to(x.sharding, 2)
+    assert "while" not in mapped.lower(x).as_text()
+
+
+def test_a_result_that_cannot_move_is_not_refused_a_gradient():
+    def total(x, y):
+        moving, still = blocks.mapped_in_turns(lambda: (x * y, 2 * y), 2**13)
+        return refuse_gradient(moving, still, "it moved")
+
+    assert jax.grad(total)(1.0, 3.0) == 3
+    with pytest.raises(TypeError, match="it moved"):
+        jax.jit(jax.grad(total, 1))(1.0, 3.0)
 
 
 @pytest.mark.parametrize("n", [7, 1000, 1013, 5003])
@@ -58,8 +132,6 @@ def test_the_branches_for_accelerators_agree_with_numpy(monkeypatch):
     x = np.random.default_rng(0).random((11, 12_345))
     monkeypatch.setattr(jax.lax, "platform_dependent", elsewhere)
     for function, expected in [
-        (logs.log, np.log(x)),
-        (logs.log1p, np.log1p(x)),
         (sums.cumsum, x.cumsum(axis=1)),
         (fusion.materialize, x),
         (lambda x: sorts.rank_logs(-x), -np.sort(x)),
