@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.peers import rng
+from benchmarks.peers import dtype, rng
 
 CELLS = 10
 
@@ -23,51 +23,55 @@ def by_sticks(discount, concentration, paths, n):
     return (masses + left[:, -1:] / CELLS).cumsum(axis=1)
 
 
-def _log_zeta(alpha, v):
-    return (
-        alpha * np.log(np.sinc(alpha * v))
-        + (1 - alpha) * np.log(np.sinc((1 - alpha) * v))
-        - np.log(np.sinc(v))
-    )
+def _log_zeta(alpha, u):
+    """sinc(αu)^α sinc((1-α)u)^(1-α) / sinc(u), in which the powers of u cancel."""
+    sine = np.sin(u)
+    first, second = (np.log(np.sin(x * u) / (x * sine)) for x in (alpha, 1 - alpha))
+    return alpha * first + (1 - alpha) * second
 
 
-def _plain(alpha, t):
-    ratio = (1 - alpha) / rng.standard_exponential(t.size)
-    x = alpha * np.exp(
-        (np.log(t) + _log_zeta(alpha, rng.random(t.size)) + (1 - alpha) * np.log(ratio)) / alpha
-    )
-    return x, rng.standard_exponential(t.size) > x
+def _envelope(alpha, t):
+    """That of `jaxbnp.variates.stable`, with a column for each cell."""
+    flat = np.sqrt(t * (alpha * (1 - alpha) / 2))
+    tail, rows = flat * flat / (flat + 0.25), []
+    for edge in (1 - alpha) * t, alpha * t:
+        is_cut = edge < flat + tail
+        rows += [np.where(is_cut, edge, flat), tail * ~is_cut]
+    left, left_tail, right, right_tail = rows
+    top, tails = left + right, left_tail + right_tail + 1
+    sharpness = (t - top / (top + tails)) * (alpha * (1 - alpha) * np.pi**2 / 3)
+    return np.stack([t, left, left_tail, top, tails, sharpness])
 
 
-def _tilted(alpha, t):
-    """The proposal of `jaxbnp.variates.stable`, without its guards against rounding."""
-    precision, z = (t - 1) * alpha * (1 - alpha), rng.standard_normal(t.size)
-    peaked = precision > 1 / (2 * np.pi)
-    v = np.where(peaked, abs(z) / np.sqrt(precision) / np.pi, rng.random(t.size))
-    log_zeta, mass, rest = _log_zeta(alpha, np.minimum(v, 1)), alpha * t, (1 - alpha) * t
-    if alpha < 0.3:
-        r = np.log(rng.standard_gamma(mass) / mass)
-        q = -r * alpha / (1 - alpha)
-    else:
-        q = np.log(rng.standard_gamma(rest + 1) / rest)
-        r = -q * (1 - alpha) / alpha
-    q_term, r_term = rest * (np.expm1(q) - q), mass * (np.expm1(r) - r)
-    log_chance = q - q_term - (1 + rest) * np.log1p(1 / rest) + 1 if alpha < 0.3 else -r_term
-    log_chance += log_zeta - np.expm1(log_zeta) * (t + q_term + r_term) + peaked * z * z / 2
-    return mass * np.exp(log_zeta + r), (rng.standard_exponential(t.size) > -log_chance) & (v < 1)
+def _propose(alpha, t, left, left_tail, top, tails, sharpness):
+    """Our own proposal, without its guards against rounding."""
+    p, along, coin = rng.random((3, t.size), dtype())
+    shrunk = 1 / (1 + sharpness * (1 - p * p))
+    stretch = (1 + sharpness) * shrunk
+    zeta = np.exp(_log_zeta(alpha, np.pi * p * np.sqrt(shrunk)))
+    width, tilt = zeta * top, zeta * t
+    along = along * (width + tails) - left_tail
+    on_top = np.minimum(np.maximum(along, 0), width)
+    depth = rng.standard_exponential(t.size, dtype()) * (along != on_top)
+    y = on_top - zeta * left + depth * (tails * (along > 0) - left_tail)
+    x = alpha * tilt * np.exp(np.log(1 + y / ((1 - alpha) * tilt)) * (1 - 1 / alpha))
+    chance = np.exp(depth - y - x + (alpha - 1) * tilt + t) * stretch * np.sqrt(stretch)
+    return x, coin * (top + tails) < chance * (width + tails)
 
 
 def by_masses(discount, concentration, paths):
     """Exact: given a gamma variable, the cells hold independent tilted stable variables."""
-    t = np.repeat(rng.standard_gamma(concentration / discount, paths) / CELLS, CELLS)
-    masses = np.empty(t.size)
+    t = rng.standard_gamma(concentration / discount, paths).astype(dtype()) / CELLS
+    envelope = _envelope(discount, t)
+    masses, waiting = np.empty(paths * CELLS, dtype()), np.arange(paths * CELLS)
     with np.errstate(all="ignore"):
-        for propose, waiting in (
-            (_plain, np.flatnonzero(t <= 1)),
-            (_tilted, np.flatnonzero(t > 1)),
-        ):
-            while waiting.size:
-                masses[waiting], accepted = propose(discount, t[waiting])
-                waiting = waiting[~accepted]
+        while waiting.size:
+            masses[waiting], accepted = _propose(discount, *envelope.take(waiting // CELLS, 1))
+            waiting = waiting[~accepted]
     sums = masses.reshape(paths, CELLS).cumsum(axis=1)
     return sums / sums[:, -1:]
+
+
+def in_blocks(discount, concentration, paths, block=4000):
+    """Blocks that fit the cache are quicker than one pass."""
+    return [by_masses(discount, concentration, block) for _ in range(paths // block)]

@@ -1,10 +1,14 @@
-"""The peers, each in the fastest form that we could find."""
+"""The peers in NumPy and R, each in the fastest form that we could find.
+
+They work in float32 when JAX does, except where NumPy has no generator for it.
+"""
 
 import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
+import jax
 import numpy as np
 from scipy import special
 
@@ -27,14 +31,23 @@ def r_seconds(expression, package=None, **vectors):
     return float(done.stdout) if done.returncode == 0 else None
 
 
+def dtype():
+    return np.float64 if jax.config.jax_enable_x64 else np.float32
+
+
 def _normalize(jumps):
     jumps /= jumps.sum(axis=-1, keepdims=True)
     return jumps
 
 
 def _arrivals(shape):
-    gaps = rng.standard_exponential(shape)
+    gaps = rng.standard_exponential(shape, dtype())
     return np.cumsum(gaps, axis=-1, out=gaps)
+
+
+def _ranked(jumps):
+    jumps.sort()
+    return _normalize(jumps)[:, ::-1]
 
 
 def _cdf(weights):
@@ -43,17 +56,17 @@ def _cdf(weights):
 
 
 def log_gamma(a, size):
-    draws = rng.standard_gamma(a, size)
+    draws = rng.standard_gamma(a, size, dtype())
     with np.errstate(divide="ignore"):
         return np.log(draws, out=draws)
 
 
 def algorithm_a(concentration, paths, n):
-    return _normalize(np.sort(rng.standard_gamma(concentration / n, (paths, n))))[:, ::-1]
+    return _ranked(rng.standard_gamma(concentration / n, (paths, n), dtype()))
 
 
 def algorithm_d(concentration, paths, n):
-    return _normalize(np.sort(rng.wald(1, concentration / n, (paths, n))))[:, ::-1]
+    return _ranked(rng.wald(1, concentration / n, (paths, n)).astype(dtype(), copy=False))
 
 
 def algorithm_b(discount, paths, n):
@@ -65,7 +78,7 @@ def algorithm_b(discount, paths, n):
 
 def _products(discount, concentration):
     products = algorithm_b(discount, 100, 500)
-    products *= _normalize(rng.standard_gamma(concentration / 100, 100))[:, None]
+    products *= _normalize(rng.standard_gamma(concentration / 100, 100, dtype()))[:, None]
     return products.ravel()
 
 
@@ -75,6 +88,12 @@ def algorithm_c_cdf(discount, concentration, paths):
 
 def algorithm_c_ranked(discount, concentration, paths):
     return [np.sort(_products(discount, concentration))[::-1] for _ in range(paths)]
+
+
+def sticks(discount, concentration, paths, n):
+    weights = rng.beta(1 - discount, concentration + discount * np.arange(1, n + 1), (paths, n))
+    weights[:, 1:] *= np.cumprod(1 - weights[:, :-1], axis=1)
+    return weights
 
 
 def sticks_cdf(discount, concentration, paths, n):

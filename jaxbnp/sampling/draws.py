@@ -1,6 +1,7 @@
 """The jitted kernels behind `Sampler`'s calls, on checked arguments."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax import Array, lax
 from jaxbnp._support.checks import Shape, nan_unless
 from jaxbnp._support.padding import padded_size
 from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.exps import exp_once
 from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp._xla.sorts import mend_order
@@ -106,8 +108,14 @@ def cdf_by_atoms(law: Law, key: Array, x: Array, shape: Shape, method: Method) -
     return over_paths(law, draw, key, shape, size, method, by_member=True)
 
 
-@kernel(4)
-def masses(law: Law, key: Array, base_masses: Array, cells: Any, shape: Shape) -> Array:
+def _from_log_masses(
+    finish: Callable[[Array], Array],
+    law: Law,
+    key: Array,
+    base_masses: Array,
+    cells: Any,
+    shape: Shape,
+) -> Array:
     """`base_masses` is a vector, or one for each member of the batch of bases."""
     batch, k = law.base_measure.batch_shape if base_masses.ndim > 1 else (), base_masses.shape[-1]
     base_masses = jnp.broadcast_to(base_masses, (*batch, k)).reshape(-1, k)
@@ -117,9 +125,14 @@ def masses(law: Law, key: Array, base_masses: Array, cells: Any, shape: Shape) -
     def draw(rows: Law, noise: KeyNoise, members: Array) -> Array:
         own = members if len(base_masses) > 1 else jnp.zeros(1, members.dtype)
         log_masses = rows.draw_log_masses(noise, (base_masses / total)[own], cells)
-        return nan_unless(valid[own], jax.nn.softmax(log_masses))
+        return nan_unless(valid[own], finish(log_masses))
 
     return over_paths(law, draw, key, shape, k, by_member=True)
+
+
+@kernel(4)
+def masses(law: Law, key: Array, base_masses: Array, cells: Any, shape: Shape) -> Array:
+    return _from_log_masses(jax.nn.softmax, law, key, base_masses, cells, shape)
 
 
 @kernel(3)
@@ -134,11 +147,16 @@ def exact_cdf(law: Law, key: Array, x: Array, shape: Shape) -> Array:
     cells = None if fixed is None else jnp.searchsorted(points[order], fixed.astype(x.dtype))
     base_masses = jnp.diff(jnp.pad(edges, ((0, 0), (1, 1)), constant_values=(0, 1)))
     base_masses = base_masses.reshape(*base.batch_shape, -1)
-    sums = jnp.cumsum(masses(law, key, base_masses, cells, shape), axis=-1)
-    if sums.shape[-1] > 16:
-        sums = -mend_order(-sums)  # XLA sums longer rows in blocks, which rounding can make dip.
     rank = jnp.argsort(order)
-    values = (sums[..., :-1] / sums[..., -1:])[..., rank]
+
+    def summed(log_masses: Array) -> Array:
+        largest = constant(log_masses).max(axis=1, keepdims=True)
+        sums = jnp.cumsum(exp_once(log_masses - largest), axis=1)
+        if sums.shape[1] > 16:
+            sums = -mend_order(-sums)  # XLA sums longer rows in blocks, which can make them dip.
+        return (sums[:, :-1] / sums[:, -1:])[:, rank]
+
+    values = _from_log_masses(summed, law, key, base_masses, cells, shape)
     values = nan_unless(jnp.broadcast_to(known[..., rank], values.shape), values)
     moving = (x, base, fixed, levels)
     return refuse_gradient(values.reshape(values.shape[:-1] + x.shape), moving, NO_STEP_GRADIENT)

@@ -5,10 +5,10 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbnp._xla.exps import exp_once
 from jaxbnp._xla.logs import log
 from jaxbnp.variates.stable import draw_log_stable, draw_log_tilted_stable
 from jaxbnp.weights.mixing import off_zero, stick_and_mass
@@ -63,7 +63,9 @@ def generalized_gamma(noise: KeyNoise, discount: Array, log_mass: Array, cells: 
 def pitman_yor(noise: KeyNoise, discount: Array, concentration: Array, cells: Array) -> Array:
     """These are normalized."""
     log_stick, log_left, log_mass = stick_and_mass(noise, discount, concentration)
-    log_rest = log_left + jax.nn.log_softmax(generalized_gamma(noise, discount, log_mass, cells))
+    logs = generalized_gamma(noise, discount, log_mass, cells)
+    logs -= lax.stop_gradient(logs.max(axis=1, keepdims=True))
+    log_rest = logs + (log_left - log(exp_once(logs).sum(axis=1, keepdims=True)))
     edges = lax.cummax(jnp.where(cells > 0, jnp.cumsum(cells, axis=1), 0), axis=1)
     point = noise.stream.uniform((noise.paths, 1)) * edges[:, -1:]
     starts = jnp.pad(edges[:, :-1], ((0, 0), (1, 0)))
