@@ -7,6 +7,7 @@ import pytest
 from checks import assert_law, assert_mean
 from matplotlib.figure import Figure
 from scipy import integrate, special
+from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -42,7 +43,12 @@ def test_groups_far_apart_are_found(d):
         assert adjusted_rand_score(truth, fit(x).labels) > 0.98
 
 
-@pytest.mark.parametrize("d", [2, 30, 100])
+def test_lumps_within_real_groups_get_few_labels_of_their_own():
+    x, cultivars = load_wine(return_X_y=True)
+    assert adjusted_rand_score(cultivars, fit(x).labels) > 0.8
+
+
+@pytest.mark.parametrize("d", [2, 30, 100, 256])
 def test_one_cloud_has_one_label(d):
     assert not fit(simulated(d, "correlated", n=450, gap=0.0)[0]).labels.any()
 

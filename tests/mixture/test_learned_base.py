@@ -68,7 +68,8 @@ def case(request, monkeypatch):
 def bases(points, case):
     _, family, d, _ = CASES[case]
     centre = None if case in WIDE else getattr(family, "mean", None) or 0
-    return stated.bases(points, d, "shared" in case, centre)
+    most_weight = np.inf if case == "regression" else 0.02 + (d / 100) ** 2
+    return stated.bases(points, d, "shared" in case, centre, most_weight)
 
 
 def over_partitions(of_cluster):

@@ -118,7 +118,12 @@ class GaussianLearner(NormalLearner):
             own = base.weight[0] * form[0]
             base = base._replace(centre=drawn_centre(stream, own[1:, 1:], -own[0, 1:]))
         rate = 1 + jnp.sum(form * self._per_weight(base), axis=(1, 2)) / 2
-        weight = jnp.where(self.is_free[1], jnp.exp(logs[:, 0]) / rate, base.weight)
+        weight = jnp.exp(logs[:, 0]) / rate
+        # A draw above the bound gives way to a step of slice sampling, which mixes well just then.
+        room, depth = stream.exponential((2, len(k)))
+        edge = jnp.minimum(base.weight + room / rate, self.most_weight)
+        weight = jnp.where(weight < self.most_weight, weight, edge * jnp.exp(-depth / shapes[:, 0]))
+        weight = jnp.where(self.is_free[1], weight, base.weight)
         root, shrunk = shrunk.redrawn(stream, dof[:, None, None] * precision, logs[:, 1:])
         return base._replace(log_spare=point[0], weight=weight, root=root, shrunk=shrunk)
 

@@ -64,6 +64,7 @@ class NormalLearner(Learner):
     least_dof: Any
     is_free: Any
     """For the degrees of freedom and the weight: 1 if it is learned, and 0 if it was given."""
+    most_weight: Any
 
     def dof(self, log_spare: Array) -> Array:
         return self.least_dof + jnp.exp(log_spare)

@@ -176,6 +176,7 @@ class SharedLearner(NormalLearner):
             """Of the log weight and the shrinkage."""
             shrunk = replace(base.shrunk, log_spare=point[1])
             of_means = log_vague(point[0]) - d / 2 * jnp.log1p(counts / jnp.exp(point[0])).sum()
+            of_means -= jnp.where(self.is_free[1] * jnp.exp(point[0]) < self.most_weight, 0, np.inf)
             return of_means + shrunk.log_evidence(n, scatter(point[0])) + shrunk.log_prior()
 
         def walked(log_target: Any, start: list[Array], is_free: Array, shortest: float) -> Array:

@@ -14,20 +14,30 @@ _OF_FLAT_DIRECTIONS = 0.1
 _MANY_COLUMNS = 7
 
 
+def most_weight(columns: int) -> float:
+    """A weight κ charges each cluster d/2 log(1 + 1/κ) nats for its first row.
+
+    Left free, it rises until clusters are cheap, and any lump or skew in a group gets its own. The
+    bound eases with d, so that the charge stays under 40 nats and does not hide real groups.
+    """
+    return 0.02 + (columns / 100) ** 2
+
+
 def first_base(
     shape: tuple[int, int],
     least_dof: float,
     dof: Any,
     weight: Any,
+    most: float = np.inf,
     mean: Any = None,
     power: int = 1,
-) -> tuple[NormalBase, np.ndarray, np.ndarray]:
+) -> tuple[NormalBase, np.ndarray, np.ndarray, np.ndarray]:
     """The fields of a `NormalLearner`, for groups of columns. A setting that is given stays."""
     groups, size = shape
     spare = least_dof if dof is None else 1.0
     base = NormalBase(
         np.full(groups, np.log(spare)),
-        np.full(groups, float(weight or _WEIGHT)),
+        np.full(groups, float(weight or min(_WEIGHT, most / 2))),
         np.tile(np.eye(size) * _VARIANCE ** (power / 2), (groups, 1, 1)),
         Shrunk.near(np.full(shape, _VARIANCE), power),
         np.zeros(1) if power > 0 and size >= _MANY_COLUMNS else None,
@@ -38,6 +48,7 @@ def first_base(
         base,
         np.array(least_dof if dof is None else dof - spare, float),
         np.array([dof is None, weight is None], float),
+        np.array(most),
     )
 
 

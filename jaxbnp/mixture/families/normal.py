@@ -18,7 +18,7 @@ from jaxbnp.mixture.families.interval_part import (
     representatives,
     units_of_censored,
 )
-from jaxbnp.mixture.families.learned import first_base, least_variances
+from jaxbnp.mixture.families.learned import first_base, least_variances, most_weight
 from jaxbnp.mixture.families.normal_part import NormalPart, rounding_variances
 from jaxbnp.mixture.families.units import Units
 from jaxbnp.mixture.families.warps import Warp, warped
@@ -147,14 +147,12 @@ class Normal(ConjugateFamily):
     def _learned(self, floor: np.ndarray, per_weight: np.ndarray) -> tuple[Any, Any]:
         """A factor, whose own base is never used, and its learner."""
         (groups, size, _), floor = floor.shape, np.pad(floor, [(0, 0), (1, 0), (1, 0)])
+        settings = self.weight, most_weight(groups * size), self.mean
         if self.covariance == "shared" and size > 1:
-            fields = first_base((1, size), 3.0, self._checked_dof(1), self.weight, self.mean, -1)
-            return Shared(np.eye(size), 1.0, 1.0, floor[0], per_weight[0, 0, 1:]), SharedLearner(
-                *fields
-            )
-        fields = first_base(
-            (groups, size), size + 2.0, self._checked_dof(size), self.weight, self.mean
-        )
+            fields = first_base((1, size), 3.0, self._checked_dof(1), *settings, -1)
+            shared = Shared(np.eye(size), 1.0, 1.0, floor[0], per_weight[0, 0, 1:])
+            return shared, SharedLearner(*fields)
+        fields = first_base((groups, size), size + 2.0, self._checked_dof(size), *settings)
         factor = Gaussian(0 * floor + np.eye(size + 1), np.full(groups, size + 2.0), floor, 1)
         return factor, GaussianLearner(*fields, per_weight)
 
