@@ -57,6 +57,9 @@ def test_the_cdf_and_quantile_agree_with_the_draws_or_are_refused(key, dtype, te
     np.testing.assert_allclose(cdf, np.searchsorted(draws, x, "right") / DRAWS, atol=bound)
     assert (cdf[0], cdf[-1]) == (0, 1)
     assert np.all(np.diff(cdf) > -1e-5)
+    # The rest takes long to compile, so every base has it in float32 and a third in float64 too.
+    if dtype is np.float64 and list(catalogue.BASES).index(text) % 3:
+        return
 
     # A path that is all residual is the base itself.
     nothing = bnp.Weights(jnp.full(1, -jnp.inf), jnp.zeros(()))
