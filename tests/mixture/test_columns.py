@@ -158,7 +158,7 @@ def test_times_of_another_kind_are_refused():
 def test_the_summary_counts_lone_rows_apart_and_gives_a_categorys_share():
     table = read({"kind": list("aaabbc")})
     text = describe_groups(table, np.array([0, 0, 0, 0, 1, 2]), np.ones(6), [])
-    assert text.startswith("1 group among 6 rows, and 2 rows in no group, with labels from 1 on")
+    assert text.startswith("1 group among 6 rows, of which 2 are in no group (labels from 1 on)")
     assert text.endswith("a 75%")
 
 

@@ -50,7 +50,18 @@ def test_lumps_within_real_groups_get_few_labels_of_their_own():
 
 @pytest.mark.parametrize("d", [2, 30, 100, 256])
 def test_one_cloud_has_one_label(d):
-    assert not fit(simulated(d, "correlated", n=450, gap=0.0)[0]).labels.any()
+    x = simulated(d, "correlated", n=450, gap=0.0)[0]
+    assert not bnp.mixture.fit(jax.random.key(0), x, chains=2, draws=100).labels.any()
+
+
+def test_a_real_cluster_of_three_rows_outlasts_the_warm_up():
+    x = simulated(100, "shared", n=300, gap=0.0)[0]
+    x[:3] += 2
+    assert fit(x).labels.tolist() == [1] * 3 + [0] * 297
+
+
+def test_a_summary_says_when_the_chains_are_too_short(key):
+    assert "have not mixed" in bnp.mixture.fit(key, NOISE[:, :2], chains=2, draws=20).summary()
 
 
 @pytest.mark.parametrize("d", [12, 120])

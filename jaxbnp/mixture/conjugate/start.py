@@ -3,6 +3,7 @@
 import numpy as np
 
 _MOST_AXES, _MOST_ROWS, _LLOYD_STEPS = 24, 5000, 10
+_MOST_IN_A_REMNANT = 3
 # The share of a normal law's variance that is left within its two halves.
 _OF_NORMAL = 1 - 2 / np.pi
 
@@ -32,6 +33,10 @@ def main_axes(coordinates: np.ndarray) -> np.ndarray:
     return coordinates @ np.linalg.svd(some, full_matrices=False)[2][:_MOST_AXES].T
 
 
+def _nearest(rows: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    return np.argmax(rows @ centres.T - np.sum(centres**2, axis=1) / 2, axis=1)
+
+
 def first_labels(rng: np.random.Generator, coordinates: np.ndarray, count: int) -> np.ndarray:
     """By k-means on the first rows, from the seeds of k-means++."""
     some = coordinates[:_MOST_ROWS].astype(float)
@@ -43,11 +48,26 @@ def first_labels(rng: np.random.Generator, coordinates: np.ndarray, count: int) 
         centres = np.vstack([centres, some[rng.choice(len(some), p=nearest / nearest.sum())]])
 
     def nearest_centre(rows: np.ndarray) -> np.ndarray:
-        found = np.argmax(rows @ centres.T - np.sum(centres**2, axis=1) / 2, axis=1)
-        return np.unique(found, return_inverse=True)[1].astype(np.int32)
+        return np.unique(_nearest(rows, centres), return_inverse=True)[1].astype(np.int32)
 
     for _ in range(_LLOYD_STEPS):
         labels = nearest_centre(some)
         members = labels == np.arange(labels.max() + 1)[:, None]
         centres = members @ some / members.sum(axis=1, keepdims=True)
     return nearest_centre(coordinates)
+
+
+def without_remnants(labels: np.ndarray, coordinates: np.ndarray) -> np.ndarray | None:
+    """With the rows of tiny clusters moved to the nearest others, or None if none need moving.
+
+    In many dimensions a surplus cluster wears down to the two or three rows that are most alike.
+    Its atom then fits them so well that they stay for thousands of steps. A real one forms again.
+    """
+    sizes = np.bincount(labels)
+    kept, moves = np.flatnonzero(sizes > _MOST_IN_A_REMNANT), sizes[labels] <= _MOST_IN_A_REMNANT
+    if coordinates.shape[1] < _MOST_AXES or not (kept.size and moves.any()):
+        return None
+    centres = np.stack([coordinates[labels == label].mean(axis=0) for label in kept])
+    labels = np.searchsorted(kept, labels).astype(np.int32)
+    labels[moves] = _nearest(coordinates[moves], centres)
+    return labels

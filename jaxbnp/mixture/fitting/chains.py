@@ -21,7 +21,7 @@ from jaxbnp._support.warn import warn
 from jaxbnp._xla.blocks import on_cpu
 from jaxbnp._xla.settings import with_settings
 from jaxbnp._xla.unpromised import current_settings
-from jaxbnp.mixture.conjugate.start import first_labels
+from jaxbnp.mixture.conjugate.start import first_labels, without_remnants
 from jaxbnp.mixture.families.family import Model, host_generator
 from jaxbnp.mixture.fitting.draws import Draws
 from jaxbnp.mixture.fitting.segments import SPARE_SLOTS, Chain, Segment, segment_runner
@@ -102,9 +102,10 @@ class Run:
         of_base = self.model.traces(jax.tree.map(lambda leaf: leaf[counted], bases))
         return {name: trace[counted] for name, trace in traces.items()} | of_base, draws
 
-    def _segments(self, kernel: Kernel, key: Array, chain: Chain) -> Any:
+    def _segments(self, kernel: Kernel, key: Array, chain: Chain, coordinates: Any) -> Any:
         """Yields each segment with the number of its first step."""
         done, total, capacity, run = 0, self.warmup + self.draws, self.capacity, None
+        clearings = {self.warmup // 2, self.warmup * 4 // 5} - {0} if self.model.base_bytes else ()
         while done < total and not self._stop.is_set():
             if run is None:
                 step_bytes = 16 * padded_size(len(self.table)) + self._bytes_of(capacity)
@@ -115,7 +116,8 @@ class Run:
                 with self._compiling:  # No steps, so that one thread compiles for all.
                     run(chain, np.int32(0), np.int32(0))
             # The first segments are short, so that the user soon hears how it is going.
-            steps, began = min(length, total - done, 2 * done + 1), time.perf_counter()
+            end = min((step for step in clearings if step > done), default=total)
+            steps, began = min(length, end - done, 2 * done + 1), time.perf_counter()
             segment = run(chain, np.int32(done), np.int32(steps))
             if segment.has_failed:
                 raise FloatingPointError(
@@ -130,6 +132,12 @@ class Run:
                 capacity, run = capacity * (2 if capacity < 64 else 4), None
                 self._require_room(capacity)
                 chain = Chain(kernel.widened(chain.state, capacity), chain.prior)
+            if done in clearings:
+                labels = np.asarray(kernel.snapshot(chain.state).labels)[: len(self.table)]
+                if (labels := without_remnants(labels, coordinates)) is not None:
+                    # Each step's key comes from its number, so this one is free.
+                    own, labels = jax.random.fold_in(key, total + done), padded(labels, NOWHERE)
+                    chain = _start(kernel, own, chain.prior, labels, capacity)
 
     def _tell_if_long(self) -> bool:
         turns = -(-self.chains // _workers(self.chains, len(self.devices)))
@@ -162,7 +170,7 @@ class Run:
                 with self._compiling:
                     chain = _start(own, first, self.prior, labels, self.capacity)
                 parts = []
-                for done, segment in self._segments(own, rest, chain):
+                for done, segment in self._segments(own, rest, chain, coordinates):
                     parts.append(self._kept(segment, done, places))
                     advance(int(segment.steps))
                 return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

@@ -27,6 +27,10 @@ class Diagnostic(NamedTuple):
     r_hat: float
     ess: float
 
+    @property
+    def is_poor(self) -> bool:
+        return not (self.r_hat <= _WORST_R_HAT and self.ess >= _FEWEST_EFFECTIVE)
+
 
 def diagnose(trace: np.ndarray) -> Diagnostic:
     """ArviZ's rank-normalized split R-hat and bulk ESS, for values shaped (chains, draws)."""
@@ -45,9 +49,9 @@ def diagnose(trace: np.ndarray) -> Diagnostic:
 
 def warn_of_poor_mixing(diagnostics: dict[str, Diagnostic], warmup: int, draws: int) -> None:
     poor = [
-        f"{name} has R-hat {r_hat:.2f} and {ess:.0f} effective draws"
-        for name, (r_hat, ess) in diagnostics.items()
-        if not (r_hat <= _WORST_R_HAT and ess >= _FEWEST_EFFECTIVE)
+        f"{name} has R-hat {own.r_hat:.2f} and {own.ess:.0f} effective draws"
+        for name, own in diagnostics.items()
+        if own.is_poor
     ]
     if poor:
         found = "; ".join(poor) if draws >= _FEWEST_DRAWS else "they are too short to judge"

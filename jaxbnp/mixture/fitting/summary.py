@@ -55,7 +55,10 @@ def describe_chains(traces: dict[str, np.ndarray], diagnostics: dict[str, Diagno
         r_hat, ess = diagnostics[name]
         figures = (f"{x:.3g}" for x in (trace.mean(), trace.std(), *ends))
         rows.append([name, *figures, f"{ess:.0f}", f"{r_hat:.3f}"])
-    return _aligned(rows) + "\nnum_clusters also counts small clusters that come and go."
+    lines = [_aligned(rows), "num_clusters also counts small clusters that come and go."]
+    if any(diagnostics[name].is_poor for name in ("num_clusters", "log_score")):
+        lines.append("The chains have not mixed, so a longer run may find other groups.")
+    return "\n".join(lines)
 
 
 def describe_columns(kinds: dict[Hashable, str], table: Table) -> str:
@@ -84,5 +87,5 @@ def describe_groups(
     notes = [f"Not shown: {more} {what}." for what, more in hidden.items() if more > 0]
     heading = f"{count} group{'s' * (count > 1)} among {len(labels):,} rows"
     if alone := len(sizes) - count:
-        heading += f", and {alone} row{'s' * (alone > 1)} in no group, with labels from {count} on"
+        heading += f", of which {alone} {'are' if alone > 1 else 'is'} in no group (labels from {count} on)"
     return "\n".join([heading, _aligned(rows), *notes])
