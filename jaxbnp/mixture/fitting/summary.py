@@ -87,5 +87,6 @@ def describe_groups(
     notes = [f"Not shown: {more} {what}." for what, more in hidden.items() if more > 0]
     heading = f"{count} group{'s' * (count > 1)} among {len(labels):,} rows"
     if alone := len(sizes) - count:
-        heading += f", of which {alone} {'are' if alone > 1 else 'is'} in no group (labels from {count} on)"
+        verb = "are" if alone > 1 else "is"
+        heading += f", of which {alone} {verb} in no group (labels from {count} on)"
     return "\n".join([heading, _aligned(rows), *notes])
