@@ -154,7 +154,9 @@ def exact_cdf(law: Law, key: Array, x: Array, shape: Shape) -> Array:
         sums = jnp.cumsum(exp_once(log_masses - largest), axis=1)
         if sums.shape[1] > 16:
             sums = -mend_order(-sums)  # XLA sums longer rows in blocks, which can make them dip.
-        return (sums[:, :-1] / sums[:, -1:])[:, rank]
+        below, total = sums[:, :-1], sums[:, -1:]
+        # XLA multiplies by the total's reciprocal, which can fall short of 1.
+        return jnp.where(below == total, 1, below / total)[:, rank]
 
     values = _from_log_masses(summed, law, key, base_masses, cells, shape)
     values = nan_unless(jnp.broadcast_to(known[..., rank], values.shape), values)
