@@ -48,10 +48,15 @@ def test_lumps_within_real_groups_get_few_labels_of_their_own():
     assert adjusted_rand_score(cultivars, fit(x).labels) > 0.8
 
 
-@pytest.mark.parametrize("d", [2, 30, 100, 256])
+@pytest.mark.parametrize("d", [2, 30, 100])
 def test_one_cloud_has_one_label(d):
     x = simulated(d, "correlated", n=450, gap=0.0)[0]
     assert not bnp.mixture.fit(jax.random.key(0), x, chains=2, draws=100).labels.any()
+
+
+def test_a_cloud_with_as_many_columns_as_rows_has_one_label():
+    """Around a fixed centre, nearly every row would be a cluster."""
+    assert not fit(simulated(100, "shared", n=100, gap=0.0)[0]).labels.any()
 
 
 def test_a_real_cluster_of_three_rows_outlasts_the_warm_up():

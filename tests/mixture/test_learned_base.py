@@ -103,7 +103,9 @@ def test_against_quadrature(case, key):
     chain = np.column_stack([exact.features(result.draws.labels.astype(int)), *logs])
     assert exact.agrees(chain, expected(joint))
     for name in names:
-        assert not exact.agrees(chain, expected(joint * getattr(base, name) ** 0.35))
+        # The bound leaves the weight little room, so its power is raised to tilt the law as much.
+        tilt = getattr(base, name) ** (0.8 if name == "weight" else 0.35)
+        assert not exact.agrees(chain, expected(joint * tilt))
 
     # The harmonic mean of a row's pointwise likelihood is its density given the other rows.
     base = base._replace(typical=np.linalg.inv(1 / base.typical)) if "shared" in case else base

@@ -183,7 +183,8 @@ class ConjugateKernel(Kernel):
             items = items._replace(log_alone=log_alone)
         completed = state.completed and (rows, items)
         state = state._replace(clusters=clusters, completed=completed, base=base)
-        return replace(self, factor=factor, items=items, learner=None), state
+        fixed = replace(self, factor=factor, items=items, learner=None)
+        return replace(fixed, is_collapsed=self.is_collapsed and factor.has_quick_evidence), state
 
     def step(self, key: Array, state: Any, prior: Process) -> tuple[Any, Array, Array]:
         if self.learner:
