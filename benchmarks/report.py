@@ -1,4 +1,4 @@
-"""The tables and the chart of docs/benchmarks.md: the worst of three runs of `benchmarks.speed`.
+"""Tables and a chart of the worst of three runs of `benchmarks.speed`.
 
     python -m benchmarks.report CHART.png
 
