@@ -134,9 +134,9 @@ class Run:
                 chain = Chain(kernel.widened(chain.state, capacity), chain.prior)
             if done in clearings:
                 labels = np.asarray(kernel.snapshot(chain.state).labels)[: len(self.table)]
-                if (labels := without_remnants(labels, coordinates)) is not None:
+                if (cleared := without_remnants(labels, coordinates)) is not None:
                     # Each step's key comes from its number, so this one is free.
-                    own, labels = jax.random.fold_in(key, total + done), padded(labels, NOWHERE)
+                    own, labels = jax.random.fold_in(key, total + done), padded(cleared, NOWHERE)
                     chain = _start(kernel, own, chain.prior, labels, capacity)
 
     def _tell_if_long(self) -> bool:
