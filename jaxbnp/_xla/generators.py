@@ -102,9 +102,8 @@ def _signed(size: Array, positive: Array) -> Array:
 def uniform(words: Array, tag: Array, shape: Shape, dtype: np.dtype, signed: bool) -> Array:
     """On (0, 1), or on [-½, ½] without 0; from over 60 bits, so finely spaced near 0."""
     draw, counter = (_double, np.uint64) if dtype == np.float64 else (_single, np.uint32)
-    size, positive = draw(
-        _with_counters_for(words, shape), tag, lax.iota(counter, math.prod(shape))
-    )
+    flat = (math.prod(shape),)  # One long loop is quicker than one for each row.
+    size, positive = draw(_with_counters_for(words, shape), tag, _counters(flat, counter))
     if signed:
         return _signed(size, positive).reshape(shape)
     return materialize(jnp.where(size < 1, size, 1 - epsilon(size) / 2)).reshape(shape)

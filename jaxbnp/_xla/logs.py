@@ -49,6 +49,7 @@ def _pade_log(x: Array, offset: float) -> Array:
 def _single_log1p(x: Array) -> Array:
     """The log of the rounded sum, and a first-order term for what the rounding lost."""
     rounded = 1 + x
+    # Without `abs`, XLA would cancel the two ones.
     lost = jnp.where((rounded > 0) & (rounded < 2), x - (jnp.abs(rounded) - 1), 0)
     return jnp.log(rounded) + lost / jnp.where(lost == 0, 1, rounded)
 
