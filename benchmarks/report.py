@@ -6,8 +6,10 @@ It needs Linux's `taskset`.
 """
 
 import json
+import os
 import subprocess
 import sys
+import tempfile
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -32,8 +34,12 @@ def middle(rows, field):
     return np.median([row[field] for row in rows])
 
 
-def figure(value):
-    return "" if np.isnan(value) else f"{value:.1f}" if value < 10 else f"{value:.0f}"
+def figure(value, rounded=np.floor):
+    """To two digits, rounded against us."""
+    if np.isnan(value):
+        return ""
+    unit = 10.0 ** max(np.floor(np.log10(value)) - 1, -1)
+    return f"{rounded(value / unit) * unit:.{int(unit < 1)}f}"
 
 
 def chart(doubles, path):
@@ -50,35 +56,37 @@ def chart(doubles, path):
     picture.savefig(path, dpi=110)
 
 
-def report(runs, path):
-    doubles, singles, spread = (list(zip(*own, strict=True)) for own in zip(*runs, strict=True))
+def report(doubles, singles, spread, path):
+    """Each holds a work's rows, one from each run."""
     chart(doubles, path)
-    ratios = (
+    table = (
         (
             pair[0][0]["name"],
             pair[0][0]["peer"]["name"],
             *(figure(lowest(rows, kind)) for kind in ("peer", "by hand") for rows in pair),
+            figure(1 / lowest(pair[0], "floor"), np.ceil),
+            figure(middle(pair[0], "warm") * 1e3, np.ceil),
+            figure(pair[0][0]["cold"], np.ceil),
         )
         for pair in zip(doubles, singles, strict=True)
     )
-    markdown_table("Work|Peer|Float64|Float32|By hand, float64|By hand, float32", ratios)
-    costs = (
-        (
-            one[0]["name"],
-            figure(middle(one, "warm") * 1e3),
-            figure(1 / lowest(one, "floor")),
-            figure(middle(one, "warm") / middle(every, "warm")),
-            figure(middle(one, "cold")),
-        )
-        for one, every in zip(doubles, spread, strict=True)
+    header = "Work|Peer|Float64|Float32|By hand, 64|By hand, 32|Over the floor|Warm, ms|Cold, s"
+    markdown_table(header, table)
+    alone = {rows[0]["name"]: middle(rows, "warm") for rows in doubles}
+    gains = (
+        (rows[0]["name"], figure(alone[rows[0]["name"]] / middle(rows, "warm"))) for rows in spread
     )
-    markdown_table("Work|Warm, ms|Over the floor|Gain from two cores|Cold, s", costs)
+    markdown_table("Work|Gain from all cores", gains)
 
 
 def main():
     (path,) = sys.argv[1:]
-    runs = [(run(ONE_CORE), run(ONE_CORE, "--float32"), run((), "--alone")) for _ in range(RUNS)]
-    report(runs, path)
+    settings = (ONE_CORE,), (ONE_CORE, "--float32"), ((), "--alone", "--only", "1e6")
+    with tempfile.TemporaryDirectory() as cache:
+        # Only the first run compiles, so the cold times are its own.
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+        runs = [[run(*setting) for setting in settings] for _ in range(RUNS)]
+    report(*(list(zip(*own, strict=True)) for own in zip(*runs, strict=True)), path)
 
 
 if __name__ == "__main__":

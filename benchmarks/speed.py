@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks import peers
 from benchmarks.common import markdown_table, median_and_range, seconds
-from benchmarks.works import KEY, MILLION, every_work, in_jax
+from benchmarks.works import KEY, MILLION, TURN_SECONDS, every_work, in_jax
 from jaxbnp.variates.stream import Stream
 
 SLOW_SECONDS = 0.4
@@ -38,11 +38,9 @@ def against(ours, timers):
     if not first:
         return None
     fastest = min(first, key=first.get)
-    rounds = 3 if first[fastest] > SLOW_SECONDS else 9
-    times = np.array([(seconds(ours, 0.1, 1), timers[fastest]()) for _ in range(rounds)])
-    ratios = times[:, 1] / times[:, 0]
-    others = {name: taken / np.median(times[:, 0]) for name, taken in first.items()}
-    return {"name": fastest, "ratios": ratios.tolist(), "first round": others}
+    rounds = 2 if first[fastest] > SLOW_SECONDS else 7
+    ratios = [timers[fastest]() / seconds(ours, TURN_SECONDS, 1) for _ in range(rounds)]
+    return {"name": fastest, "ratios": ratios}
 
 
 def measured(work, alone):

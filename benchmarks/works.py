@@ -15,6 +15,7 @@ from benchmarks import by_hand, exact_peers, peers
 from benchmarks.common import seconds
 
 MILLION = 10**6
+TURN_SECONDS = 0.06
 KEY = jax.random.key(0)
 # Before any rejection: four for each cell, and thirteen for the stick and the mass.
 UNIFORMS_OF_AN_EXACT_PATH = 4 * len(peers.POINTS) + 13
@@ -36,14 +37,20 @@ class Work(NamedTuple):
 
 
 def in_python(function, *arguments):
-    return partial(seconds, partial(function, *arguments), 0.1, 1)
+    return partial(seconds, partial(function, *arguments), TURN_SECONDS, 1)
 
 
 def in_jax(function, arrays, *fixed):
     """`function(*arrays, *fixed)`, compiled on first use and outside the timing."""
     arrays = jax.tree.map(jnp.asarray, arrays)
     compiled = cache(lambda: jax.jit(lambda *own: function(*own, *fixed)).lower(*arrays).compile())
-    return lambda: seconds(partial(compiled(), *arrays), 0.1, 1)
+    return lambda: seconds(partial(compiled(), *arrays), TURN_SECONDS, 1)
+
+
+def by_a_tenth(timer_for, *arrays):
+    """For the slowest peers: ten times their time on a tenth, which the cache favours."""
+    timer = timer_for([x[: MILLION // 10] if np.ndim(x) else x for x in arrays])
+    return lambda: 10 * timer()
 
 
 def weights(method, paths):
@@ -65,11 +72,11 @@ def quantiles():
             "R": partial(peers.r_seconds, "qgamma(p, a)", p=p, a=np.ravel(a)),
             "SciPy": in_python(special.gammaincinv, a, p),
         }
-        hand = {"TFP": in_jax(by_hand.gamma_quantile, (p, a))}
+        hand = {"TFP": by_a_tenth(partial(in_jax, by_hand.gamma_quantile), p, a)}
         yield Work(f"1e6 gamma quantiles, {label}", gamma, (p, a), 0, rivals, hand)
     rivals = {
         "R statmod": partial(peers.r_seconds, "qinvgauss(p, 0.02, 0.0004)", "statmod", p=p),
-        "SciPy": in_python(stats.invgauss(0.02 / 0.0004, scale=0.0004).ppf, p),
+        "SciPy": by_a_tenth(lambda own: in_python(stats.invgauss(50, scale=0.0004).ppf, *own), p),
     }
     wald = bnp.special.inverse_gaussian_log_quantile
     yield Work("1e6 inverse-Gaussian quantiles", wald, (p, 0.02, 0.0004), 0, rivals, {})

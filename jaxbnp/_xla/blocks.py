@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxbnp._support.memory import device_memory
 from jaxbnp._xla import loops
+from jaxbnp._xla.kernels import mesh_of
 from jaxbnp._xla.unpromised import with_vmap_rule
 
 _CPU_ATOMS = 2**20
@@ -83,13 +84,8 @@ def fill_blocks(
     return lax.fori_loop(0, count, write, loops.start(blank, partial(write, jnp.int32(0))))
 
 
-def _is_on_a_mesh(*arrays: Array) -> bool:
-    meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)
-    return not all(mesh.empty for mesh in meshes)
-
-
 def _by_members(atoms: int, function: Callable[..., Any], *arrays: Array) -> Any:
-    if _is_on_a_mesh(*arrays):  # The members may be spread over devices.
+    if not mesh_of(*arrays).empty:  # The members may be spread over devices.
         return jax.vmap(function)(*arrays)
     total = len(arrays[0])
     if atoms >= _WORTH_ITS_OWN_TURN or not total:
@@ -109,7 +105,7 @@ def mapped_in_turns(work: Callable[[], Any], atoms: int) -> Any:
     All at once, they would outgrow the cache, take both sides of every branch, and wait for the
     slowest in every loop.
     """
-    if atoms < _WORTH_TURNS or not on_cpu() or _is_on_a_mesh():
+    if atoms < _WORTH_TURNS or not on_cpu() or not mesh_of().empty:
         return work()
     return with_vmap_rule(work, partial(_by_members, atoms))
 

@@ -28,6 +28,12 @@ def kernel(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     return compiled
 
 
+def mesh_of(*arrays: Any) -> jax.sharding.AbstractMesh:
+    """The mesh that is in force, or else the first that an array lies on. It may be empty."""
+    meshes = get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)
+    return next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+
+
 def _with_automatic_axes(function: Callable[..., Any], *arrays: Any) -> Any:
     """Explicit axes would need a sharding spelled out at every reshape, gather and loop.
 
@@ -35,8 +41,7 @@ def _with_automatic_axes(function: Callable[..., Any], *arrays: Any) -> Any:
     device. An axis that `vmap` has taken keeps its sharding.
     """
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves(arrays)]
-    meshes = get_abstract_mesh(), *(x.sharding.mesh for x in types)
-    mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+    mesh = mesh_of(*jax.tree.leaves(arrays))
     if not mesh.explicit_axes:
         return function(*arrays)
     split = {x.shape: x.sharding.spec for x in types if any(x.sharding.spec)}

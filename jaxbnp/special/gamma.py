@@ -72,7 +72,7 @@ def _solve_small_shape(log_lower: Array, log_upper: Array, a: Array) -> Array:
     root = log_lower / a
     v = -log(jnp.maximum(-expm1(jnp.maximum(root, -9)), tiny(root)))
     x = v + (a - 1) * log1p(v * (0.4385 - a * (0.016 - 0.0017 * a)))
-    guess = jnp.where(root < -9, root + log_gamma_1p(a) / a, log(x))
+    guess = log(x) + jnp.minimum(root + 9, 0)
     return _refine(guess, log_lower, log_upper, a, _small_shape_tail, 1.0)
 
 

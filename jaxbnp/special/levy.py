@@ -166,7 +166,7 @@ def _inverse_rule(log_x: Array, inputs: Any, tangents: Any) -> Array:
 def log_inverse(y: Array, alpha: Array, *, ascends: bool = False) -> Array:
     """log x such that Γ(-α, x) = y, for positive finite y that has the shape of the result."""
     at, fixed = lax.stop_gradient((y, alpha))
-    if alpha.size == 1 and y.size >= 4 * table.WORTH_TABULATING:
+    if alpha.size == 1 and y.size >= 2 * table.WORTH_TABULATING:
         shared = partial(_interpolate, alpha=fixed.reshape(()))
         at = jnp.clip(at, 2 * tiny(y), 0.25 / tiny(y))
         log_x = table.tabulated(shared, at, rows_are_sorted=ascends)
