@@ -56,7 +56,7 @@ def chart(doubles, path):
     picture.savefig(path, dpi=110)
 
 
-def report(doubles, singles, spread, path):
+def report(doubles, singles, path):
     """Each holds a work's rows, one from each run."""
     chart(doubles, path)
     table = (
@@ -72,21 +72,24 @@ def report(doubles, singles, spread, path):
     )
     header = "Work|Peer|Float64|Float32|By hand, 64|By hand, 32|Over the floor|Warm, ms|Cold, s"
     markdown_table(header, table)
-    alone = {rows[0]["name"]: middle(rows, "warm") for rows in doubles}
-    gains = (
-        (rows[0]["name"], figure(alone[rows[0]["name"]] / middle(rows, "warm"))) for rows in spread
-    )
-    markdown_table("Work|Gain from all cores", gains)
+
+
+def gain_from_cores():
+    one, every = (run(own, "--alone", "--only", "1e6 exact")[0]["warm"] for own in (ONE_CORE, ()))
+    return one / every
 
 
 def main():
     (path,) = sys.argv[1:]
-    settings = (ONE_CORE,), (ONE_CORE, "--float32"), ((), "--alone", "--only", "1e6")
+    doubles = [run(ONE_CORE)]  # Its cold times must owe nothing to the cache.
     with tempfile.TemporaryDirectory() as cache:
-        # Only the first run compiles, so the cold times are its own.
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
-        runs = [[run(*setting) for setting in settings] for _ in range(RUNS)]
-    report(*(list(zip(*own, strict=True)) for own in zip(*runs, strict=True)), path)
+        singles = [run(ONE_CORE, "--float32") for _ in range(RUNS)]
+        doubles += [run(ONE_CORE) for _ in range(RUNS - 1)]
+    del os.environ["JAX_COMPILATION_CACHE_DIR"]
+    report(*(list(zip(*runs, strict=True)) for runs in (doubles, singles)), path)
+    gain = min(gain_from_cores() for _ in range(RUNS))
+    print(f"\nAll cores draw a million exact paths {figure(gain)} times as fast as one.")
 
 
 if __name__ == "__main__":

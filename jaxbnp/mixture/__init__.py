@@ -6,7 +6,8 @@ from jaxbnp.mixture.families.normal import Normal
 from jaxbnp.mixture.families.product import Product
 from jaxbnp.mixture.families.regression import LinearRegression
 from jaxbnp.mixture.fitting.diagnostics import MixingWarning
-from jaxbnp.mixture.fitting.fit import fit
+from jaxbnp.mixture.fitting.fit import fit, load
+from jaxbnp.mixture.fitting.given import Given
 from jaxbnp.mixture.fitting.result import Result
 from jaxbnp.mixture.general.gibbs import Gibbs, Info
 from jaxbnp.mixture.state import State
@@ -17,6 +18,7 @@ __all__ = [
     "Censored",
     "Custom",
     "Gibbs",
+    "Given",
     "Info",
     "LinearRegression",
     "MixingWarning",
@@ -26,4 +28,5 @@ __all__ = [
     "Result",
     "State",
     "fit",
+    "load",
 ]

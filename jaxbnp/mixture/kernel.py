@@ -29,6 +29,10 @@ class Kernel(ABC):
         """A state near this partition."""
 
     @abstractmethod
+    def resumed(self, key: Array, snapshot: Snapshot, steps: Array) -> Any:
+        """The state of a chain that has taken this many steps. Its labels are padded."""
+
+    @abstractmethod
     def step(self, key: Array, state: Any, prior: Process) -> tuple[Any, Array, Array]:
         """The next state, whether it ran out of room, and whether a likelihood was NaN."""
 

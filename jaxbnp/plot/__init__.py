@@ -1,6 +1,13 @@
 """Matplotlib pictures. Each draws on `ax`, or on the current axes, and returns them."""
 
-from jaxbnp.plot.mixtures import cluster_count, clusters, co_clustering, density, traces
+from jaxbnp.plot.mixtures import (
+    cluster_count,
+    clusters,
+    co_clustering,
+    conditional,
+    density,
+    traces,
+)
 from jaxbnp.plot.processes import cdf_band, discovery_curve, num_clusters, paths
 
 __all__ = [
@@ -8,6 +15,7 @@ __all__ = [
     "cluster_count",
     "clusters",
     "co_clustering",
+    "conditional",
     "density",
     "discovery_curve",
     "num_clusters",

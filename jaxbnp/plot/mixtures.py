@@ -9,6 +9,7 @@ from jaxbnp._support.warn import warn
 from jaxbnp._xla.settings import in_float64
 from jaxbnp.mixture import Result
 from jaxbnp.mixture.fitting.hyperpriors import HYPERPRIORS
+from jaxbnp.mixture.tables.clocks import as_number
 from jaxbnp.partitions import large
 from jaxbnp.plot.axes import Axes, current_unless
 from jaxbnp.sampling.prior import host_law
@@ -173,6 +174,64 @@ def clusters(result: Result, columns: Any = None, *, ax: Axes | None = None, **s
     _label(ax.xaxis, result, names[0])
     _label(ax.yaxis, result, names[1])
     ax.legend(title="label")
+    return ax
+
+
+def conditional(
+    result: Result,
+    y: Any,
+    x: Any,
+    *,
+    quantiles: Sequence[float] = (0.1, 0.5, 0.9),
+    level: float | None = 0.95,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw the mean and quantiles of one column given another, over the data.
+
+    Args:
+        result: From `jaxbnp.mixture.fit`.
+        y: The name or number of the column to predict.
+        x: That of the one column that is known.
+        quantiles: The chances of the thin curves.
+        level: The mass of the mean's band, or None for no band.
+        ax: Where to draw; the current axes by default.
+        **style: Passed to Matplotlib's `plot`, for the mean.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> x, noise = np.random.default_rng(0).normal(size=(2, 90))
+        >>> result = bnp.mixture.fit(jax.random.key(0), {"x": x, "y": 3 * x + noise / 10})
+        >>> [line.get_label() for line in bnp.plot.conditional(result, "y", "x").lines]
+        ['mean', '10%', '50%', '90%']
+    """
+    (y, x), ax = _numeric_columns(result, [y, x], 2), current_unless(ax)
+    columns, grid = result.table.columns, _grid(result, x, 200)
+    grid = grid[(grid >= np.nanmin(columns[x])) & (grid <= np.nanmax(columns[x]))]
+    grid = np.sort(result.model.levels.get(x, grid))
+    given = result.given(_with_the_rest_missing(result, {x: grid}))
+
+    def numbers(values: Any) -> np.ndarray:
+        return (
+            np.array(list(map(as_number, values.tolist()))) if y in result.table.clocks else values
+        )
+
+    shown = slice(None, None, -(-len(result.table) // _MOST_POINTS))
+    ax.scatter(columns[x][shown], columns[y][shown], s=10, color="0.6", linewidths=0)
+    mean, *band = given.mean(y, level=level) if level else [given.mean(y)]
+    (line,) = ax.plot(grid, numbers(mean), **{"label": "mean", "linewidth": 2, **style})
+    if band:
+        shading: Any = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+        lower, upper = map(numbers, band)
+        ax.fill_between(grid, lower, upper, label=f"{level:.0%} band of the mean", **shading)
+    for p in quantiles:
+        ax.plot(grid, numbers(given.quantile(y, p)), "--", linewidth=1, label=f"{100 * p:g}%")
+    _label(ax.xaxis, result, x)
+    _label(ax.yaxis, result, y)
+    ax.legend()
     return ax
 
 

@@ -112,6 +112,17 @@ def test_the_gradient_of_a_sampled_variance_is_unbiased(key, kind, parameters, m
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("kind", [bnp.DirichletProcess, bnp.NormalizedInverseGaussianProcess])
+def test_a_tabulated_draws_gradient_matches_differences(key, kind):
+    def squares(concentration):
+        drawn = kind(concentration).sample_weights(key, 400, method=bnp.OrderedQuantiles(100))
+        return jnp.sum(drawn.weights**2)
+
+    both = jax.jit(jax.value_and_grad(squares))
+    assert both(3.0)[1] == pytest.approx((both(3.0001)[0] - both(2.9999)[0]) / 2e-4, rel=1e-6)
+
+
+@pytest.mark.slow
 def test_a_second_derivative_through_several_blocks_is_unbiased(key):
     """Reverse mode drops `custom_jvp` rules inside a scan, so none may be relied on."""
 

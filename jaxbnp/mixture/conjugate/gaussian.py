@@ -71,6 +71,14 @@ class Gaussian(Factor):
         """Each Q with log likelihood -zᵀQz / 2. Its corner holds the constant."""
         return -self.unpacked(atoms) * (1 + np.eye(self.width))
 
+    def precisions(self, atoms: Any) -> Any:
+        """Of the first group's responses."""
+        return self.quadratic_forms(atoms)[:, 0, self.predictors :, self.predictors :]
+
+    def student_power(self, in_group: Array) -> Array:
+        """In a new cluster, a whole row's density is a quadratic to minus this power."""
+        return (self.dof @ in_group + 1) / 2
+
     def statistics(self, rows: Any) -> Array:
         (i, j), z = np.tril_indices(self.width), rows.values
         squares = z[..., i] * z[..., j] + z[..., :1] * self.floor[None, :, i, j]
@@ -89,14 +97,14 @@ class Gaussian(Factor):
         of_dofs = gammaln(self._half_dofs(count)).sum(axis=-1)
         return of_dofs - of_coefficients - of_scale - count * (responses * math.log(math.pi) / 2)
 
-    def _for_each_size(self, method: Callable[..., Array], given: Any) -> Array:
+    def for_each_size(self, method: Callable[..., Array], given: Any) -> Array:
         return jax.vmap(lambda x: method(replace(self, prior=self.prior + x, sizes=None), given))(
             self.sizes
         )
 
     def over_sizes(self, method: Callable[..., Array], given: Any) -> Array:
         """The log of the mean density, from a method that gives it for one size."""
-        return logsumexp(self._for_each_size(method, given), axis=0) - math.log(len(self.sizes))
+        return logsumexp(self.for_each_size(method, given), axis=0) - math.log(len(self.sizes))
 
     def log_evidence_by_group(self, totals: Array) -> Array:
         def of(added: Array) -> Array:
@@ -157,7 +165,7 @@ class Gaussian(Factor):
         """A draw from each posterior: WᵀW, ½ log |Σ⁻¹|, and the number of its size."""
         first, matrices, chosen = self.predictors, self.prior + self.unpacked(totals), None
         if self.sizes is not None:
-            logs = self._for_each_size(Gaussian.log_evidence, totals)
+            logs = self.for_each_size(Gaussian.log_evidence, totals)
             # The triangle has no use for the first normal.
             chosen = jnp.sum(
                 jax.nn.softmax(logs, axis=0).cumsum(axis=0)[:-1] < ndtr(normals[..., 0]), axis=0

@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.tree_util import register_dataclass
 
+from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.matrices import product, solve_by_root
 from jaxbnp.mixture.conjugate.factor import Factor
 from jaxbnp.mixture.conjugate.gaussian import Gaussian
@@ -104,8 +105,18 @@ class GaussianWithHoles(Gaussian):
         def of_atom(form: Array) -> Array:
             return for_each_row(partial(log_integral, form), rows.values[:, 0], rows)
 
-        rows = emptied(rows)
-        added = jax.vmap(of_atom)(self.quadratic_forms(atoms)[:, 0])
+        def as_a_form(form: Array) -> Array:
+            inverse, log_root = whitening(form, holes := rows.holes[0])
+            pulls = product(inverse, form[holes])
+            constant = jnp.sum(holes > 0) * math.log(2 * math.pi) / 2 - log_root
+            return product(pulls.T, pulls)[i, j] / (1 + (i == j)) + constant * (i == 0)
+
+        rows, forms = emptied(rows), self.quadratic_forms(atoms)[:, 0]
+        if isinstance(rows, RowsWithSameHoles):  # One product of matrices then serves all rows.
+            (i, j), z = np.tril_indices(self.width), rows.values[:, 0]
+            added = materialize(jax.vmap(as_a_form)(forms)) @ (z[:, i] * z[:, j]).T
+        else:
+            added = jax.vmap(of_atom)(forms)
         return super().log_likelihoods(atoms, rows) + added
 
     def log_predictive(self, rows: Any) -> Array:
@@ -113,7 +124,7 @@ class GaussianWithHoles(Gaussian):
             return self.over_sizes(GaussianWithHoles.log_predictive, rows)
         inverse = solve_by_root(self.prior[0], np.eye(self.width))[0]
         form = product(inverse.T, inverse).at[0, 0].add(1)
-        return log_student(self, form, (self.dof[0] + 1) / 2, rows)
+        return log_student(self, form, self.student_power(jnp.ones(1)), rows)
 
     def redrawn(self, stream: Stream, atoms: Array, rows: Any) -> Any:
         def one(form: Array, z: Array, holes: Array, normals: Array) -> Array:

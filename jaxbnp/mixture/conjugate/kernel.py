@@ -54,6 +54,18 @@ def _choose(stream: Stream, anchors: Anchors, drawn: Drawn, table: Callable[...,
     return choose_clusters(stream, anchors, drawn.log_jumps, block, of_block)
 
 
+def _completed(
+    stream: Stream, factor: Factor, rows: Any, n: Array, atoms: Array, labels: Array
+) -> tuple[Any, Items]:
+    """With latent values drawn under each row's own atom."""
+
+    def one_block(block: tuple[Any, Array], number: Array) -> Any:
+        return factor.redrawn(stream.child(number), take(atoms, block[1]), block[0])
+
+    rows = by_blocks(one_block, (rows, labels), n, factor.size)
+    return rows, Items.of(factor, rows, n)
+
+
 @register_dataclass
 @dataclass(frozen=True)
 class ConjugateKernel(Kernel):
@@ -73,6 +85,16 @@ class ConjugateKernel(Kernel):
         completed = (self.rows, self.items) if self.factor.has_latent_values(self.rows) else None
         base = self.learner and self.learner.first
         return _State(clusters, jnp.zeros_like(clusters.totals), completed, jnp.int32(0), base)
+
+    def resumed(self, key: Array, snapshot: Snapshot, steps: Array) -> Any:
+        """Latent values were not kept, but a fresh draw given the atoms has the same law."""
+        labels, counts, atoms, base = snapshot
+        completed, items = None, self.items
+        if self.factor.has_latent_values(self.rows):
+            factor = self.learner.at(self.factor, base) if self.learner else self.factor
+            stream = Stream.from_key(key, atoms.dtype)
+            _, items = completed = _completed(stream, factor, self.rows, items.n, atoms, labels)
+        return _State(items.clusters(labels, len(counts)), atoms, completed, steps, base)
 
     @property
     def _sweeps_in_turn(self) -> bool:
@@ -99,21 +121,17 @@ class ConjugateKernel(Kernel):
 
     def _redraw(self, stream: Stream, clusters: Clusters, drawn: Drawn) -> tuple[Any, Array, Array]:
         """Labels given only what was seen, as a latent value ties an item to its cluster."""
-        factor, n = self.factor, self.items.n
         anchors = Anchors.draw(stream, clusters.labels, clusters.counts, heads=0)
 
         def table(atoms: Array, start: Array, block: int) -> Array:
             own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, block), self.rows)
-            return factor.log_likelihoods(atoms, own)
+            return self.factor.log_likelihoods(atoms, own)
 
         choices = _choose(stream, anchors, drawn, table)
         labels = jnp.where(is_held(anchors), clusters.labels, choices.slots)
 
-        def one_block(block: tuple[Any, Array], number: Array) -> Any:
-            return factor.redrawn(stream.child(number), take(drawn.atoms, block[1]), block[0])
-
-        rows = by_blocks(one_block, (self.rows, labels), n, factor.size)
-        return (rows, Items.of(factor, rows, n)), labels, jnp.bool_(False)
+        completed = _completed(stream, self.factor, self.rows, self.items.n, drawn.atoms, labels)
+        return completed, labels, jnp.bool_(False)
 
     def _move(
         self, stream: Stream, move: Array, state: _State, prior: Process

@@ -46,6 +46,13 @@ class Shared(Factor):
         """With a first row and column of zeros, for a row's leading 1."""
         return jnp.pad(self.root.T @ self.root, (1, 0))
 
+    def precisions(self, atoms: Any) -> Any:
+        """Up to a factor for each atom."""
+        return (self.root.T @ self.root)[None]
+
+    def student_power(self, in_group: Any = None) -> Array:
+        return (self.dof + len(self.root)) / 2
+
     def statistics(self, rows: Any) -> Array:
         seen, white = rows.values[:, 0, :1], rows.values[:, 0, 1:] @ self.root.T
         blur = jnp.sum(self._precision * self.floor)
@@ -110,7 +117,7 @@ class Shared(Factor):
             return self.log_alone(rows)
         whitening = jnp.c_[-self.root @ self.centre, self.root]
         form = (whitening.T @ whitening * self.weight / (1 + self.weight)).at[0, 0].add(self.dof)
-        return holes.log_student(self, form, (self.dof + len(self.root)) / 2, rows)
+        return holes.log_student(self, form, self.student_power(), rows)
 
     def redrawn(self, stream: Stream, atoms: Array, rows: Any) -> Any:
         if not self.has_latent_values(rows):

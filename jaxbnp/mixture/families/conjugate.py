@@ -3,11 +3,11 @@
 Its statistics are sums of squares, whose differences float32 could not resolve in a large cluster.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator
+from abc import abstractmethod
+from collections.abc import Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,74 +20,18 @@ from jaxbnp.mixture.conjugate import collapsed
 from jaxbnp.mixture.conjugate.factor import Factor, Joint
 from jaxbnp.mixture.conjugate.items import Items
 from jaxbnp.mixture.conjugate.kernel import ConjugateKernel
-from jaxbnp.mixture.conjugate.learner import Learner, Learners
+from jaxbnp.mixture.conjugate.learner import Learners
 from jaxbnp.mixture.conjugate.plan import chance_of_splitting, plan_moves
 from jaxbnp.mixture.conjugate.start import main_axes
-from jaxbnp.mixture.families.family import Bases, Columns, Family, Model, host_generator
+from jaxbnp.mixture.families.family import Bases, Columns, Components, Family, Model, host_generator
+from jaxbnp.mixture.families.laws import Laws
+from jaxbnp.mixture.families.part import Encoded, Part, by_base, over_atoms
 from jaxbnp.mixture.kernel import Kernel
 from jaxbnp.mixture.state import take
 from jaxbnp.mixture.tables.table import Table
 from jaxbnp.variates.stream import Stream
 
-_TABLE_CELLS, _ATOMS_OF_A_DRAW = 2**20, 32
 _LEFT_OUT = "left out"
-
-
-class Encoded(NamedTuple):
-    factor: Factor
-    rows: Any
-    log_offsets: np.ndarray
-    """What each row's log likelihood has beyond the factor's, such as the change of units."""
-
-
-class Part(ABC):
-    @property
-    @abstractmethod
-    def kinds(self) -> dict[Hashable, str]: ...
-
-    @property
-    def learner(self) -> Learner | None:
-        return None
-
-    def traces(self, bases: Any) -> dict[str, np.ndarray]:
-        return {}
-
-    @property
-    def point_masses(self) -> dict[Hashable, list[float]]:
-        return {}
-
-    @property
-    def whole_columns(self) -> list[Hashable]:
-        return []
-
-    @property
-    def predictors(self) -> list[Hashable]:
-        return []
-
-    @property
-    @abstractmethod
-    def factor(self) -> Factor:
-        """That of complete rows. Those of other rows have the same atoms."""
-
-    @abstractmethod
-    def encode(self, table: Table, is_training: bool = False) -> Encoded:
-        """An impossible row is an error in training, and otherwise has an offset of -inf."""
-
-    @abstractmethod
-    def coordinates(self, encoded: Encoded) -> np.ndarray:
-        """A row for each item, on a scale near 1."""
-
-    @abstractmethod
-    def sample(
-        self, rng: np.random.Generator, factor: Any, atoms: np.ndarray, given: Columns
-    ) -> Columns:
-        """Its columns of a new row for each atom, given the other columns."""
-
-    def log_predictive(self, table: Table, bases: Any) -> np.ndarray:
-        factor, rows, log_offsets = self.encode(table)
-        count = 1 if bases is None else len(jax.tree.leaves(bases)[0])
-        logs = _log_predictive(factor, self.learner, *padded((bases, rows)))
-        return np.asarray(logs)[:count, : len(table)] + log_offsets
 
 
 class ConjugateFamily(Family):
@@ -108,20 +52,8 @@ class ConjugateFamily(Family):
 
 
 @jax.jit
-def _log_predictive(factor: Factor, learner: Learner | None, bases: Any, rows: Any) -> Array:
-    if learner is None:
-        return factor.log_predictive(rows)[None]
-    return lax.map(lambda base: learner.at(factor, base).log_predictive(rows), bases)
-
-
-@jax.jit
 def _log_likelihoods(factor: Factor, atoms: Array, rows: Any) -> Array:
     return factor.log_likelihoods(atoms, rows)
-
-
-@jax.jit
-def _with_base(factor: Factor, learner: Learner, base: Any) -> Factor:
-    return learner.at(factor, base)
 
 
 @jax.jit
@@ -164,6 +96,23 @@ class ConjugateModel(Model):
         return [name for name, kind in self.kinds.items() if kind == _LEFT_OUT]
 
     @property
+    def modelled(self) -> list[Hashable]:
+        names = {name for part in self.parts for name in part.modelled}
+        return [name for name in self.columns if name in names]
+
+    @property
+    def normal_columns(self) -> list[Hashable]:
+        return [name for part in self.parts for name in part.normal_columns]
+
+    @property
+    def levels(self) -> dict[Hashable, list[Any]]:
+        return {name: own for part in self.parts for name, own in part.levels.items()}
+
+    @property
+    def spread_levels(self) -> set[Hashable]:
+        return {name for part in self.parts for name in getattr(part, "numeric", ())}
+
+    @property
     def point_masses(self) -> dict[Hashable, list[float]]:
         return {name: own for part in self.parts for name, own in part.point_masses.items()}
 
@@ -202,6 +151,8 @@ class ConjugateModel(Model):
         ) + 16 * self.base_bytes, atom
 
     def _encode(self, table: Table) -> Encoded:
+        if table.upper is not None and (self.point_masses or not self.normal_columns):
+            raise TypeError("censored rows need a normal column with no point mass")
         return _joined([part.encode(table) for part in self.parts])
 
     def kernel(self, table: Table, order: np.ndarray) -> tuple[Kernel, np.ndarray]:
@@ -224,26 +175,19 @@ class ConjugateModel(Model):
     def check(self, table: Table) -> None:
         self._encode(table)
 
-    def _by_base(self, factor: Any, bases: Bases | None, count: int) -> Iterator[tuple[Any, Any]]:
-        """The factor that gives some of the atoms their meaning, and their places."""
-        if not (bases and (learner := self.learner) and learner.whitens):
-            yield factor, np.arange(count)
-            return
-        order = np.argsort(bases.owners, kind="stable")
-        owners, starts = np.unique(bases.owners[order], return_index=True)
-        for owner, places in zip(owners, np.split(order, starts[1:]), strict=True):
-            yield _with_base(factor, learner, Bases(bases.draws, owner).chosen()), places
-
     def log_likelihoods(self, atoms: Any, table: Table, bases: Any = None) -> np.ndarray:
         factor, rows, log_offsets = self._encode(table)
-        size = min(max(_TABLE_CELLS // factor.size // 16, 1), 1024)
-        size = _ATOMS_OF_A_DRAW if self.learner and self.learner.whitens else size
-        rows, logs = jax.device_put(padded(rows)), np.empty((len(atoms), len(table)))
-        for own, places in self._by_base(factor, bases, len(atoms)):
-            for some in np.split(places, range(size, len(places), size)):
-                found = np.asarray(_log_likelihoods(own, atoms[np.resize(some, size)], rows))
-                logs[some] = found[: len(some), : len(table)] + log_offsets
-        return logs
+        logs = over_atoms(_log_likelihoods, factor, self.learner, atoms, bases, rows)
+        return np.add(logs, log_offsets, out=logs)
+
+    def laws(self, name: Hashable, table: Table, components: Components) -> Laws:
+        laws: Any = None, None
+        atoms, (bases, owners), new = components
+        for number, (_, own) in enumerate(self.factor.split(atoms)):
+            if name in (part := self.parts[number]).modelled:
+                share = Components(own, Bases(bases and bases[number], owners), new and new[number])
+                laws = part.laws(name, table, share, laws)
+        return laws
 
     def log_predictive(self, table: Table, bases: Any) -> np.ndarray:
         parts = zip(self.parts, bases or [None] * len(self.parts), strict=True)
@@ -254,20 +198,18 @@ class ConjugateModel(Model):
         given = padded((Bases(bases.draws, used).chosen(), owners))
         return np.asarray(_base_atoms(key, self.factor, self.learner, *given))[: len(owners)]
 
-    def sample(self, key: Array, atoms: Any, bases: Bases, fitted: Table) -> Columns:
-        """Columns that no part models are resampled from the fitted rows."""
-        rng = host_generator(key)
-        columns = fitted[rng.integers(len(fitted), size=len(atoms))].columns
-        blocks, order = [], []
-        for factor, places in self._by_base(self.factor, bases, len(atoms)):
-            rows = {name: column[places] for name, column in columns.items()}
-            shares = jax.device_get(factor).split(atoms[places])
+    def sample(self, key: Array, atoms: Any, bases: Bases, known: Table) -> Columns:
+        rng, blocks, order = host_generator(key), [], []
+        for factor, places in by_base(self.factor, self.learner, bases, len(atoms)):
+            given = known[places]
+            rows, shares = dict(given.columns), jax.device_get(factor).split(atoms[places])
             for part, (own, own_atoms) in zip(self.parts, shares, strict=True):
-                rows |= part.sample(rng, own, own_atoms, rows)
+                for name, drawn in part.sample(rng, own, own_atoms, rows).items():
+                    rows[name] = np.where(given.is_missing(name), drawn, rows[name])
             blocks.append(rows)
             order.append(places)
         back = np.argsort(np.concatenate(order))
-        return {name: np.concatenate([rows[name] for rows in blocks])[back] for name in columns}
+        return {name: np.concatenate([own[name] for own in blocks])[back] for name in known.columns}
 
 
 def _joined(encoded: list[Encoded]) -> Encoded:

@@ -1,6 +1,6 @@
 """A family from a user's likelihood and base, which the general kernel fits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,7 +15,8 @@ from jaxbnp._support.checks import as_device_array, float_dtype
 from jaxbnp._support.padding import padded, padded_size
 from jaxbnp._xla.settings import on_the_host
 from jaxbnp.base import Base
-from jaxbnp.mixture.families.family import Bases, Columns, Family, Model
+from jaxbnp.mixture.families.family import Bases, Columns, Components, Family, Model
+from jaxbnp.mixture.families.laws import Laws
 from jaxbnp.mixture.general.gibbs import Gibbs, versioned
 from jaxbnp.mixture.general.kernel import GeneralKernel, likelihood_table
 from jaxbnp.mixture.kernel import Kernel
@@ -60,7 +61,7 @@ class Custom(Family):
         row = _as_data(table[:1], table.form)
         marked = versioned(self.log_likelihood, Base.wrap(self.base), row, ())
         family = replace(self, log_likelihood=marked)
-        return _CustomModel(family, table.form, float_dtype().itemsize == 8)
+        return CustomModel(family, list(table.columns), table.form, float_dtype().itemsize == 8)
 
 
 def _as_data(table: Table, form: str) -> Any:
@@ -87,10 +88,15 @@ def _draw(key: Array, base: Base, count: int) -> Any:
 
 
 @dataclass(frozen=True)
-class _CustomModel(Model):
+class CustomModel(Model):
     family: Custom
+    columns: list[Hashable]
     form: str
     is_double: bool
+
+    @property
+    def modelled(self) -> list[Hashable]:
+        return self.columns
 
     def precision(self) -> AbstractContextManager:
         return on_the_host(self.is_double)
@@ -113,10 +119,21 @@ class _CustomModel(Model):
     def log_likelihoods(self, atoms: Any, table: Table, bases: Any = None) -> np.ndarray:
         count = len(jax.tree.leaves(atoms)[0])
         atoms, data = padded(atoms), self._data(table[padded(np.arange(len(table)))])
-        logs = np.array(_compiled_table(self.family.log_likelihood, atoms, data), float)
+        found = np.asarray(_compiled_table(self.family.log_likelihood, atoms, data))
+        logs = found[:count, : len(table)].astype(float)
+        logs[:, np.isnan(table.numbers(self.columns)).all(axis=1)] = 0
         if np.isnan(logs).any():
-            raise FloatingPointError("log_likelihood gave NaN; return -inf for an impossible row")
-        return logs[:count, : len(table)]
+            raise FloatingPointError(
+                "a Custom family's log_likelihood gave NaN. It must integrate out any missing "
+                "cell, which comes as NaN, and return -inf for an impossible row"
+            )
+        return logs
+
+    def laws(self, name: Hashable, table: Table, components: Components) -> Laws:
+        raise TypeError(
+            "a Custom family has a likelihood alone, and so no mean, cdf or quantile; ask for the "
+            "density on a grid, or use a ready family"
+        )
 
     def log_predictive(self, table: Table, bases: Any) -> np.ndarray:
         logs = self.log_likelihoods(self._drawn(jax.random.key(0), _BASE_DRAWS), table)
@@ -141,11 +158,13 @@ class _CustomModel(Model):
         atoms = _draw(key, Base.wrap(self.family.base), padded_size(count))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], atoms)
 
-    def sample(self, key: Array, atoms: Any, bases: Bases, fitted: Table) -> Columns:
+    def sample(self, key: Array, atoms: Any, bases: Bases, known: Table) -> Columns:
         if self.family.sample is None:
             raise TypeError("to draw new data, give Custom a function sample(key, atom)")
-        keys = jax.random.split(key, len(jax.tree.leaves(atoms)[0]))
+        if not np.isnan(known.numbers(self.columns)).all():
+            raise TypeError("a Custom family can draw whole rows, but not some cells given others")
+        keys = jax.random.split(key, len(known))
         drawn = jax.device_get(jax.vmap(self.family.sample)(keys, atoms))
         if isinstance(drawn, dict):
             return drawn
-        return dict(zip(fitted.columns, np.reshape(drawn, (len(keys), -1)).T, strict=True))
+        return dict(zip(self.columns, np.reshape(drawn, (len(keys), -1)).T, strict=True))

@@ -5,9 +5,9 @@ from collections.abc import Hashable
 import numpy as np
 
 from jaxbnp._support.warn import warn
-from jaxbnp.mixture.families.conjugate import Part
 from jaxbnp.mixture.families.discrete import Categorical, MassPart
 from jaxbnp.mixture.families.normal import Normal
+from jaxbnp.mixture.families.part import Part
 from jaxbnp.mixture.families.warps import best_warp
 from jaxbnp.mixture.tables import kinds
 from jaxbnp.mixture.tables.misreading import warn_of_codes_for_missing, warn_of_misread_text

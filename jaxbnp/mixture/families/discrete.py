@@ -9,8 +9,11 @@ import numpy as np
 from jaxbnp._support.checks import POSITIVE
 from jaxbnp._support.warn import warn
 from jaxbnp.mixture.conjugate.discrete import Categories, Counts
-from jaxbnp.mixture.families.conjugate import Columns, ConjugateFamily, Encoded, Part
+from jaxbnp.mixture.families.conjugate import ConjugateFamily
+from jaxbnp.mixture.families.family import Columns, Components
+from jaxbnp.mixture.families.laws import Laws, Levels, Whole
 from jaxbnp.mixture.families.normal import checked_setting, for_each_column
+from jaxbnp.mixture.families.part import Encoded, Part
 from jaxbnp.mixture.families.units import Units
 from jaxbnp.mixture.tables.misreading import folded
 from jaxbnp.mixture.tables.table import Table
@@ -83,6 +86,16 @@ class CountPart(Part):
     ) -> Columns:
         return dict(zip(self.names, rng.poisson(-atoms[:, len(self.names) :]).T, strict=True))
 
+    def laws(self, name: Hashable, table: Table, components: Components, earlier: Any) -> Laws:
+        from scipy.stats import nbinom, poisson  # Deferred: SciPy is slow to import.
+
+        place = self.names.index(name)
+        shape, rate = self.counts.shape[place], self.counts.rate[place]
+        return [
+            Whole(poisson(-components.atoms[:, len(self.names) + place, None])),
+            Whole(nbinom(np.full((1, 1), shape), rate / (1 + rate))),
+        ]
+
 
 @dataclass(frozen=True, eq=False)
 class Categorical(ConjugateFamily):
@@ -128,11 +141,11 @@ class Categorical(ConjugateFamily):
                     "names the rows, and convert it if it holds numbers as text"
                 )
         weights = for_each_column("concentration", self.concentration, len(names))
-        chances = _dirichlet(weights, sizes)
+        chances = dirichlet(weights, sizes)
         return CategoryPart(names, categories, chances, numeric, -np.log(len(table) + 1))
 
 
-def _dirichlet(weights: np.ndarray, sizes: np.ndarray) -> Categories:
+def dirichlet(weights: np.ndarray, sizes: np.ndarray) -> Categories:
     return Categories(weights[:, None] * (np.arange(sizes.max()) < sizes[:, None]))
 
 
@@ -151,6 +164,10 @@ class CategoryPart(Part):
             x: "numbers with a few values" if x in self.numeric else "categories"
             for x in self.names
         }
+
+    @property
+    def levels(self) -> dict[Hashable, list[Any]]:
+        return dict(zip(self.names, self.categories, strict=True))
 
     @property
     def factor(self) -> Categories:
@@ -204,6 +221,13 @@ class CategoryPart(Part):
     def _cells(self, levels: list[Any], codes: np.ndarray, given: np.ndarray) -> np.ndarray:
         return np.fromiter(levels or [None], given.dtype)[codes]
 
+    def laws(self, name: Hashable, table: Table, components: Components, earlier: Any) -> Laws:
+        place = self.names.index(name)
+        base, levels = self.chances.concentration[place], self.categories[place]
+        old = np.exp(self.chances.by_column(components.atoms)[:, place, base > 0])
+        chances = old, base[None, base > 0] / base.sum()
+        return [Levels(levels, own, rest) for own, rest in zip(chances, earlier, strict=True)]
+
 
 class MassPart(CategoryPart):
     """Whether a number is at one of its column's point masses. Level 0 stands for all others."""
@@ -211,8 +235,12 @@ class MassPart(CategoryPart):
     @classmethod
     def of(cls, masses: dict[Hashable, list[float]]) -> "MassPart":
         sizes = np.array([len(own) + 1 for own in masses.values()])
-        chances = _dirichlet(np.full(len(masses), Categorical.concentration), sizes)
+        chances = dirichlet(np.full(len(masses), Categorical.concentration), sizes)
         return cls(list(masses), list(masses.values()), chances, set(), 0.0)
+
+    @property
+    def levels(self) -> dict[Hashable, list[Any]]:
+        return {}
 
     @property
     def point_masses(self) -> dict[Hashable, list[float]]:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxbnp.mixture.families.laws import Laws
 from jaxbnp.mixture.kernel import Kernel
 from jaxbnp.mixture.tables.table import Table
 
@@ -26,6 +27,15 @@ class Bases(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[self.owners], self.draws)
 
 
+class Components(NamedTuple):
+    """Where a row may come from: an atom, or a new cluster that one of some bases makes."""
+
+    atoms: Any
+    bases: Bases
+    new: Any
+    """A stack of bases, or None for the fixed one."""
+
+
 class Model(ABC):
     """A family with each setting fixed or given a prior. It holds no JAX array, so it pickles."""
 
@@ -37,6 +47,25 @@ class Model(ABC):
     @property
     def unused(self) -> list[Hashable]:
         return []
+
+    @property
+    @abstractmethod
+    def modelled(self) -> list[Hashable]:
+        """The columns that it has a law for."""
+
+    @property
+    def normal_columns(self) -> list[Hashable]:
+        return []
+
+    @property
+    def levels(self) -> dict[Hashable, list[Any]]:
+        """For the columns that are modelled as categories."""
+        return {}
+
+    @property
+    def spread_levels(self) -> set[Hashable]:
+        """The columns among those whose levels each stand for a stretch of the line."""
+        return set()
 
     @property
     def point_masses(self) -> dict[Hashable, list[float]]:
@@ -84,6 +113,10 @@ class Model(ABC):
     def log_predictive(self, table: Table, bases: Any) -> np.ndarray:
         """The log density under an atom drawn from each of these bases, or the fixed one."""
 
+    @abstractmethod
+    def laws(self, name: Hashable, table: Table, components: Components) -> Laws:
+        """Of one column given the rows' other cells: under each atom, and in each new cluster."""
+
     def has_rough_predictive(self, table: Table) -> np.ndarray:
         """The rows for which `log_predictive` is an estimate that cannot be trusted."""
         return np.zeros(len(table), bool)
@@ -96,8 +129,8 @@ class Model(ABC):
     def base_atoms(self, key: Array, bases: Bases) -> Any: ...
 
     @abstractmethod
-    def sample(self, key: Array, atoms: Any, bases: Bases, fitted: Table) -> Columns:
-        """A new row for each atom."""
+    def sample(self, key: Array, atoms: Any, bases: Bases, known: Table) -> Columns:
+        """The rows, with the missing cells of each drawn under its own atom."""
 
 
 class Family(ABC):

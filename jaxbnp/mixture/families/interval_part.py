@@ -9,9 +9,13 @@ import numpy as np
 
 from jaxbnp._support.warn import warn
 from jaxbnp.mixture.conjugate.intervals import GaussianInIntervals, Intervals
-from jaxbnp.mixture.families.conjugate import Columns, Encoded
+from jaxbnp.mixture.families.family import Columns, Components
+from jaxbnp.mixture.families.laws import Laws
+from jaxbnp.mixture.families.normal_laws import Bell, Folded
 from jaxbnp.mixture.families.normal_part import NormalPart
+from jaxbnp.mixture.families.part import Encoded
 from jaxbnp.mixture.families.units import Units
+from jaxbnp.mixture.families.warps import warped
 from jaxbnp.mixture.tables.table import Table
 
 # Between two bounds, the reflections on either side that count. No cluster reaches further.
@@ -76,49 +80,64 @@ class IntervalPart(NormalPart):
     bounds: tuple[float, float]
 
     def _images(self, ends: np.ndarray) -> np.ndarray:
-        """Of standardized values, with a column for each."""
+        """Of a column of values: standardized, with a column for each."""
+        ends = self.units.standardized(warped(ends, self.warps)[0])
         low, high = self.units.standardized(np.array(self.bounds))
         if np.isinf([low, high]).any():
             return np.hstack([ends, *(2 * end - ends for end in (low, high) if np.isfinite(end))])
         turns = np.arange(-_REFLECTIONS, _REFLECTIONS + 1)
         return low + turns * (high - low) + np.where(turns % 2, high - ends, ends - low)
 
+    def _is_plain(self, table: Table) -> bool:
+        return table.upper is None and bool(np.isinf(self.bounds).all())
+
     def encode(self, table: Table, is_training: bool = False) -> Encoded:
-        if table.upper is None and np.isinf(self.bounds).all():
+        if self._is_plain(table):
             return super().encode(table, is_training)
         lower, upper = _ends(table, self.names, self.bounds)
         is_point = is_exact(table, self.names)
         outside = (lower > upper) | ((lower == upper) & ~is_point)
         if is_training:
             table.refuse(outside, self.names, f"must lie within the bounds {self.bounds}")
-        values = self.units.standardized(representatives(table, self.names, self.bounds))
+        values, slopes = warped(representatives(table, self.names, self.bounds), self.warps)
+        values = self.units.standardized(values)
         exact = np.where(is_point, values, np.nan)
-        first, second = (
-            self._images(np.where(values == values, self.units.standardized(end), 0))
-            for end in (lower, upper)
-        )
+        first, second = (np.where(values == values, self._images(x), 0) for x in (lower, upper))
         ends = np.minimum(first, second), None if table.upper is None else np.maximum(first, second)
-        log_offsets = np.where(outside, -np.inf, is_point * -np.log(self.units.scale))[:, 0]
+        of_units = np.where(is_point, np.log(slopes / self.units.scale), 0)
+        log_offsets = np.where(outside, -np.inf, of_units)[:, 0]
         rows = Intervals(*self._rows(values, exact, is_training), *ends)
         return Encoded(self._as(GaussianInIntervals, is_training), rows, log_offsets)
+
+    def _new_clusters(self, bases: Any) -> Bell:
+        learner, factor = self.learner, self.factor
+        own = jax.vmap(learner.at, (None, 0))(factor, bases) if learner else factor
+        weight, pull, _, square = np.reshape(own.prior, (1, -1, 4, 1)).transpose(2, 0, 1, 3)
+        centre, dof = pull / weight, np.reshape(own.dof, (1, -1, 1))
+        return Bell(centre, np.sqrt((square - pull * centre) * (1 + 1 / weight) / dof), dof, 1.0)
+
+    def laws(self, name: Hashable, table: Table, components: Components, earlier: Any) -> Laws:
+        if self._is_plain(table):
+            return super().laws(name, table, components, earlier)
+        # No other cell bears on this one, so one row serves for all.
+        plain: Any = super().laws(name, table[:1].with_column(name, np.nan), components, earlier)
+        lower, upper = (
+            np.where(end == end, end, bound)[:, 0]
+            for end, bound in zip(_ends(table, self.names, self.bounds), self.bounds, strict=True)
+        )
+        if table.upper is None:
+            lower, upper = lower[:1], upper[:1]
+        return [Folded(law, self._images, lower, upper) for law in plain]
 
     def log_predictive(self, table: Table, bases: Any) -> np.ndarray:
         _, rows, log_offsets = self.encode(table)
         if not isinstance(rows, Intervals):
             return super().log_predictive(table, bases)
-        from scipy.stats import t  # Deferred: SciPy is slow to import.
-
-        own, lower = self.gaussian, rows.lower
-        if self.prior:
-            own = jax.vmap(self.prior.at, (None, 0))(own, bases)
-        weight, pull, _, square = np.reshape(own.prior, (-1, 4, 1, 1)).swapaxes(0, 1)
-        centre, dof = pull / weight, np.reshape(own.dof, (-1, 1, 1))
-        law = t(dof, centre, np.sqrt((square - pull * centre) * (1 + 1 / weight) / dof))
-        upper = lower if rows.upper is None else rows.upper
-        masses = np.where(
-            lower > centre, law.sf(lower) - law.sf(upper), law.cdf(upper) - law.cdf(lower)
+        bell, upper = self._new_clusters(bases), rows.lower if rows.upper is None else rows.upper
+        total = sum(
+            bell.averaged(np.where(low == high, bell.density(low), bell.mass(low, high)))
+            for low, high in zip(rows.lower.T, upper.T, strict=True)
         )
-        total = np.where(lower == upper, law.pdf(lower), masses).sum(axis=-1)
         with np.errstate(divide="ignore"):
             return np.where(rows.values[:, 0, 0], np.log(total), 0) + log_offsets
 

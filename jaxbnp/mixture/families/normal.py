@@ -8,18 +8,21 @@ import numpy as np
 
 from jaxbnp._support.checks import FINITE, NUMBER, POSITIVE, Domain, as_real, require
 from jaxbnp._support.memory import device_memory, require_bytes
-from jaxbnp.mixture.conjugate.gaussian import Gaussian
-from jaxbnp.mixture.conjugate.gaussian_base import GaussianLearner
-from jaxbnp.mixture.conjugate.shared import Shared, SharedLearner
-from jaxbnp.mixture.families.conjugate import ConjugateFamily, Part
+from jaxbnp.mixture.families.conjugate import ConjugateFamily
 from jaxbnp.mixture.families.interval_part import (
     IntervalPart,
     is_exact,
     representatives,
     units_of_censored,
 )
-from jaxbnp.mixture.families.learned import first_base, least_variances, most_weight
 from jaxbnp.mixture.families.normal_part import NormalPart, rounding_variances
+from jaxbnp.mixture.families.normal_settings import (
+    MANY_COLUMNS,
+    NormalSettings,
+    least_variances,
+    most_weight,
+)
+from jaxbnp.mixture.families.part import Part
 from jaxbnp.mixture.families.units import Units
 from jaxbnp.mixture.families.warps import Warp, warped
 from jaxbnp.mixture.tables.table import Table
@@ -133,28 +136,30 @@ class Normal(ConjugateFamily):
             require(float(self.dof) > size - 1, "dof", float(self.dof), f"above {size - 1}")
         return None if self.dof is None else float(self.dof)
 
-    def _fixed(self, units: Units, per_weight: np.ndarray) -> Gaussian:
-        groups = len(per_weight)
-        scales = self._given_scales(units, groups)
+    def _fixed(self, units: Units, mean: np.ndarray) -> NormalSettings:
+        scales = self._given_scales(units, len(mean))
         dof = self._checked_dof(scales.shape[1]) or scales.shape[1] + _EXTRA_DOF
         # A narrow cluster's mean must still be free to lie anywhere among the data.
-        narrowest = np.diagonal(scales, axis1=1, axis2=2).min(axis=1)[:, None, None]
+        narrowest = np.diagonal(scales, axis1=1, axis2=2).min(axis=1)
         weight = _WEIGHT * np.minimum(narrowest / _WIDE, 1) if self.weight is None else self.weight
-        prior = np.asarray(weight, float) * per_weight
-        prior[:, 1:, 1:] += scales
-        return Gaussian(prior, np.full(groups, dof), np.zeros_like(prior), 1)
+        weights = np.full(len(mean), weight, float)
+        return NormalSettings(self.covariance, 0 * scales, mean, weights, dof, scales)
 
-    def _learned(self, floor: np.ndarray, per_weight: np.ndarray) -> tuple[Any, Any]:
-        """A factor, whose own base is never used, and its learner."""
-        (groups, size, _), floor = floor.shape, np.pad(floor, [(0, 0), (1, 0), (1, 0)])
-        settings = self.weight, most_weight(groups * size), self.mean
-        if self.covariance == "shared" and size > 1:
-            fields = first_base((1, size), 3.0, self._checked_dof(1), *settings, -1)
-            shared = Shared(np.eye(size), 1.0, 1.0, floor[0], per_weight[0, 0, 1:])
-            return shared, SharedLearner(*fields)
-        fields = first_base((groups, size), size + 2.0, self._checked_dof(size), *settings)
-        factor = Gaussian(0 * floor + np.eye(size + 1), np.full(groups, size + 2.0), floor, 1)
-        return factor, GaussianLearner(*fields, per_weight)
+    def _learned(self, floor: np.ndarray, mean: np.ndarray) -> NormalSettings:
+        covariance, size = self.covariance if mean.size > 1 else "full", mean.shape[1]
+        is_shared, is_wide = covariance == "shared", size >= MANY_COLUMNS
+        return NormalSettings(
+            covariance,
+            floor,
+            mean,
+            None if self.weight is None else float(self.weight),
+            self._checked_dof(1 if is_shared else size),
+            None,
+            most_weight(mean.size),
+            # Held at the columns' means, it would reward many clusters that average out to it.
+            learns_mean=is_wide and self.mean is None,
+            has_sizes=is_wide and not is_shared,
+        )
 
     def parts(self, table: Table, names: list[Hashable]) -> list[Part]:
         if self.bounds is None or len(names) == 1:
@@ -194,18 +199,17 @@ class Normal(ConjugateFamily):
         mean = units.origin
         if self.mean is not None:
             mean = warped(for_each_column("mean", self.mean, d)[None], warps)[0][0]
-        centre = np.insert(units.standardized(mean).reshape(groups, -1), 0, 1, axis=1)
-        per_weight = centre[:, :, None] * centre[:, None, :]
+        mean = units.standardized(mean).reshape(groups, -1)
         resolution = None
         if self.resolution is not None:
             resolution = for_each_column("resolution", self.resolution, d)
         if self.scale is not None:
-            given = self._fixed(units, per_weight), None, resolution
+            given = self._fixed(units, mean), resolution
         else:
             exact = np.where(is_exact(table, names), raw, np.nan)
             blur = rounding_variances(units.standardized(exact), units, resolution) * slopes**2
             floor = least_variances(units.standardized(values), blur, groups)
-            given = *self._learned(floor, per_weight), None
+            given = self._learned(floor, mean), None
         if d == 1:
             return IntervalPart(names, units, *given, warps, ends)
         return NormalPart(names, units, *given, warps)

@@ -4,8 +4,9 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from jaxbnp.mixture.families.conjugate import ConjugateFamily, Part
+from jaxbnp.mixture.families.conjugate import ConjugateFamily
 from jaxbnp.mixture.families.default import default_parts
+from jaxbnp.mixture.families.part import Part
 from jaxbnp.mixture.tables.table import Table
 
 

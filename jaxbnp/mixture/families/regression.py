@@ -1,19 +1,23 @@
 """The linear regression family."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxbnp._support.checks import POSITIVE
 from jaxbnp.mixture.conjugate.gaussian import Gaussian, Rows
-from jaxbnp.mixture.conjugate.gaussian_base import GaussianLearner
-from jaxbnp.mixture.families.conjugate import Columns, ConjugateFamily, Encoded, Part
-from jaxbnp.mixture.families.learned import first_base, least_variances
+from jaxbnp.mixture.families.conjugate import ConjugateFamily
+from jaxbnp.mixture.families.family import Columns, Components
+from jaxbnp.mixture.families.laws import Laws
 from jaxbnp.mixture.families.normal import checked_setting
-from jaxbnp.mixture.families.normal_part import draw_responses, rounding_variances
+from jaxbnp.mixture.families.normal_laws import Warped
+from jaxbnp.mixture.families.normal_part import GaussianPart, draw_responses, rounding_variances
+from jaxbnp.mixture.families.normal_settings import NormalSettings, least_variances
+from jaxbnp.mixture.families.part import Encoded, Part
 from jaxbnp.mixture.families.units import Units
+from jaxbnp.mixture.families.warps import Warp
 from jaxbnp.mixture.tables.table import Table
 
 # The defaults beside a given scale.
@@ -25,7 +29,7 @@ class LinearRegression(ConjugateFamily):
     """Each cluster has its own intercept, slopes and noise. Densities are of the response alone.
 
     The clusters' weights ignore the predictors, so the mean response is a straight line. For a
-    curve, fit all the columns together, with the default family.
+    curve, fit all the columns together with the default family, and ask `Result.given`.
 
     The noise has σ² ~ InverseWishart(dof, scale). Once the columns are standardized, each
     coefficient is Normal(0, σ² / weight). Unless `scale` is given, it is learned as `Normal`'s is,
@@ -71,46 +75,44 @@ class LinearRegression(ConjugateFamily):
         used = [*predictors, response]
         units = Units.of(table.numbers(used))
         units.warn_of_wild_values(table, used, table.numbers(used))
-        of_response = Units(*(x[-1:] for x in units))
-        of_slopes, of_noise = (np.diag([1.0 - k] * len(used) + [k])[None] for k in (0.0, 1.0))
-        if self.scale is not None:
-            scale = float(self.scale) / units.scale[-1] ** 2
-            prior = float(self.weight or _WEIGHT) * of_slopes + scale * of_noise
-            factor = Gaussian(prior, np.full(1, float(self.dof or _DOF)), 0 * prior, len(used))
-            return [RegressionPart(used, units, factor, None)]
-        z = of_response.standardized(table.numbers([response]))
-        floor = least_variances(z, rounding_variances(z, of_response, None), 1) * of_noise
-        learner = GaussianLearner(*first_base((1, 1), 3.0, self.dof, self.weight), of_slopes)
-        factor = Gaussian(of_slopes + of_noise, np.ones(1), floor, len(used))
-        return [RegressionPart(used, units, factor, learner)]
+        weight, dof, scale = (x and float(x) for x in (self.weight, self.dof, self.scale))
+        floor, scales = np.zeros((1, 1, 1)), None
+        if scale is None:
+            of_response = units.of_column(-1)
+            z = of_response.standardized(table.numbers([response]))
+            floor = least_variances(z, rounding_variances(z, of_response, None), 1)
+        else:
+            weight, dof, scales = (
+                weight or _WEIGHT,
+                dof or _DOF,
+                floor + scale / units.scale[-1] ** 2,
+            )
+        settings = NormalSettings(
+            "full", floor, None, weight, dof, scales, predictors=len(used) - 1
+        )
+        return [RegressionPart(used, units, settings)]
 
 
-@dataclass(frozen=True)
-class RegressionPart(Part):
-    names: list[Hashable]
-    """The response is the last."""
-    units: Units
-    gaussian: Gaussian
-    prior: GaussianLearner | None
+class RegressionPart(GaussianPart):
+    """The response is the last of its columns."""
 
     @property
     def kinds(self) -> dict[Hashable, str]:
         return dict.fromkeys(self.predictors, "predictor") | {self.names[-1]: "response"}
 
     @property
-    def learner(self) -> GaussianLearner | None:
-        return self.prior
-
-    def traces(self, bases: Any) -> dict[str, np.ndarray]:
-        return self.prior.traces(bases, np.log(self.units.scale[-1])) if self.prior else {}
+    def modelled(self) -> list[Hashable]:
+        return self.names[-1:]
 
     @property
     def predictors(self) -> list[Hashable]:
         return self.names[:-1]
 
-    @property
-    def factor(self) -> Gaussian:
-        return self.gaussian
+    def laws(self, name: Hashable, table: Table, components: Components, earlier: Any) -> Laws:
+        units = self.units.of_column(-1)
+        factor, rows, _ = self.encode(table.with_column(name, units.origin))
+        bells = self._bells(len(self.predictors), factor, rows, components)
+        return [Warped(bell, units, Warp()) for bell in bells]
 
     def encode(self, table: Table, is_training: bool = False) -> Encoded:
         values = self.units.standardized(table.numbers(self.names))
@@ -118,7 +120,7 @@ class RegressionPart(Part):
         rule = "is a predictor, which cannot be missing (Normal() models every column, and can)"
         table.refuse(np.isnan(values) & seen, self.names, rule)
         z = np.where(seen, np.pad(values, [(0, 0), (1, 0)], constant_values=1), 0)
-        factor = replace(self.gaussian, floor=self.gaussian.floor * is_training)
+        factor = self._as(Gaussian, is_training)
         return Encoded(factor, Rows(z[:, None], None), seen @ -np.log(self.units.scale[-1:]))
 
     def coordinates(self, encoded: Encoded) -> np.ndarray:
@@ -127,7 +129,9 @@ class RegressionPart(Part):
     def sample(
         self, rng: np.random.Generator, factor: Any, atoms: np.ndarray, given: Columns
     ) -> Columns:
-        values = self.units.standardized(np.stack([given[name] for name in self.names], axis=1))
+        values = self.units.standardized(
+            np.stack([given[name] for name in self.names], axis=1).astype(float)
+        )
         predictors = np.pad(values[:, :-1], [(0, 0), (1, 0)], constant_values=1)
-        drawn = draw_responses(rng, self.gaussian, atoms, predictors)[:, 0]
+        drawn = draw_responses(rng, factor, atoms, predictors)[:, 0]
         return {self.names[-1]: self.units.restored(drawn)[:, -1]}

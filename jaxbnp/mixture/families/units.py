@@ -22,6 +22,9 @@ class Units(NamedTuple):
         found = np.array([_origin_and_scale(column[column == column]) for column in values.T])
         return cls(*found.reshape(-1, 2).T)
 
+    def of_column(self, place: int) -> "Units":
+        return Units(self.origin[place], self.scale[place])
+
     def standardized(self, values: np.ndarray) -> np.ndarray:
         return (values - self.origin) / self.scale
 

@@ -37,6 +37,10 @@ class Warp:
         first, last = (inner.min(), inner.max()) if inner.size else (middle, middle)
         return cls(low, high, reach, ((low + first) / 2, (high + last) / 2), (low, high))
 
+    @property
+    def is_straight(self) -> bool:
+        return self.low == -np.inf and self.high == np.inf
+
     def _curve(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         below, above = (-np.expm1(gap / self.reach) for gap in (self.low - x, x - self.high))
         return x + self.reach * np.log(below / above), 1 / below + 1 / above - 1
@@ -44,12 +48,15 @@ class Warp:
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The new values, and the slopes. A slope is 0 where a value is impossible."""
         x = np.where(np.isin(x, self.masses), np.nan, x)
+        if self.is_straight:
+            return x, np.ones_like(x)
         inner = x.clip(*self.ends)
         if self.is_strict:
             z, slopes = self._curve(np.where((x > self.low) & (x < self.high), x, inner))
             return z, np.where((x < self.low) | (x > self.high), 0, slopes)
-        z, slopes = self._curve(inner)
-        return z + (x - inner) * slopes, slopes
+        is_finite = np.isfinite(inner)
+        z, slopes = self._curve(np.where(is_finite, inner, np.nan))
+        return np.where(is_finite, z + (x - np.nan_to_num(inner)) * slopes, x), slopes
 
     def inverse(self, z: np.ndarray) -> np.ndarray:
         def ramp(t: np.ndarray) -> np.ndarray:

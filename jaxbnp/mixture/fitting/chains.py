@@ -4,11 +4,10 @@ import math
 import os
 import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,15 +16,16 @@ from jax import Array
 from jaxbnp._support.memory import device_memory, require_bytes
 from jaxbnp._support.padding import padded, padded_size
 from jaxbnp._support.progress import progress_bar
+from jaxbnp._support.threads import in_turns
 from jaxbnp._support.warn import warn
 from jaxbnp._xla.blocks import on_cpu
-from jaxbnp._xla.settings import with_settings
+from jaxbnp._xla.settings import chosen_devices, on_the_host, with_settings
 from jaxbnp._xla.unpromised import current_settings
 from jaxbnp.mixture.conjugate.start import first_labels, without_remnants
 from jaxbnp.mixture.families.family import Model, host_generator
-from jaxbnp.mixture.fitting.draws import Draws
+from jaxbnp.mixture.fitting.draws import Draws, Ends, Sampled
 from jaxbnp.mixture.fitting.segments import SPARE_SLOTS, Chain, Segment, segment_runner
-from jaxbnp.mixture.kernel import Kernel
+from jaxbnp.mixture.kernel import Kernel, Snapshot
 from jaxbnp.mixture.reassign import NOWHERE
 from jaxbnp.mixture.tables.table import Table
 from jaxbnp.processes.process import Process
@@ -47,6 +47,27 @@ def _start(kernel: Kernel, key: Array, prior: Process, labels: Any, capacity: in
     return Chain(kernel.start(key, prior, labels, capacity), prior)
 
 
+@jax.jit
+def _resume(kernel: Kernel, key: Array, prior: Process, snapshot: Snapshot, steps: Array) -> Chain:
+    return Chain(kernel.resumed(key, snapshot, steps), prior)
+
+
+class _Stretch(NamedTuple):
+    """What is kept of some steps of one chain."""
+
+    traces: Traces
+    draws: Draws
+    last: Draws
+
+
+def _grown(capacity: int) -> int:
+    return capacity * (2 if capacity < 64 else 4)
+
+
+def own_devices(key: Array) -> list[Any]:
+    return [device for device in chosen_devices(key) if device in jax.local_devices()]
+
+
 def _workers(chains: int, devices: int) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(chains, max(devices, (cores or 1) * on_cpu()))
@@ -62,16 +83,21 @@ class Run:
     chains: int
     warmup: int
     draws: int
+    earlier: Sampled | None = None
+    """Chains to go on from, with no warm-up."""
     _compiling: threading.Lock = field(default_factory=threading.Lock)
-    _stop: threading.Event = field(default_factory=threading.Event)
     _step_seconds: list[float] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        n = len(self.table)
+        n, earlier = len(self.table), self.earlier
         self.capacity = min(32 if n < 1000 else 64, -(-(n + SPARE_SLOTS) // 8) * 8)
         self.atom_bytes = self._require_room(self.capacity)
+        self.drawn_before = earlier.traces["num_clusters"].shape[1] if earlier else 0
         most = max(_KEPT_BYTES // (n + self._bytes_of(self.capacity // 2)), _FEWEST_KEPT)
-        self.stride = min(int(-(-self.chains * self.draws // most)), self.draws)
+        draws, step = self.drawn_before + self.draws, earlier.ends.stride if earlier else 1
+        # A multiple of the earlier stride, so that old states and new have the same weight.
+        self.stride = step * int(-(-min(self.chains * draws / most, draws) // step))
+        self._stretches: list[list[_Stretch]] = [[] for _ in range(self.chains)]
 
     def _bytes_of(self, slots: int) -> float:
         return slots * self.atom_bytes + self.model.base_bytes
@@ -83,30 +109,38 @@ class Run:
         require_bytes(needed, device_memory(len(self.devices)), what, _REMEDY)
         return atom
 
-    def _kept(self, segment: Segment, first: int, places: np.ndarray) -> tuple[Traces, Draws]:
+    def _kept(self, segment: Segment, first: int, places: np.ndarray) -> _Stretch:
         """The traces after the warm-up, and every `stride`-th state, with its items in order."""
         traces, (labels, counts, atoms, bases) = jax.device_get((segment.traces, segment.snapshots))
-        number = first - self.warmup + np.arange(len(counts))
-        counted = (number >= 0) & (np.arange(len(counts)) < int(segment.steps))
-        kept = counted & (number % self.stride == 0)
-        used = kept[:, None] & (counts > 0)
-        draws = Draws(
-            labels[kept][:, places],
-            number[kept],
-            traces["num_clusters"][kept],
-            {name: traces[name][kept] for name in self.prior.domains},
-            counts[used],
-            jax.tree.map(lambda leaf: leaf[used], atoms),
-            jax.tree.map(lambda leaf: leaf[kept], bases),
-        )
+        step, steps = np.arange(len(counts)), int(segment.steps)
+        number = self.drawn_before + first - self.warmup + step
+        counted = (number >= 0) & (step < steps)
+
+        def states(kept: np.ndarray) -> Draws:
+            used = kept[:, None] & (counts > 0)
+            return Draws(
+                labels[kept][:, places],
+                number[kept],
+                traces["num_clusters"][kept],
+                {name: traces[name][kept] for name in self.prior.domains},
+                counts[used],
+                jax.tree.map(lambda leaf: leaf[used], atoms),
+                jax.tree.map(lambda leaf: leaf[kept], bases),
+            )
+
+        shown = ["num_clusters", "log_score", *(self.prior.domains if self.learns else ())]
         of_base = self.model.traces(jax.tree.map(lambda leaf: leaf[counted], bases))
-        return {name: trace[counted] for name, trace in traces.items()} | of_base, draws
+        own = {name: traces[name][counted] for name in shown} | dict(sorted(of_base.items()))
+        return _Stretch(
+            own, states(counted & (number % self.stride == 0)), states(step == steps - 1)
+        )
 
     def _segments(self, kernel: Kernel, key: Array, chain: Chain, coordinates: Any) -> Any:
         """Yields each segment with the number of its first step."""
-        done, total, capacity, run = 0, self.warmup + self.draws, self.capacity, None
+        done, total, run = 0, self.warmup + self.draws, None
+        capacity = len(kernel.snapshot(chain.state).counts)
         clearings = {self.warmup // 2, self.warmup * 4 // 5} - {0} if self.model.base_bytes else ()
-        while done < total and not self._stop.is_set():
+        while done < total:
             if run is None:
                 step_bytes = 16 * padded_size(len(self.table)) + self._bytes_of(capacity)
                 length = int(np.clip(_SEGMENT_BYTES // step_bytes, 1, 250))
@@ -129,7 +163,7 @@ class Run:
             yield done, segment
             done, chain = done + int(segment.steps), segment.chain
             if segment.is_crowded:
-                capacity, run = capacity * (2 if capacity < 64 else 4), None
+                capacity, run = _grown(capacity), None
                 self._require_room(capacity)
                 chain = Chain(kernel.widened(chain.state, capacity), chain.prior)
             if done in clearings:
@@ -140,7 +174,7 @@ class Run:
                     chain = _start(kernel, own, chain.prior, labels, capacity)
 
     def _tell_if_long(self) -> bool:
-        turns = -(-self.chains // _workers(self.chains, len(self.devices)))
+        turns = self.chains / _workers(self.chains, len(self.devices))
         seconds = min(self._step_seconds, default=0) * turns * (self.warmup + self.draws)
         if seconds > _LONG_SECONDS:
             warn(
@@ -149,48 +183,88 @@ class Run:
             )
         return seconds > _LONG_SECONDS
 
-    def _chains(self, key: Array, advance: Callable[[int], None]) -> list[tuple[Traces, Draws]]:
+    def _started(self, kernel: Kernel, keys: Array, number: int, coordinates: Any) -> Chain:
+        labels = None
+        if coordinates is not None:
+            # Tiny first clusters would teach the base to make more, and outgrow their room.
+            most_seeds = min(self.capacity // 2, math.isqrt(len(self.table)))
+            # Starts with fewer clusters and with more, so that R-hat can see a stuck chain.
+            seeds = most_seeds * (4 - number % 3) // 4
+            labels = padded(first_labels(host_generator(keys[0]), coordinates, seeds), NOWHERE)
+        with self._compiling:
+            return _start(kernel, keys[1], self.prior, labels, self.capacity)
+
+    def _resumed(self, kernel: Kernel, key: Array, number: int, ends: Ends) -> Chain:
+        last, capacity = ends.states.only(np.arange(self.chains) == number), self.capacity
+        while capacity < ends.states.num_clusters.max() + SPARE_SLOTS:
+            self._require_room(capacity := _grown(capacity))
+        parameters, base = jax.tree.map(lambda leaf: leaf[0], (last.parameters, last.bases))
+        prior = self.prior.with_parameters(*(parameters[name] for name in self.prior.domains))
+        slot = np.arange(capacity)
+        snapshot = Snapshot(
+            padded(last.labels[0, ends.order].astype(np.int32), NOWHERE),
+            jax.device_put(np.pad(last.counts, (0, capacity - len(last.counts)))),
+            jax.tree.map(lambda leaf: leaf.take(slot, axis=0, mode="clip"), last.atoms),
+            base,
+        )
+        with self._compiling:
+            return _resume(kernel, key, prior, snapshot, np.int32(ends.warmup + self.drawn_before))
+
+    def _chains(self, key: Array, advance: Callable[[int], None]) -> list[Callable[[], bool]]:
+        """For each chain, a function that takes its next few steps, and says if there are more."""
         keys, devices = jax.random.split(key, self.chains + 1), self.devices[: self.chains]
-        order = host_generator(keys[0]).permutation(len(self.table))
-        kernel, coordinates = self.model.kernel(self.table, order)
-        kernels, places = [jax.device_put(kernel, device) for device in devices], np.argsort(order)
-        settings = current_settings()
-        # Tiny first clusters would teach the base to make more, and outgrow their room.
-        most_seeds = min(self.capacity // 2, math.isqrt(len(self.table)))
+        ends = self.earlier.ends if self.earlier else None
+        self.order = ends.order if ends else host_generator(keys[0]).permutation(len(self.table))
+        kernel, coordinates = self.model.kernel(self.table, self.order)
+        kernels = [jax.device_put(kernel, device) for device in devices]
+        settings, places = current_settings(), np.argsort(self.order)
 
-        def one_chain(number: int) -> tuple[Traces, Draws]:
-            place = number % len(devices)
-            with with_settings(settings | {"default_device": devices[place]}):
-                own, labels = kernels[place], None
-                seed, first, rest = jax.random.split(keys[number + 1], 3)
-                if coordinates is not None:
-                    # Starts with fewer clusters and with more, so that R-hat can see a stuck chain.
-                    seeds = most_seeds * (4 - number % 3) // 4
-                    labels = padded(first_labels(host_generator(seed), coordinates, seeds), NOWHERE)
-                with self._compiling:
-                    chain = _start(own, first, self.prior, labels, self.capacity)
-                parts = []
-                for done, segment in self._segments(own, rest, chain, coordinates):
-                    parts.append(self._kept(segment, done, places))
-                    advance(int(segment.steps))
-                return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        def steps(number: int) -> Iterator[bool]:
+            own, own_keys = kernels[number % len(devices)], jax.random.split(keys[number + 1], 3)
+            if ends:
+                chain = self._resumed(own, own_keys[1], number, ends)
+            else:
+                chain = self._started(own, own_keys, number, coordinates)
+            yield True
+            for done, segment in self._segments(own, own_keys[2], chain, coordinates):
+                self._stretches[number].append(self._kept(segment, done, places))
+                advance(int(segment.steps))
+                yield True
 
-        with ThreadPoolExecutor(_workers(self.chains, len(self.devices))) as pool:
-            futures = [pool.submit(one_chain, number) for number in range(self.chains)]
-            running, has_told = set(futures), False
-            try:
-                while running:
-                    finished, running = wait(running, timeout=0.2)
-                    for future in finished:
-                        future.result()
-                    has_told = has_told or self._tell_if_long()
-            finally:  # After an error or an interrupt, the other chains need not finish.
-                self._stop.set()
-        return [future.result() for future in futures]
+        def turn(chain: Iterator[bool], device: Any) -> bool:
+            with with_settings(settings | {"default_device": device}):
+                return next(chain, False)
 
-    def all_chains(self, key: Array, shows_progress: bool) -> tuple[Traces, Draws]:
-        """Traces are shaped (chains, draws)."""
-        total = self.chains * (self.warmup + self.draws)
+        return [partial(turn, steps(i), devices[i % len(devices)]) for i in range(self.chains)]
+
+    def go(self, key: Array, shows_progress: bool) -> None:
+        """Other threads do the work, so that this one can be interrupted while they compile."""
+        total, settings, chains = self.chains * (self.warmup + self.draws), current_settings(), []
         with progress_bar(total, "Fitting", shows_progress, at_first="Compiling") as advance:
-            traces, draws = zip(*self._chains(key, advance), strict=True)
-        return jax.tree.map(lambda *rows: np.stack(rows), *traces), Draws.joined(list(draws))
+
+            def prepare() -> None:
+                with on_the_host(), with_settings(settings):
+                    chains.extend(self._chains(key, advance))
+
+            in_turns([prepare], 1)
+            in_turns(chains, _workers(self.chains, len(self.devices)), self._tell_if_long)
+
+    def so_far(self) -> Sampled | None:
+        """With every chain cut to the length of the shortest."""
+        chains, earlier = [list(own) for own in self._stretches], self.earlier
+        length = min(sum(len(part.traces["num_clusters"]) for part in own) for own in chains)
+        if not length:
+            return earlier
+        traces, draws = {}, []
+        for name in chains[0][0].traces:
+            new = [np.concatenate([part.traces[name] for part in own])[:length] for own in chains]
+            traces[name] = np.hstack([earlier.traces[name], new]) if earlier else np.stack(new)
+        for number, own in enumerate(chains):
+            if earlier:
+                owners = np.cumsum(earlier.draws.numbers == 0) - 1
+                is_kept = (owners == number) & (earlier.draws.numbers % self.stride == 0)
+                draws.append(earlier.draws.only(is_kept))
+            draws += [x.draws.only(x.draws.numbers < self.drawn_before + length) for x in own]
+        states = Draws.joined([own[-1].last for own in chains])
+        warmup = earlier.ends.warmup if earlier else self.warmup
+        return Sampled(traces, Draws.joined(draws), Ends(states, self.order, warmup, self.stride))

@@ -56,7 +56,8 @@ def warn_of_poor_mixing(diagnostics: dict[str, Diagnostic], warmup: int, draws: 
     if poor:
         found = "; ".join(poor) if draws >= _FEWEST_DRAWS else "they are too short to judge"
         warn(
-            f"the chains have not mixed: {found}. Fit again with warmup={max(4 * warmup, 500)} and "
-            f"draws={max(4 * draws, 1000)}, and look at jaxbnp.plot.traces(result)",
+            f"the chains have not mixed: {found}. Go on with result.extend(key, "
+            f"{max(3 * draws, 1000)}). If jaxbnp.plot.traces(result) shows a drift, fit again with "
+            f"warmup={max(4 * warmup, 500)} and draws={max(4 * draws, 1000)}",
             MixingWarning,
         )

@@ -42,8 +42,28 @@ class Draws(NamedTuple):
     def thinned(self, most: int) -> "Draws":
         """At most this many draws, evenly spread."""
         stride = -(-len(self.labels) // max(most, 1))
-        if stride == 1:
-            return self
-        *by_draw, bases = jax.tree.map(lambda x: x[::stride], (*self[:4], self.bases))
-        counts, atoms = jax.tree.map(lambda x: x[self.owners % stride == 0], self[4:6])
+        return self if stride == 1 else self.only(np.arange(len(self.labels)) % stride == 0)
+
+    def only(self, is_kept: np.ndarray) -> "Draws":
+        *by_draw, bases = jax.tree.map(lambda x: x[is_kept], (*self[:4], self.bases))
+        counts, atoms = jax.tree.map(lambda x: x[is_kept[self.owners]], self[4:6])
         return Draws._make([*by_draw, counts, atoms, bases])
+
+
+class Ends(NamedTuple):
+    """What chains need in order to go on."""
+
+    states: Draws
+    """The last of each."""
+    order: np.ndarray
+    """In which they take the rows."""
+    warmup: int
+    stride: int
+    """They keep the states whose numbers it divides."""
+
+
+class Sampled(NamedTuple):
+    traces: dict[str, np.ndarray]
+    """Shaped (chains, draws)."""
+    draws: Draws
+    ends: Ends

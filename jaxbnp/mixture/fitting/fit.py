@@ -1,6 +1,5 @@
-"""The call itself."""
+"""The calls that give a result."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -8,14 +7,14 @@ import numpy as np
 from jax import Array
 
 from jaxbnp._support.checks import as_count, check_key, float_dtype, is_traced
-from jaxbnp._xla.settings import chosen_devices, on_the_host, uncommitted
+from jaxbnp._xla.settings import on_the_host
 from jaxbnp.mixture.families.family import Family
 from jaxbnp.mixture.families.normal import Normal
 from jaxbnp.mixture.families.product import Product
-from jaxbnp.mixture.fitting.chains import Run
-from jaxbnp.mixture.fitting.diagnostics import warn_of_poor_mixing
+from jaxbnp.mixture.fitting import saving
+from jaxbnp.mixture.fitting.chains import Run, own_devices
 from jaxbnp.mixture.fitting.hyperpriors import HYPERPRIORS
-from jaxbnp.mixture.fitting.result import Result
+from jaxbnp.mixture.fitting.result import Result, finished, keeping_the_draws
 from jaxbnp.mixture.general.gibbs import check_prior
 from jaxbnp.mixture.tables.misreading import warn_of_a_misread_file
 from jaxbnp.mixture.tables.reading import read
@@ -75,7 +74,8 @@ def fit(
         progress: Whether to show a bar, if there is a terminal or a notebook.
 
     Returns:
-        The posterior. A `MixingWarning` says if the chains need to be longer.
+        The posterior. A `MixingWarning` says if the chains need to be longer. After Ctrl-C, the
+        `KeyboardInterrupt` has the draws so far as its `result`, or None if there are none.
 
     Example:
         >>> import jax, jaxbnp as bnp, numpy as np
@@ -88,20 +88,34 @@ def fit(
         raise TypeError("fit cannot run under jit or vmap; mixture.Gibbs can")
     check_key(key)
     sizes = as_count("chains", chains), as_count("warmup", warmup, 0), as_count("draws", draws)
-    table, prior = read(data), DirichletProcess if prior is None else prior
-    warn_of_a_misread_file(data, table)
-    devices = [device for device in chosen_devices(key) if device in jax.local_devices()]
-    key, learns = uncommitted(key), isinstance(prior, type)
-    with on_the_host(), jax.default_device(devices[0]):
-        model = _checked_family(family, table).model(table)
-    with model.precision(), jax.default_device(devices[0]):
-        run = Run(model, table, _first_prior(prior), devices, learns, *sizes)
-        traces, kept = run.all_chains(key, progress)
-        for first in np.flatnonzero(kept.numbers == 0):
-            model.check_state(table, partial(kept.atoms_of_items, int(first)))
-    shown = ["num_clusters", "log_score", *(run.prior.domains if learns else ())]
-    of_base = [name for name in traces if name not in (*shown, *run.prior.domains)]
-    traces = {name: traces[name] for name in shown + of_base}
-    result = Result(model, table, type(run.prior), traces, kept)
-    warn_of_poor_mixing({name: result.diagnostics[name] for name in shown}, *sizes[1:])
-    return result
+    run = None
+    with keeping_the_draws(lambda: run):
+        table, prior = read(data), DirichletProcess if prior is None else prior
+        warn_of_a_misread_file(data, table)
+        devices = own_devices(key)
+        with on_the_host(), jax.default_device(devices[0]):
+            model = _checked_family(family, table).model(table)
+        with model.precision(), jax.default_device(devices[0]):
+            run = Run(model, table, _first_prior(prior), devices, isinstance(prior, type), *sizes)
+        return finished(run, key, progress)
+
+
+def load(path: Any, family: Any = None) -> Result:
+    """Open a fit that `Result.save` wrote, in this release or an earlier one. It runs no code.
+
+    Args:
+        path: The file.
+        family: Only for a `Custom` family, whose functions a file cannot hold: that family.
+
+    Returns:
+        The fit, which gives the answers that it gave, and can be extended.
+
+    Example:
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> noise = np.random.default_rng(0).normal(size=90)
+        >>> bnp.mixture.fit(jax.random.key(0), np.repeat([0, 0, 20], 30) + noise).save("fit.bnp")
+        >>> bnp.mixture.load("fit.bnp")
+        <DirichletProcess mixture of 90 rows: 4 chains of 1,000 draws>
+    """
+    model, table, process, sampled = saving.read(path, family)
+    return Result(model, table, process, *sampled)

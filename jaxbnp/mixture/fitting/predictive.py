@@ -11,20 +11,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbnp._support.padding import padded
-from jaxbnp._support.warn import warn
 from jaxbnp._xla.settings import in_float64, on_the_host
 from jaxbnp.methods import FergusonKlass
-from jaxbnp.mixture.families.family import Bases, Columns, Model, host_generator
+from jaxbnp.mixture.families.family import Bases, Columns, Components, Model, host_generator
 from jaxbnp.mixture.fitting.draws import Draws
+from jaxbnp.mixture.fitting.measures import Measures
 from jaxbnp.mixture.tables.table import Table
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
 
-_TABLE_CELLS = 2**23
-_MATTERS = 0.1
 _BAND_DRAWS, _UNSEEN_ATOMS, _POOL = 2000, 24, 2048
+# So that a far row has a density under every draw.
+_LEAST_REST = 1e-100
 # A new cluster has little weight, so a few draws of a learned base can stand for all of them.
-_BASES = 256
+_BASES = 64
 
 
 @partial(jax.jit, static_argnums=0)
@@ -80,100 +80,74 @@ class Predictive:
         stride = count if self.draws.bases is None else -(-count // most)
         return np.arange(0, count, stride), np.arange(count) // stride
 
-    def _by_blocks(
-        self, table: Table, atoms: Any, owners: Any, chosen: Any, reduce: Callable[..., np.ndarray]
-    ) -> tuple:
-        """`reduce(likelihoods, prior predictives, rows)` by blocks of rows, and the logs of scales.
+    def _measures(self, chosen: np.ndarray, old: Any, new: Any) -> Measures:
+        """Over the draws' own atoms, and the bases of the chosen draws."""
+        bases = Bases(self.draws.bases, self.draws.owners)
+        components = Components(self.draws.atoms, bases, Bases(bases.draws, chosen).chosen())
+        return Measures(self.model, components, old, new)
 
-        The atoms come from the draws `owners`, and the prior predictives from the draws `chosen`.
-        Each row's densities are divided by its own scale, so that they do not underflow.
-        """
-        of_atoms, bases = Bases(self.draws.bases, owners), Bases(self.draws.bases, chosen).chosen()
-        count, parts = len(jax.tree.leaves(atoms)[0]), []
-        size = min(1 << max(_TABLE_CELLS // count, 32).bit_length() - 1, 512)
-        with self.model.precision(), np.errstate(over="ignore", invalid="ignore"):
-            self.model.check(table)
-            for start in range(0, len(table), size):
-                rows = slice(start, start + size)
-                logs = self.model.log_likelihoods(atoms, table[rows], of_atoms)
-                of_new = self.model.log_predictive(table[rows], bases)
-                top = np.maximum(logs.max(axis=0), of_new.max(axis=0))
-                for row in np.flatnonzero(~(top < np.inf))[:1]:
-                    raise ValueError(
-                        f"row {start + row} of x is too far from the data to compute with"
-                    )
-                safe = np.where(top > -np.inf, top, 0)
-                logs -= safe
-                parts.append((reduce(np.exp(logs, out=logs), np.exp(of_new - safe), rows), top))
-        values, tops = zip(*parts, strict=True)
-        return np.concatenate(values, axis=-1), np.concatenate(tops)
+    @cached_property
+    def mean(self) -> Measures:
+        """The posterior mean of the mixing measure."""
+        (old, new), (chosen, serving) = self.weights, self._stand_ins(_BASES)
+        return self._measures(chosen, old[None], np.bincount(serving, new)[None])
 
     def log_parts(self, table: Table, shares: Any) -> np.ndarray:
         """The log density, shared out among some groups and last a new cluster.
 
         `shares` has a row for each group, and a column for each cluster of the draws.
         """
-        (old, new), (chosen, serving) = self.weights, self._stand_ins(_BASES)
-        matrix, new = shares * old[None], np.bincount(serving, new)
-        values, tops = self._by_blocks(
-            table,
-            self.draws.atoms,
-            self.draws.owners,
-            chosen,
-            lambda own, fresh, _: np.vstack([matrix @ own, new @ fresh]),
+        mean, matrix = self.mean, shares * self.mean.old
+        values, tops = mean.by_blocks(
+            table, lambda old, new, _: np.vstack([matrix @ old, mean.new @ new])
         )
-        self._warn_if_rough(table, np.flatnonzero(values[-1] > _MATTERS * values.sum(axis=0)))
+        mean.warn_if_rough(table, values[-1], values.sum(axis=0), np.arange(len(table)))
         with np.errstate(divide="ignore"):
             return (np.log(values) + tops).T
 
-    def _warn_if_rough(self, table: Table, rows: np.ndarray) -> None:
-        """These rows owe much of their density to a new cluster."""
-        for start in range(0, len(rows), 512):
-            own = rows[start : start + 512]
-            with self.model.precision():
-                rough = own[self.model.has_rough_predictive(table[own])]
-            if rough.size:
-                return warn(
-                    f"the density of row {rough[0]} of x, and of any as far out, rests on a few "
-                    "draws of the base, and may be much too low; a wider base would reach it"
-                )
+    def of_draws(self, draws: Draws) -> "Predictive":
+        return Predictive(self.model, self.kind, draws)
 
     @on_the_host()
-    def band(self, table: Table, level: float) -> np.ndarray:
-        """Quantiles of the density under a draw of the whole mixing measure from each state."""
+    def drawn(self, key: Array) -> Measures:
+        """A whole mixing measure from each state. Its least atoms are spread like the base."""
         from scipy.sparse import csr_array  # Deferred: SciPy is slow to import.
 
-        atom = sum(leaf[0].nbytes for leaf in jax.tree.leaves(self.draws.atoms))
-        own = Predictive(self.model, self.kind, self.draws.thinned(_BAND_DRAWS))
-        draws, keys, pool = (
-            own.draws,
-            jax.random.split(jax.random.key(0), 3),
-            int(np.clip(2**27 // atom, 32, _POOL)),
+        draws, k, keys = self.draws, self.draws.num_clusters, jax.random.split(key, 3)
+        atom = sum(leaf[0].nbytes for leaf in jax.tree.leaves(draws.atoms))
+        pool, rng = (
+            int(np.clip(2**27 // atom, 32, min(_POOL, 32 * len(k)))),
+            host_generator(keys[0]),
         )
-        k, rng = draws.num_clusters, host_generator(keys[0])
-        unseen = own._for_each_draw(_unseen, self.n, k, keys[1])
-        jumps = rng.gamma(draws.counts - own._for_each_draw(_odds, self.n, k)[1][draws.owners])
+        unseen = self._for_each_draw(_unseen, self.n, k, keys[1])
+        jumps = rng.gamma(draws.counts - self._for_each_draw(_odds, self.n, k)[1][draws.owners])
         totals = np.bincount(draws.owners, jumps) + unseen.sum(axis=1)
-        chosen, serving = own._stand_ins(pool // 32)
-        of_each = pool // len(chosen)
+        chosen, serving = self._stand_ins(pool // 32)
+        of_each, each = pool // len(chosen), np.arange(len(k))
         owners = chosen.repeat(of_each)
         with self.model.precision():
             fresh = self.model.base_atoms(keys[2], Bases(draws.bases, owners))
         atoms = jax.tree.map(lambda *leaves: np.concatenate(leaves), draws.atoms, fresh)
-        rows = np.append(draws.owners, np.repeat(np.arange(len(k)), _UNSEEN_ATOMS))
+        rows = np.append(draws.owners, each.repeat(_UNSEEN_ATOMS))
         picks = rng.random((len(k), of_each)).argsort(axis=1)[:, :_UNSEEN_ATOMS]
         picks += len(jumps) + of_each * serving[:, None]
+        masses = np.append(jumps, unseen[:, :-1]) / totals[rows]
         places = rows, np.append(np.arange(len(jumps)), picks)
-        masses = csr_array(
-            (np.append(jumps, unseen[:, :-1]), places), (len(k), len(jumps) + len(owners))
-        )
+        old = csr_array((masses, places), (len(k), len(jumps) + len(owners)))
+        new = csr_array((np.maximum(unseen[:, -1] / totals, _LEAST_REST), (each, serving)))
+        bases = Bases(draws.bases, np.append(draws.owners, owners))
+        components = Components(atoms, bases, Bases(draws.bases, chosen).chosen())
+        return Measures(self.model, components, old, new)
 
-        def quantiles(likelihoods: np.ndarray, of_new: np.ndarray, _: slice) -> np.ndarray:
-            densities = (masses @ likelihoods + unseen[:, -1:] * of_new[serving]) / totals[:, None]
-            return np.quantile(densities, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    @cached_property
+    def for_bands(self) -> Measures:
+        with on_the_host():
+            return self.of_draws(self.draws.thinned(_BAND_DRAWS)).drawn(jax.random.key(0))
 
-        values, tops = Predictive._by_blocks(
-            own, table, atoms, np.append(draws.owners, owners), chosen, quantiles
+    def band(self, table: Table, level: float) -> np.ndarray:
+        measures, ends = self.for_bands, [(1 - level) / 2, (1 + level) / 2]
+        values, tops = measures.by_blocks(
+            table, lambda old, new, _: np.quantile(measures.total(old, new), ends, axis=0)
         )
         return values * np.exp(tops)
 
@@ -188,26 +162,29 @@ class Predictive:
         def leave_out(likelihoods: np.ndarray, of_new: np.ndarray, rows: slice) -> np.ndarray:
             own = draws.starts[:, None] + draws.labels[:, rows]
             is_alone = draws.counts[own] == 1
-            likelihoods *= weights[:, None]
+            likelihoods = likelihoods * weights[:, None]
             likelihoods[own, np.arange(own.shape[1])] *= np.maximum(1 - 1 / weights[own], 0)
             new = np.where(is_alone, without[:, None], odds[:, None])
             total = self.n - 1 - (k[:, None] - is_alone) * discount + new
             return (np.add.reduceat(likelihoods, draws.starts) + new * of_new) / total
 
-        values, tops = self._by_blocks(
-            table, draws.atoms, draws.owners, np.arange(len(k)), leave_out
-        )
+        values, tops = self._measures(np.arange(len(k)), None, None).by_blocks(table, leave_out)
         with np.errstate(divide="ignore"):
             return np.log(values) + tops
 
     @on_the_host()
     def sample(self, key: Array, n: int, fitted: Table) -> Columns:
+        """Columns that are not modelled are resampled from the fitted rows."""
         keys, draws, chances = jax.random.split(key, 3), self.draws, np.concatenate(self.weights)
-        index = host_generator(keys[0]).choice(len(chances), n, p=chances / chances.sum())
+        rng = host_generator(keys[0])
+        index = rng.choice(len(chances), n, p=chances / chances.sum())
+        rows = fitted[rng.integers(len(fitted), size=n)]
+        for name in self.model.modelled:
+            rows = rows.with_column(name, None)
         owners = np.append(draws.owners, np.arange(len(draws.labels)))[index]
         is_new = index >= len(draws.counts)
         index[is_new] = len(draws.counts) + np.arange(is_new.sum())
         with self.model.precision():
             fresh = self.model.base_atoms(keys[1], Bases(draws.bases, np.append(owners[is_new], 0)))
             atoms = jax.tree.map(lambda *leaves: np.concatenate(leaves)[index], draws.atoms, fresh)
-            return self.model.sample(keys[2], atoms, Bases(draws.bases, owners), fitted)
+            return self.model.sample(keys[2], atoms, Bases(draws.bases, owners), rows)

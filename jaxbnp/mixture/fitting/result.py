@@ -1,8 +1,11 @@
 """A fitted mixture."""
 
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property, partial
+from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -10,22 +13,19 @@ from jaxbnp._support.checks import OPEN_UNIT, as_count, check_key
 from jaxbnp._support.memory import host_memory, require_bytes
 from jaxbnp._xla.settings import uncommitted
 from jaxbnp.mixture.families.family import Model
-from jaxbnp.mixture.fitting import clustering, summary
-from jaxbnp.mixture.fitting.diagnostics import Diagnostic, diagnose
-from jaxbnp.mixture.fitting.draws import Draws
+from jaxbnp.mixture.fitting import clustering, saving, summary
+from jaxbnp.mixture.fitting.chains import Run, own_devices
+from jaxbnp.mixture.fitting.diagnostics import Diagnostic, diagnose, warn_of_poor_mixing
+from jaxbnp.mixture.fitting.draws import Draws, Ends, Sampled
+from jaxbnp.mixture.fitting.given import Band, Given
 from jaxbnp.mixture.fitting.predictive import Predictive
+from jaxbnp.mixture.tables.partial import PartialRows
 from jaxbnp.mixture.tables.reading import read_like
 from jaxbnp.mixture.tables.table import Table
 
 
-class Density(NamedTuple):
-    mean: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-
 class Result:
-    """The posterior of a mixture, from `fit`. Its arrays are NumPy's, and it can be pickled.
+    """The posterior of a mixture, from `fit`. Its arrays are NumPy's.
 
     New rows `x` come as the data did, and may have missing cells.
 
@@ -37,6 +37,7 @@ class Result:
             prior and the base, and `log_score`, the mean log density of up to 64 rows plus a
             constant.
         draws: The whole states that were kept.
+        ends: Where the chains stopped.
 
     Example:
         >>> import jax, jaxbnp as bnp, numpy as np
@@ -47,10 +48,16 @@ class Result:
     """
 
     def __init__(
-        self, model: Model, table: Table, process: type, traces: dict[str, np.ndarray], draws: Draws
+        self,
+        model: Model,
+        table: Table,
+        process: type,
+        traces: dict[str, np.ndarray],
+        draws: Draws,
+        ends: Ends | None = None,
     ) -> None:
         self.table, self.process, self.traces, self.draws = table, process, traces, draws
-        self.model, self._predictive = model, Predictive(model, process, draws)
+        self.model, self._ends, self._predictive = model, ends, Predictive(model, process, draws)
 
     def __repr__(self) -> str:
         chains, draws = self.num_clusters.shape
@@ -121,7 +128,7 @@ class Result:
         whole = np.ones((1, len(self.draws.counts)))
         return np.logaddexp(*self._predictive.log_parts(self._rows(x), whole).T)
 
-    def density(self, x: Any, level: float = 0.95) -> Density:
+    def density(self, x: Any, level: float = 0.95) -> Band:
         """Evaluate the density, with a pointwise credible band.
 
         Args:
@@ -133,7 +140,7 @@ class Result:
         """
         OPEN_UNIT.check("level", level)
         band = self._predictive.band(self._rows(x), float(level))
-        return Density(np.exp(self.log_density(x)), *band)
+        return Band(np.exp(self.log_density(x)), *band)
 
     def predict_proba(self, x: Any) -> np.ndarray:
         """Find which cluster new rows would join.
@@ -176,6 +183,61 @@ class Result:
         drawn = self._predictive.sample(uncommitted(key), as_count("n", n), self.table)
         return self.table.restored(drawn)
 
+    def given(self, rows: Any = None, *, draws: int | None = 1000) -> Given:
+        """Condition on some cells, to ask about the others or to fill them.
+
+        Args:
+            rows: They may lack columns, and a missing cell is unknown. By default there is one
+                row, of which nothing is known.
+            draws: The most states to average over, evenly spread. None takes all that were kept,
+                as `log_density` does, at a cost in proportion.
+
+        Returns:
+            The law of each row's unknown cells.
+        """
+        predictive = self._predictive
+        if draws is not None:
+            predictive = predictive.of_draws(self.draws.thinned(as_count("draws", draws)))
+        return Given(predictive, PartialRows.read(rows, self.table, self.model.unused))
+
+    @property
+    def _sampled(self) -> Sampled:
+        if self._ends is None:
+            raise ValueError("this result did not come from fit or load, so it has no chains")
+        return Sampled(self.traces, self.draws, self._ends)
+
+    def extend(self, key: Array, draws: int, *, progress: bool = True) -> "Result":
+        """Go on from the chains' last states.
+
+        Args:
+            key: A JAX random key.
+            draws: The further steps that each chain keeps.
+            progress: As for `fit`.
+
+        Returns:
+            A new result, with the old draws and the new. Ctrl-C works as it does in `fit`.
+        """
+        check_key(key)
+        draws, sampled, run = as_count("draws", draws), self._sampled, None
+        with keeping_the_draws(lambda: run):
+            last, devices = sampled.ends.states.parameters, own_devices(key)
+            with self.model.precision(), jax.default_device(devices[0]):
+                prior = self.process(**{name: values[0] for name, values in last.items()})
+                plan = last.keys() <= self.traces.keys(), len(self.num_clusters), 0, draws
+                run = Run(self.model, self.table, prior, devices, *plan, sampled)
+            return finished(run, key, progress)
+
+    def save(self, path: Any) -> None:
+        """Write the fit, with its data, to one file that `mixture.load` opens.
+
+        Args:
+            path: The file. Any that is there is replaced only once the new one is whole.
+
+        Returns:
+            Nothing.
+        """
+        saving.write(path, self.model, self.table, self.process, self._sampled)
+
     def summary(self) -> str:
         """Describe the groups, the model of each column, and the chains.
 
@@ -211,3 +273,38 @@ class Result:
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, dims=dims)
         return arviz.from_dict(groups, dims=dims)
+
+
+def _result_so_far(run: Run | None) -> Any:
+    if run is None or (sampled := run.so_far()) is None:
+        return None
+    return Result(run.model, run.table, type(run.prior), *sampled)
+
+
+@contextmanager
+def keeping_the_draws(run: Callable[[], Run | None]) -> Iterator[None]:
+    """Give an interrupt the result so far. It stays a plain one, so that Python exits as usual."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        interrupt.result = result = _result_so_far(run())  # type: ignore[attr-defined]
+        if result is not None:
+            interrupt.add_note(
+                f"The draws so far, {result!r}, are this exception's `result`. At a prompt, that "
+                "is sys.last_value.result."
+            )
+        raise
+
+
+def finished(run: Run, key: Array, shows_progress: bool) -> Result:
+    key = uncommitted(key)
+    with run.model.precision(), jax.default_device(run.devices[0]):
+        run.go(key, shows_progress)
+        result = _result_so_far(run)
+        for first in np.flatnonzero(result.draws.numbers == 0):
+            run.model.check_state(run.table, partial(result.draws.atoms_of_items, int(first)))
+    judged = {"num_clusters", "log_score", *run.prior.domains}
+    diagnostics = {name: own for name, own in result.diagnostics.items() if name in judged}
+    warmup = run.earlier.ends.warmup if run.earlier else run.warmup
+    warn_of_poor_mixing(diagnostics, warmup, result.num_clusters.shape[1])
+    return result

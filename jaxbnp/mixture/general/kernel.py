@@ -38,6 +38,11 @@ class GeneralKernel(Kernel):
         target = self._target(prior, capacity)
         return first_state(Stream.from_key(key, target.space.dtype), target, capacity, None)
 
+    def resumed(self, key: Array, snapshot: Snapshot, steps: Array) -> Any:
+        labels, counts, atoms, _ = snapshot
+        n, k = len(jax.tree.leaves(self.data)[0]), jnp.sum(counts > 0, dtype=jnp.int32)
+        return State(labels[:n], atoms, counts, k, steps * self.steps)
+
     def step(self, key: Array, state: Any, prior: Process) -> tuple[Any, Array, Array]:
         target = self._target(prior, len(state.counts))
 

@@ -37,8 +37,6 @@ def as_number(cell: Any) -> float:
 @dataclass(frozen=True)
 class Clock:
     example: Any
-    dtype: Any
-    """That of the column as it came."""
 
     @property
     def kind(self) -> str:
@@ -56,6 +54,12 @@ class Clock:
         if not isinstance(example, datetime):
             return moment.date()
         return moment.replace(tzinfo=UTC).astimezone(example.tzinfo) if example.tzinfo else moment
+
+    def array(self, numbers: np.ndarray) -> np.ndarray:
+        """Not rounded, and in NumPy's own type if it has one."""
+        if dtype := {"dates": "datetime64[us]", "durations": "timedelta64[us]"}.get(self.kind):
+            return (numbers * _TICKS_PER_DAY[-1]).round().astype(np.int64).view(dtype)
+        return np.fromiter(map(self.cell, numbers.ravel().tolist()), object).reshape(numbers.shape)
 
     def cells(self, numbers: np.ndarray, fitted: np.ndarray) -> list[Any]:
         """As finely as the fitted numbers were given, and within what the type can hold."""

@@ -9,20 +9,12 @@ import numpy as np
 
 from jaxbnp.mixture.tables.clocks import Clock, as_number, kind_of_time
 from jaxbnp.mixture.tables.table import Censored, Table, is_number
+from jaxbnp.mixture.tables.types import is_missing, type_of
 
-_NAMED = "DataFrame", "dict", "records"
-
-
-def _is_missing(value: Any) -> bool:
-    try:
-        return value is None or bool(value != value)
-    except TypeError:  # It is pandas's NA.
-        return True
-    except ValueError:  # It is an array.
-        return False
+NAMED = "DataFrame", "dict", "records"
 
 
-def _wrapped(data: Any) -> Any:
+def wrapped(data: Any) -> Any:
     """As Narwhals sees it, if it is a table or a column of a library that Narwhals knows."""
     try:
         return nw.from_native(data, pass_through=True, allow_series=True)
@@ -53,7 +45,7 @@ def _declared(given: Any) -> list[Any] | None:
 def _plain(cell: Any) -> Any:
     if isinstance(cell, np.datetime64 | np.timedelta64):
         return cell.astype(f"{cell.dtype.kind}8[us]").item()
-    return None if _is_missing(cell) else cell.item() if isinstance(cell, np.bool_) else cell
+    return None if is_missing(cell) else cell.item() if isinstance(cell, np.bool_) else cell
 
 
 def _column(name: Hashable, given: Any) -> tuple[np.ndarray, Clock | None]:
@@ -80,15 +72,12 @@ def _column(name: Hashable, given: Any) -> tuple[np.ndarray, Clock | None]:
         return cells.astype(float), None
     if not all(map(kind_of_time, examples)) or len(set(map(kind_of_time, seen))) > 1:
         return cells, None
-    is_pandas = isinstance(given, nw.Series) and given.implementation.is_pandas()
-    dtype = getattr(given.to_native() if is_pandas else given, "dtype", None)
-    return np.array([np.nan if x is None else as_number(x) for x in cells], float), Clock(
-        seen[0], dtype
-    )
+    numbers = [np.nan if x is None else as_number(x) for x in cells]
+    return np.array(numbers, float), Clock(seen[0])
 
 
 def _censored(data: Censored) -> Table:
-    ends = {name: _column(name, _wrapped(getattr(data, name))) for name in ("left", "right")}
+    ends = {name: _column(name, wrapped(getattr(data, name))) for name in ("left", "right")}
     both = Table({name: column for name, (column, _) in ends.items()}, "dict")
     if len(both.columns["left"]) != len(both.columns["right"]):
         raise ValueError("left and right must have the same length")
@@ -107,7 +96,7 @@ def _are_records(data: Any) -> bool:
     )
 
 
-def _named_columns(data: Any) -> tuple[dict[Any, Any], str]:
+def named_columns(data: Any) -> tuple[dict[Any, Any], str]:
     if isinstance(data, nw.LazyFrame) or hasattr(data, "toarray"):
         remedy = "toarray" if hasattr(data, "toarray") else "collect"
         raise TypeError(f"data must not be sparse or lazy; call their {remedy}()")
@@ -116,7 +105,7 @@ def _named_columns(data: Any) -> tuple[dict[Any, Any], str]:
     if isinstance(data, nw.Series):
         return {0 if data.name in (None, "") else data.name: data}, "Series"
     if isinstance(data, Mapping):
-        return {name: _wrapped(column) for name, column in data.items()}, "dict"
+        return {name: wrapped(column) for name, column in data.items()}, "dict"
     if _are_records(data):
         names = dict.fromkeys(name for row in data for name in row)
         return {name: [row.get(name) for row in data] for name in names}, "records"
@@ -137,7 +126,7 @@ def read(data: Any) -> Table:
     if isinstance(data, Censored):
         table = _censored(data)
     else:
-        given, form = _named_columns(data := _wrapped(data))
+        given, form = named_columns(data := wrapped(data))
         found = {name: _column(name, x) for name, x in given.items()}
         table = Table(
             {name: column for name, (column, _) in found.items()},
@@ -145,6 +134,7 @@ def read(data: Any) -> Table:
             {name: levels for name, x in given.items() if (levels := _declared(x)) is not None},
             clocks={name: clock for name, (_, clock) in found.items() if clock},
             library=data.implementation.value if form in ("DataFrame", "Series") else None,
+            types={name: kind for name, x in given.items() if (kind := type_of(x))},
         )
         for name in filter(table.is_numeric, table.columns):
             table.refuse(
@@ -160,13 +150,13 @@ def read(data: Any) -> Table:
     return table
 
 
-def _as_rows(x: Any, width: int) -> Any:
+def as_rows(x: Any, width: int) -> Any:
     """One row may come alone."""
     if hasattr(x, "iloc") and x.ndim == 1 and width > 1:
         return [dict(x.items())]
     if isinstance(x, Mapping):
         return x if any(np.ndim(cell) for cell in x.values()) else [x]
-    is_table = isinstance(x, Censored) or _wrapped(x) is not x or _are_records(x)
+    is_table = isinstance(x, Censored) or wrapped(x) is not x or _are_records(x)
     if is_table or any(hasattr(x, name) for name in ("columns", "categories", "toarray")):
         return x
     x = _as_array(x)
@@ -176,14 +166,19 @@ def _as_rows(x: Any, width: int) -> Any:
 def read_like(x: Any, fitted: Table, unused: Any = ()) -> Table:
     """New rows, with the fitted table's columns: by name if they have names, or else in order."""
     names = list(fitted.columns)
-    table = read(_as_rows(x, len(names)))
-    if table.form in _NAMED and fitted.form in _NAMED:
+    table = read(as_rows(x, len(names)))
+    if table.form in NAMED and fitted.form in NAMED:
         if absent := [name for name in names if name not in table.columns and name not in unused]:
             raise ValueError(f"x lacks the columns {absent}; fill one with NaN to integrate it out")
-        sources = names
-    elif len(sources := list(table.columns)) != len(names):
-        raise ValueError(f"x must have {len(names)} columns, got {len(table.columns)}")
-    columns = {}
+        return matched(table, fitted, names)
+    return matched(table, fitted, list(table.columns))
+
+
+def matched(table: Table, fitted: Table, sources: list[Hashable]) -> Table:
+    """With each fitted column taken from its source, and missing if there is none."""
+    names, columns = list(fitted.columns), {}
+    if len(sources) != len(names):
+        raise ValueError(f"x must have {len(names)} columns, got {len(sources)}")
     for name, source in zip(names, sources, strict=True):
         columns[name] = table.columns.get(source, np.full(len(table), np.nan))
         if clock := table.clocks.get(source):
@@ -191,9 +186,10 @@ def read_like(x: Any, fitted: Table, unused: Any = ()) -> Table:
                 columns[name] = np.fromiter(clock.cells(columns[name], columns[name]), object)
             elif clock.kind != (kind := getattr(fitted.clocks.get(name), "kind", "no times")):
                 raise TypeError(f"column {name!r} holds {clock.kind}, but was fitted with {kind}")
-        elif name in fitted.clocks and table.form in _NAMED:
+        elif name in fitted.clocks and table.form in NAMED:
             # An array cannot hold times beside numbers, so there they stand as days.
             cells, rule = columns[name], f"must hold {fitted.clocks[name].kind}, as when fitted"
-            is_seen = np.array([not _is_missing(cell) for cell in cells])
+            is_seen = np.array([not is_missing(cell) for cell in cells])
             table.refuse(is_seen[:, None], [name], rule, TypeError)
-    return replace(table, columns=columns, clocks=fitted.clocks)
+    types = {x: table.types[y] for x, y in zip(names, sources, strict=True) if y in table.types}
+    return replace(table, columns=columns, clocks=fitted.clocks, types=types)

@@ -9,6 +9,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxbnp.mixture.tables.clocks import Clock
+from jaxbnp.mixture.tables.types import ColumnType, column_of
 
 _MOST_LISTED, _OBJECT = 8, np.dtype(object)
 
@@ -51,6 +52,7 @@ class Table:
     """For the columns whose numbers stand for times."""
     library: Any = None
     """That of a Series or DataFrame, by name."""
+    types: dict[Hashable, ColumnType] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -63,6 +65,18 @@ class Table:
 
     def is_numeric(self, name: Hashable) -> bool:
         return self.columns[name].dtype != object
+
+    def is_missing(self, name: Hashable) -> np.ndarray:
+        """A censored cell counts as missing."""
+        column = self.columns[name]
+        if self.is_numeric(name):
+            return column != (column if self.upper is None else self.upper)
+        return np.array([cell is None for cell in column])
+
+    def with_column(self, name: Hashable, cells: Any) -> "Table":
+        """With one cell, or one for each row, in place of that column's."""
+        column = np.full(len(self), cells, self.columns[name].dtype)
+        return replace(self, columns=self.columns | {name: column}, upper=None)
 
     def numbers(self, names: list[Hashable]) -> np.ndarray:
         """These columns side by side."""
@@ -87,23 +101,20 @@ class Table:
         return self.categories.get(name) or [x for x in cells if x is not None and x == x]
 
     def _times(self, name: Hashable, numbers: np.ndarray) -> Any:
-        clock = self.clocks[name]
-        cells = clock.cells(numbers, self.columns[name])
-        if self.library == "pandas":
-            import pandas
-
-            return pandas.Series(cells, dtype=clock.dtype)
-        if self.library:
-            return nw.new_series(str(name), cells, clock.dtype, backend=self.library)
-        return np.array(cells, clock.dtype if isinstance(clock.dtype, np.dtype) else object)
+        cells = self.clocks[name].cells(numbers, self.columns[name])
+        return column_of(self.library, name, cells, self.types.get(name))
 
     def restored(self, columns: dict[Hashable, np.ndarray]) -> Any:
         """New rows, in the form in which this table came."""
-        ordered: Any = {
-            name: self._times(name, columns[name]) if name in self.clocks else columns[name]
-            for name in self.columns
-            if name in columns
-        }
+        return self.assembled(
+            {
+                name: self._times(name, columns[name]) if name in self.clocks else columns[name]
+                for name in self.columns
+                if name in columns
+            }
+        )
+
+    def assembled(self, ordered: dict[Hashable, Any]) -> Any:
         if self.library == "pandas":  # Its names need not be text.
             import pandas
 

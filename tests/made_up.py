@@ -1,0 +1,33 @@
+"""Results with no chains behind them, for tests of what is asked of a fit."""
+
+import jax
+import numpy as np
+
+import jaxbnp as bnp
+from jaxbnp.mixture.families.family import Bases
+from jaxbnp.mixture.fitting.draws import Draws, Ends
+from jaxbnp.mixture.tables.reading import read
+
+
+def made_up(data, family=None, states=2, concentration=20.0):
+    """Each state has three atoms from the base. New clusters have much weight."""
+    table = read(data)
+    model, rng = (family or bnp.mixture.Product()).model(table), np.random.default_rng(0)
+    first = getattr(model, "learner", None) and model.learner.first
+    growth = 1 + np.arange(states) / 4
+    bases = first and tuple(
+        own
+        and jax.tree.map(
+            lambda x: np.multiply.outer(growth, x), own._replace(weight=own.weight * 0 + 0.5)
+        )
+        for own in first
+    )
+    with model.precision():
+        atoms = model.base_atoms(jax.random.key(1), Bases(bases, np.arange(states).repeat(3)))
+    labels = np.array([rng.permutation(len(table)) % 7 // 3 for _ in range(states)], np.uint8)
+    counts = np.concatenate([np.bincount(own) for own in labels]).astype(np.int32)
+    k, parameters = np.full(states, 3), {"concentration": np.full(states, concentration)}
+    draws = Draws(labels, np.arange(states), k, parameters, counts, atoms, bases)
+    ends = Ends(draws.only(np.arange(states) == states - 1), np.arange(len(table)), 0, 1)
+    traces = {"num_clusters": k[None], "log_score": growth[None]}
+    return bnp.mixture.Result(model, table, bnp.DirichletProcess, traces, draws, ends)

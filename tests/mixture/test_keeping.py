@@ -1,0 +1,264 @@
+"""Saving a fit, going on with it, and interrupting it."""
+
+import datetime as dt
+import hashlib
+import io
+import json
+import signal
+import subprocess
+import sys
+import time
+import zipfile
+from decimal import Decimal
+from pathlib import Path
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import polars as pl
+import pytest
+from checks import assert_mean
+from hypothesis import given
+from hypothesis import strategies as st
+from made_up import made_up
+
+import jaxbnp as bnp
+from jaxbnp._support import archive
+from jaxbnp.mixture import Censored, Custom, LinearRegression, Normal, load
+from jaxbnp.mixture.fitting import chains
+from jaxbnp.mixture.tables import stored
+from jaxbnp.mixture.tables.reading import read
+
+pytestmark = [
+    pytest.mark.usefixtures("quick_compilation"),
+    pytest.mark.filterwarnings("ignore::jaxbnp.mixture.MixingWarning"),
+]
+
+FIRST = Path(__file__).parent / "version-1.bnp"
+NOISE = np.random.default_rng(0).normal(size=(30, 8))
+ROW = {"x": 0.5, "visits": 3, "kind": "a"}
+
+
+def assert_same(found, expected):
+    for x, y in zip(
+        *(jax.tree.leaves((r.traces, r.draws, r._ends)) for r in (found, expected)), strict=True
+    ):
+        np.testing.assert_array_equal(x, y, strict=True)
+    assert list(found.traces) == list(expected.traces)
+
+
+@pytest.mark.slow
+def test_the_first_format_opens_with_its_answers_and_goes_on(key):
+    result, expected = load(FIRST), json.loads(FIRST.with_suffix(".json").read_text())
+    assert result.labels.tolist() == [0, 1] * 24
+    asked = result.given(ROW | {"x": [0.5, 4.0]})
+    np.testing.assert_allclose(asked.quantile("cost", [0.5, 0.9]), expected["quantiles"], rtol=1e-6)
+    np.testing.assert_allclose(asked.mean("y"), expected["means"], rtol=1e-9)
+    assert asked.sample(key).dtypes.astype(str).tolist() == expected["types"]
+    assert result.extend(key, 3).num_clusters.shape == (2, 7)
+
+
+def test_what_is_loaded_saves_as_it_was(tmp_path):
+    load(FIRST).save(tmp_path / "again")
+    assert_same(load(tmp_path / "again"), load(FIRST))
+    assert [path.name for path in tmp_path.iterdir()] == ["again"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("data", "family"),
+    [
+        (NOISE, Normal(bounds=(-9, None))),
+        (NOISE, Normal(covariance="shared", dof=5)),
+        (NOISE[:, :2], Normal(scale=[1, 2], resolution=0.1, covariance="diagonal")),
+        (NOISE[:, :2], LinearRegression(scale=1)),
+        (Censored(NOISE[:, 0], NOISE[:, 0].clip(0)), Normal(bounds=(-9, 9))),
+    ],
+)
+def test_each_family_gives_the_same_answers(data, family, tmp_path, key):
+    result = made_up(data, family)
+    result.save(tmp_path / "fit")
+    assert_same(loaded := load(tmp_path / "fit"), result)
+    np.testing.assert_array_equal(loaded.log_density(data), result.log_density(data))
+    same = jax.tree.map(np.array_equal, loaded.model.learner, result.model.learner)
+    assert jax.tree.all(same)
+
+
+DAYS = pd.Series(pd.date_range("2020-03-28", periods=3))
+TABLES = [
+    pd.DataFrame(
+        {
+            ("a", 1): DAYS.dt.tz_localize("Europe/Paris"),
+            2.5: DAYS.dt.to_period("M"),
+            3: pd.cut([1, 5, 9], [-np.inf, 2, 6, 10]),
+            "$array": [True, 1, None],
+            "mixed": [Decimal("1.5"), b"x", dt.time(3)],
+            "gap": DAYS - DAYS[0],
+        }
+    ),
+    pl.DataFrame({"kind": pl.Series(["b", "a"], dtype=pl.Enum(["a", "b"])), "n": [1, None]}),
+]
+
+
+@pytest.mark.parametrize("data", TABLES)
+def test_names_cells_and_types_survive(data, tmp_path):
+    table = read(data)
+    archive.write(tmp_path / "table", "table", 1, stored.described(table))
+    found = stored.restored(archive.read(tmp_path / "table", "table", 1))
+    assert (found.types, found.categories, found.clocks) == (
+        table.types,
+        table.categories,
+        table.clocks,
+    )
+    assert found.restored(found.columns).equals(table.restored(table.columns))
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path):
+    (tmp_path / "fit").write_text("old")
+    with pytest.raises(TypeError, match="holds no frozenset"):
+        archive.write(tmp_path / "fit", "table", 1, {"level": frozenset()})
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@given(st.floats(0, 1, exclude_max=True), st.integers(1, 255))
+def test_a_cut_or_a_changed_byte_is_told_or_harmless(tmp_path_factory, share, mask):
+    data, path = bytearray(FIRST.read_bytes()), tmp_path_factory.mktemp("damaged") / "fit"
+    path.write_bytes(data[: (place := int(share * len(data)))])
+    with pytest.raises(ValueError, match="cut short or altered"):
+        load(path)
+    data[place] ^= mask
+    path.write_bytes(data)
+    try:
+        found = load(path)
+    except ValueError:
+        return
+    assert_same(found, load(FIRST))
+
+
+def rewritten(path, name, change, mends_checksum=True, **options):
+    with zipfile.ZipFile(FIRST) as old:
+        members = {own: old.read(own) for own in old.namelist()}
+    members[name], header = change(members[name]), json.loads(members["format.json"])
+    if mends_checksum and name in header["sha256"]:
+        header["sha256"][name] = hashlib.sha256(members[name]).hexdigest()
+        members["format.json"] = json.dumps(header)
+    with zipfile.ZipFile(path, "w", **options) as new:
+        for own, data in members.items():
+            new.writestr(own, data)
+    return path
+
+
+def header_of(shape, dtype):
+    header = {"descr": dtype, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(stream := io.BytesIO(), header)
+    return lambda _: stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "options", "message"),
+    [
+        ("format.json", lambda x: x.replace(b'on": 1', b'on": 99'), {}, "version 99.*upgrade"),
+        ("order.npy", lambda x: x[:-1] + b"1", {"mends_checksum": False}, "checksum of order"),
+        ("order.npy", header_of((10**13,), "<f8"), {}, "claims the shape"),
+        ("order.npy", header_of((0, 10**13), "<f8"), {}, "claims the shape"),
+        ("order.npy", header_of((0,), "|O"), {}, "claims the shape"),
+        ("order.npy", bytes, {"compression": zipfile.ZIP_DEFLATED}, "compressed"),
+        ("draws/labels.npy", lambda x: x[:-1] + b"\xff", {}, "draws do not agree"),
+        ("contents.json", lambda x: x.replace(b"PitmanYorProcess", b"os.system"), {}, "altered"),
+    ],
+)
+def test_a_file_that_was_tampered_with_is_refused(name, change, options, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        load(rewritten(tmp_path / "fit", name, change, **options))
+
+
+@pytest.mark.slow
+@jax.enable_x64(False)
+def test_a_custom_family_is_handed_back_and_checked(tmp_path, key):
+    family = Custom(lambda atom, y: -((y - atom) ** 2), dist.Normal())
+    result = bnp.mixture.fit(key, NOISE[:, 0], family=family, chains=2, warmup=5, draws=5)
+    result.save(path := tmp_path / "fit")
+    for wrong, message in [
+        (None, "family=Custom"),
+        (Custom(lambda atom, y: -abs(y - atom), family.base), "likelihood is not"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            load(path, wrong)
+    with jax.enable_x64(True):
+        loaded = load(path, family=family)
+        np.testing.assert_array_equal(loaded.log_density(0.5), result.log_density(0.5))
+        assert_same(loaded.extend(key, 4), result.extend(key, 4))
+
+
+@pytest.mark.slow
+def test_a_step_across_an_extension_is_like_any_other(key):
+    """In many chains, with missing cells, whose latent values are drawn anew."""
+    data, keys = np.where(NOISE[:12, 3:5] > 0.6, np.nan, NOISE[:12, :2]), jax.random.split(key)
+    family = Normal(covariance="shared")
+    first = bnp.mixture.fit(keys[0], data, family=family, chains=300, warmup=12, draws=2)
+    longer = first.extend(keys[1], 1)
+    assert first.num_clusters.shape == (300, 2)
+    for name, trace in longer.traces.items():
+        np.testing.assert_array_equal(trace[:, :2], first.traces[name])
+        x, y, z = (trace if name == "log_score" else np.log(trace)).T
+        assert_mean(z - y, 0)
+        assert_mean(abs(z - y) - abs(y - x), 0)
+    x, y, z = longer.traces["log_score"].T
+    with pytest.raises(AssertionError):  # As for chains that had swapped their states.
+        assert_mean(abs(np.roll(z, 1) - y) - abs(y - x), 0)
+
+
+@pytest.mark.slow
+def test_thinning_stays_even_and_an_interrupt_keeps_the_draws(key, monkeypatch, compilations):
+    monkeypatch.setattr(chains, "_KEPT_BYTES", 0)
+    with pytest.warns(bnp.mixture.MixingWarning, match=r"result\.extend\(key, 1000\)"):
+        result = bnp.mixture.fit(key, NOISE[:, 0], chains=3, warmup=10, draws=25)
+    compilations.clear()
+    longer = result.extend(key, 50)
+    assert not [name for name in compilations if "segment" in name]
+    assert longer.draws.numbers.tolist() == 3 * list(range(0, 75, 6))
+    np.testing.assert_array_equal(longer.draws.labels[1], result.draws.labels[3])
+    kept = chains.Run._kept
+
+    def interrupting(run, segment, first, places):
+        if 200 < first < 400 and not vars(run).get("has_signalled"):
+            run.has_signalled = True
+            signal.raise_signal(signal.SIGINT)
+        return kept(run, segment, first, places)
+
+    monkeypatch.setattr(chains.Run, "_kept", interrupting)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
+    with pytest.raises(KeyboardInterrupt) as caught:
+        longer.extend(key, 10**4)
+    so_far = caught.value.result
+    assert so_far.num_clusters.shape[1] > 75 + 100
+    assert np.isfinite(so_far.log_density(0.0))
+
+
+@pytest.mark.slow
+def test_an_interrupt_while_compiling_ends_the_process_and_loses_nothing(tmp_path):
+    program = """
+import atexit, signal, sys
+log = open(sys.argv[1], "w")
+atexit.register(log.write, "at exit")
+import jax, jaxbnp as bnp, numpy as np
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def tell(event, value, fun_name=""):
+    if "backend_compile" in event and "segment" in fun_name:
+        print("compiling", flush=True)
+jax.monitoring.register_scalar_listener(tell)
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, **x: tell(event, _, **x))
+bnp.mixture.fit(jax.random.key(0), np.random.default_rng(0).normal(size=(300, 3)))
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", program, tmp_path / "log"], stdout=-1, stderr=-1, text=True
+    ) as child:
+        assert child.stdout.readline() == "compiling\n"
+        time.sleep(0.1)
+        child.send_signal(signal.SIGINT)
+        # A second line would come when the compiler had finished.
+        printed, told = child.communicate()
+    assert printed == ""
+    assert told.endswith("KeyboardInterrupt\n")
+    assert (child.returncode, (tmp_path / "log").read_text()) == (-signal.SIGINT, "at exit")
