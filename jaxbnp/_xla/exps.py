@@ -1,4 +1,4 @@
-"""Exponentials of long float64 arrays on a CPU, in half the time of XLA's own.
+"""Exponentials of long float64 arrays on a CPU, in two thirds of the time of XLA's own.
 
 Write x = k log 2 + r, and take e^r = (Q + rP) / (Q - rP), the [6/6] Padé approximant. Then e^x,
 and e^x less its first terms, each cost one division, and come last in it so that XLA computes

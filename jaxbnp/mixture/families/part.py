@@ -16,7 +16,7 @@ from jaxbnp.mixture.families.family import Bases, Columns, Components
 from jaxbnp.mixture.families.laws import Laws
 from jaxbnp.mixture.tables.table import Table
 
-_NUMBERS_AT_ONCE, _MOST_ATOMS, _ATOMS_OF_A_DRAW = 2**17, 2048, 32
+_NUMBERS_AT_ONCE, _MOST_ATOMS, _FEW_ATOMS, _ATOMS_OF_A_DRAW = 2**17, 2048, 256, 32
 
 
 class Encoded(NamedTuple):
@@ -133,7 +133,7 @@ def over_atoms(
 ) -> Any:
     """A jitted `kernel(factor, atoms, rows, *more)`, whose arrays are shaped (atoms, rows)."""
     size = min(max(_NUMBERS_AT_ONCE // factor.size, 1), _MOST_ATOMS)
-    size = _ATOMS_OF_A_DRAW if learner and learner.whitens else size
+    size = _ATOMS_OF_A_DRAW if len(atoms) <= _FEW_ATOMS or (learner and learner.whitens) else size
     n, given = len(jax.tree.leaves(rows)[0]), jax.device_put((padded(rows), *more))
     parts, order = [], []
     for own, places in by_base(jax.device_put(factor), learner, bases, len(atoms)):
