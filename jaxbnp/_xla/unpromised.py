@@ -220,3 +220,14 @@ def _operations(trace: Any) -> Iterator[Any]:
         yield from parts_of_a_trace([equation.primitive.name, *equation.params.values()])
         yield from named([*equation.invars, *equation.outvars])
     yield from named(jaxpr.outvars)
+
+
+def is_reached(function: Callable[[Any], Any], argument: Any) -> Any:
+    """For each leaf of the result, whether it may be computed from the argument."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+    reached = set(map(id, closed.jaxpr.invars))
+    for step in closed.jaxpr.eqns:
+        if not reached.isdisjoint(map(id, step.invars)):
+            reached.update(map(id, step.outvars))
+    flags = [id(x) in reached for x in closed.jaxpr.outvars]
+    return jax.tree.unflatten(jax.tree.structure(shapes), flags)

@@ -20,7 +20,7 @@ from jaxbnp.mixture.general.gibbs import advance
 from jaxbnp.mixture.general.space import Space
 from jaxbnp.mixture.general.start import first_state
 from jaxbnp.mixture.state import State, take
-from jaxbnp.numpyro import items
+from jaxbnp.numpyro import items, probing
 from jaxbnp.numpyro.clustered_site import Site, SiteHandler, leaf_names, record
 from jaxbnp.numpyro.unpromised import outside
 from jaxbnp.variates.stream import Stream
@@ -105,6 +105,8 @@ class ClusterGibbsState(NamedTuple):
     """What is collected. Its keys also tell `print_summary` what to show."""
     hmc_state: Any
     rng_key: Array
+    owners: Any = None
+    """For each clustered site, the item of each row outside its plate."""
 
     def __getattr__(self, name: str) -> Any:
         """NUTS's own fields, for `extra_fields`."""
@@ -117,8 +119,8 @@ class ClusterGibbs(MCMCKernel):
     """A kernel for `MCMC` that moves `clustered` sites exactly, and all others by NUTS.
 
     NUTS sees the partition's probability and the base's density, so it learns the prior's own
-    parameters too. If a likelihood is ever NaN, or the effects change a term outside their plate,
-    the chain's effects are NaN and its number of clusters is -1 from then on.
+    parameters too. If a likelihood is ever NaN, or a row follows the effect of an item that is not
+    its own, the chain's effects are NaN and its number of clusters is -1 from then on.
 
     Args:
         inner_kernel: `NUTS(model)` or `HMC(model)`.
@@ -174,13 +176,13 @@ class ClusterGibbs(MCMCKernel):
     def _bound(self, values: dict[str, Array], args: Any, kwargs: Any) -> items.Run:
         return partial(handlers.substitute(self.model, values), *args, **kwargs)
 
-    def _first_chains(self, key: Array, args: Any, kwargs: Any) -> dict[str, _Chain]:
+    def _first_chains(self, key: Array, owners: Any, args: Any, kwargs: Any) -> dict[str, _Chain]:
         keys = jax.random.split(key)
         owner, values = items.typical_values(partial(self.model, *args, **kwargs), keys[0])
         run, effects, chains = self._bound(values, args, kwargs), owner.given, {}
         self._shown = {name: leaf_names(name, site.prior) for name, site in owner.sites.items()}
         for number, (name, site) in enumerate(owner.sites.items()):
-            target = items.target_of(run, effects, site)
+            target = items.target_of(run, effects, site, owners[name])
             stream = Stream.from_key(jax.random.fold_in(keys[1], number), target.space.dtype)
             state = first_state(stream, target, site.capacity, None)
             chains[name] = _Chain(state, jnp.bool_(False), jnp.bool_(False))
@@ -192,11 +194,17 @@ class ClusterGibbs(MCMCKernel):
         given = jax.tree.leaves((args, kwargs))
         if self._prepared and list(map(id, given)) == list(map(id, self._prepared[0])):
             return
+        model, found = partial(self.model, *args, **kwargs), None
         # At once, even while the chains are traced. A model that holds tracers cannot be seen into.
         with suppress(jax.errors.UnexpectedTracerError), at_once():
             if not is_traced(given):
-                items.check_model(partial(self.model, *args, **kwargs))
-        self._prepared = given, jax.jit(partial(self._first_chains, args=args, kwargs=kwargs))
+                found = probing.checked_findings(model)
+
+        def start(key: Array, known: Any) -> tuple[dict[str, _Chain], Any]:
+            owners = {name: x.owners() for name, x in (known or probing.findings(model)).items()}
+            return self._first_chains(key, owners, args, kwargs), owners
+
+        self._prepared = given, partial(jax.jit(start), known=found)
 
     def _moved_chains(self, key: Array, state: Any, args: Any, kwargs: Any) -> dict[str, _Chain]:
         chains, free = dict(state.z[_CHAINS]), state.hmc_state.z
@@ -205,12 +213,18 @@ class ClusterGibbs(MCMCKernel):
         for number, name in enumerate(sorted(chains)):
             effects = {other: chain.effects() for other, chain in chains.items()}
             site, chain = items.run_with(run, effects)[0].sites[name], chains[name]
-            target = items.target_of(run, effects, site)
-            state, info = advance(jax.random.fold_in(key, number), chain.state, site.prior, target)
-            moved = effects | {name: take(state.atoms, state.labels)}
-            failed = info.nan_likelihood | items.moved_outside(run, effects, moved, site)
+            owners, keys = (
+                state.owners[name] if state.owners else {},
+                jax.random.split(jax.random.fold_in(key, number)),
+            )
+            target = items.target_of(run, effects, site, owners)
+            new, info = advance(keys[0], chain.state, site.prior, target)
+            moved = take(new.atoms, new.labels)
+            failed = info.nan_likelihood | items.has_strayed(
+                keys[1], run, effects, moved, site, owners
+            )
             failed |= chain.failed | site.is_scaled()
-            chains[name] = _Chain(state, info.capacity_reached, failed)
+            chains[name] = _Chain(new, info.capacity_reached, failed)
         return chains
 
     def _summary(self, chains: dict[str, _Chain]) -> dict[str, Any]:
@@ -221,10 +235,10 @@ class ClusterGibbs(MCMCKernel):
             z[f"{name}_num_clusters"] = chain.state.num_clusters
         return z
 
-    def _state(self, chains: dict[str, _Chain], hmc_state: Any, key: Array) -> ClusterGibbsState:
+    def _state(self, chains: dict[str, _Chain], hmc_state: Any, key: Array, owners: Any) -> Any:
         # It keeps one key, since that is all that `MCMC` replaces when it resumes.
         z = hmc_state.z | self._summary(chains)
-        return ClusterGibbsState(z, hmc_state._replace(rng_key=None), key)
+        return ClusterGibbsState(z, hmc_state._replace(rng_key=None), key, owners)
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
@@ -249,11 +263,11 @@ class ClusterGibbs(MCMCKernel):
             )
             return jax.vmap(lambda key, params: one(key, init_params=params))(rng_key, init_params)
         keys = jax.random.split(rng_key, 3)
-        chains = self._prepared[1](keys[0])
+        chains, owners = self._prepared[1](keys[0])
         hmc_state = self.inner_kernel.init(
             keys[1], num_warmup, init_params or None, model_args, kwargs | {_CHAINS: chains}
         )
-        return self._state(chains, hmc_state, keys[2])
+        return self._state(chains, hmc_state, keys[2], owners)
 
     def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
         """Move each clustered site, then the rest. `MCMC` calls this.
@@ -273,7 +287,7 @@ class ClusterGibbs(MCMCKernel):
         hmc_state, kwargs = state.hmc_state._replace(rng_key=keys[1]), kwargs | {_CHAINS: chains}
         hmc_state = self.inner_kernel.refresh(hmc_state, model_args, kwargs)
         hmc_state = self.inner_kernel.sample(hmc_state, model_args, kwargs)
-        return self._state(chains, hmc_state, keys[2])
+        return self._state(chains, hmc_state, keys[2], state.owners)
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
         """Make the function that `MCMC` applies to what it collects.

@@ -137,13 +137,27 @@ def _for_each_item(effects: Any, site: Site) -> Any:
     )
 
 
-def _without_a_kernel(site: Site, name: str) -> Any:
+def _without_a_kernel(site: Site, name: str, new: bool | None) -> Any:
     """The effects that a sample holds for these items, or else a draw for new ones."""
     n, effects = site.size, _given_atoms(name, site.prior)
+    atoms, labels = (
+        _given_atoms(f"{name}_atoms", site.prior),
+        Surroundings(f"{name}_labels").value(),
+    )
     if effects is not None:
         effects = _for_each_item(effects, site)
-    if effects is not None and len(jax.tree.leaves(effects)[0]) == n:
+    elif new is False and atoms is not None:
+        if labels is None:
+            raise ValueError(f"for the sampled items' effects, keep {site.name} in the samples")
+        effects = take(atoms, labels)
+    sampled = None if effects is None else len(jax.tree.leaves(effects)[0])
+    if sampled == n and not new:
         return effects
+    if sampled is not None and new is False:
+        raise ValueError(
+            f"the samples hold {site.name} for {sampled} items, and the plate has {n}; keep its "
+            "size and index the effects, or pass new=True"
+        )
     atoms, counts = _known_clusters(site, name, effects)
     if not site.around.of_kind(handlers.seed):
         raise ValueError(f"{site.name} has no value and no seed to draw one: {_NEEDS_ITS_KERNEL}")
@@ -169,18 +183,20 @@ def _check_not_fixed(site: Site, name: str, has_kernel: bool) -> None:
             )
 
 
-def clustered(name: str, prior: Process, capacity: int = 64) -> Any:
+def clustered(name: str, prior: Process, capacity: int = 64, *, new: bool | None = None) -> Any:
     """Give each item of the enclosing plate an atom from a random measure, with ties.
 
-    The plate is the promise that items are independent given their atoms. Sample the model with
-    `ClusterGibbs`. Under `Predictive`, the effects come from the prior, or from a sample that has
-    them for as many items, or else are drawn for new items given the sample's clusters.
+    Use an item's atom in the plate, or in rows outside it that each index one item, as in
+    `effects[subject]`. Sample the model with `ClusterGibbs`.
 
     Args:
         name: The samples hold it, and `name_labels`, `name_num_clusters`, `name_atoms`,
             `name_counts` and `name_capacity_reached`. Leaves of pytrees add their keys.
         prior: One process, whose parameters and base may depend on sites outside the plate.
         capacity: The most clusters that the posterior may have.
+        new: Whose effects `Predictive` gives: the sampled items' (False), or those of new items,
+            given each sample's clusters (True). None takes a plate of the sampled size for the
+            sampled items. With no samples, the effects come from the prior.
 
     Returns:
         An atom for each item, with the items on the plate's axis.
@@ -193,10 +209,12 @@ def clustered(name: str, prior: Process, capacity: int = 64) -> Any:
         >>> effects.shape
         (20,)
     """
+    if new is not None and not isinstance(new, bool):
+        raise TypeError(f"new must be True, False or None, got {new!r}")
     site = _site(name, prior, capacity)
     owners = site.around.of_kind(SiteHandler)
     _check_not_fixed(site, name, bool(owners))
-    effects = owners[0].effects(site, name) if owners else _without_a_kernel(site, name)
+    effects = owners[0].effects(site, name) if owners else _without_a_kernel(site, name, new)
     with outside(site.plate):
         record(name, prior, effects)
 

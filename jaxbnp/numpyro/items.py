@@ -1,17 +1,16 @@
 """Each item's log likelihood, read from a run of a NumPyro model."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpyro import handlers
 from numpyro.infer import init_to_median
 
 from jaxbnp._support.shapes import align
+from jaxbnp._xla.unpromised import is_reached
 from jaxbnp.mixture.general.space import Space
 from jaxbnp.mixture.general.target import Likelihood, Target
 from jaxbnp.mixture.state import choose
@@ -20,7 +19,10 @@ from jaxbnp.variates.stream import Stream
 
 Run = Callable[[], Any]
 """The model with its arguments, and values for all its other latent sites."""
-_SUPPORT = "the support of "
+Owners = dict[str, Array]
+"""For the sites outside a plate that its effects reach: the item that each term belongs to."""
+NOBODY = -1
+SUPPORT, PRIOR = "the support of ", "the prior of "
 
 
 class WithEffects(SiteHandler):
@@ -46,24 +48,43 @@ def run_with(run: Run, effects: dict[str, Any]) -> tuple[WithEffects, dict[str, 
     return owner, trace
 
 
-def _log_probs(run: Run, effects: dict[str, Any], site: Site) -> tuple[dict, dict]:
-    """Of the sample sites in the plate, by item; and of the others, in total."""
-    inside, others = {}, {}
-    for name, found in run_with(run, effects)[1].items():
+def log_probs(run: Run, effects: dict[str, Any], site: Site) -> tuple[dict, dict]:
+    """Of the sample sites in the plate, by item; and of the others, term by term.
+
+    Among the others are numbers that stand for what the effects must never change.
+    """
+    (owner, trace), inside, outside = run_with(run, effects), {}, {}
+    for name, found in trace.items():
         if found["type"] != "sample":
             continue
-        terms = found["fn"].log_prob(found["value"])
+        terms = jnp.asarray(found["fn"].log_prob(found["value"]))
         if found["scale"] is not None:
             terms = jnp.multiply(*align(terms, jnp.asarray(found["scale"], terms.dtype)))
         if any(_is_the_plate(frame, site) for frame in found["cond_indep_stack"]):
             inside[name] = site.by_item(terms).sum(axis=1)
         else:
-            others[name] = jnp.sum(terms)
+            outside[name] = terms
         # NUTS's coordinates would mean another value, if the bounds moved under them.
         if not found["is_observed"] and (bounds := jax.tree.leaves(found["fn"].support)):
             finite = [jnp.sum(x, where=jnp.isfinite(x)) for x in map(jnp.asarray, bounds)]
-            others[f"{_SUPPORT}{name}"] = jnp.asarray(finite, float).sum()
-    return inside, others
+            outside[f"{SUPPORT}{name}"] = jnp.asarray(finite, float).sum()
+    for other in owner.sites.values():
+        sums = [jnp.sum(leaf).astype(float) for leaf in jax.tree.leaves(other.prior)]
+        outside[f"{PRIOR}{other.name}"] = jnp.stack(sums).sum()
+    return inside, outside
+
+
+def reached_outside(run: Run, effects: dict[str, Any], site: Site) -> list[str]:
+    """The labels of the terms outside the plate that are computed from its effects."""
+
+    def outside(atoms: Any) -> dict[str, Array]:
+        return log_probs(run, effects | {site.name: atoms}, site)[1]
+
+    return [label for label, x in is_reached(outside, effects[site.name]).items() if x]
+
+
+def differ(first: Array, second: Array) -> Array:
+    return (first != second) & ~(jnp.isnan(first) & jnp.isnan(second))
 
 
 def _is_the_plate(frame: Any, site: Site) -> bool:
@@ -72,12 +93,16 @@ def _is_the_plate(frame: Any, site: Site) -> bool:
     return is_alike and frame.name.endswith(site.plate.name)
 
 
-def target_of(run: Run, effects: dict[str, Any], site: Site) -> Target:
+def target_of(run: Run, effects: dict[str, Any], site: Site, owners: Owners) -> Target:
     n, space = site.size, Space.of(site.prior)
 
     def of_own(atoms: Any) -> Array:
-        inside = _log_probs(run, effects | {site.name: atoms}, site)[0]
-        return sum(inside.values(), jnp.zeros(n, space.dtype))
+        inside, outside = log_probs(run, effects | {site.name: atoms}, site)
+        total = sum(inside.values(), jnp.zeros(n, space.dtype))
+        for label, own in owners.items():
+            terms = outside[label].astype(total.dtype)
+            total = total.at[own].add(terms, mode="drop", wrap_negative_indices=False)
+        return total
 
     def of_all(atom: Any, _: Array) -> Array:
         return of_own(jax.tree.map(lambda x: jnp.broadcast_to(x, (n, *x.shape)), atom))
@@ -85,36 +110,36 @@ def target_of(run: Run, effects: dict[str, Any], site: Site) -> Target:
     return Target(Likelihood(n, of_own, n, of_all), space)
 
 
-def moved_outside(run: Run, before: dict[str, Any], after: dict[str, Any], site: Site) -> Array:
-    """Whether new effects changed a term outside their plate, which no move has allowed for."""
-    old, new = (_log_probs(run, effects, site)[1] for effects in (before, after))
-    same = [jnp.isclose(old[name], new[name], rtol=1e-5, equal_nan=True) for name in old]
-    return ~jnp.array(same, bool).all()
+def has_strayed(
+    key: Array, run: Run, before: dict, after: Any, site: Site, owners: Owners
+) -> Array:
+    """Whether a term outside the plate followed an item that is not its own, unknown to the moves.
+
+    With new effects for half of the items, each term must be as with all the old, or all the new.
+    """
+    if not owners:
+        return jnp.bool_(False)
+    is_new = jax.random.bernoulli(key, shape=(site.size,))
+
+    def terms(changed: Array) -> dict[str, Array]:
+        effects = before | {site.name: choose(changed, after, before[site.name])}
+        outside = log_probs(run, effects, site)[1]
+        return {label: outside[label] for label in owners}
+
+    def strays(own: Array, found: Array) -> Array:
+        old, mixed, new = found
+        expected = jnp.where(is_new[own], new, old)
+        return jnp.any(differ(mixed, expected) | (differ(old, new) & (own == NOBODY)))
+
+    # One loop, so that all three are rounded alike.
+    found = jax.lax.map(terms, jnp.stack([is_new & False, is_new, is_new | True]))
+    return jnp.stack([strays(own, found[label]) for label, own in owners.items()]).any()
 
 
-def _terms_as_effects_change(run: Run, name: str) -> tuple[Any, ...]:
-    """Which items' effects change in each trial, and `_log_probs` then. The first changes none."""
-    owner = run_with(run, {})[0]
-    site, first = owner.sites[name], owner.given[name]
-    n, stream = site.size, Stream.from_key(jax.random.key(0), site.prior.dtype)
-    second = site.prior.base_measure.sample(stream, (), n)
-    # Any two items differ in some bit of their numbers.
-    bits = (jnp.arange(n)[None] >> jnp.arange(max((n - 1).bit_length(), 1))[:, None]) & 1 == 1
-    changes = jnp.concatenate([jnp.zeros((1, n), bool), bits, ~bits])
-
-    def terms(changed: Array) -> tuple[dict, dict]:
-        effects = owner.given | {name: choose(changed, second, first)}
-        inside, others = _log_probs(run, effects, site)
-        for other in run_with(run, effects)[0].sites.values():
-            others[f"the prior of {other.name}"] = sum(map(jnp.sum, jax.tree.leaves(other.prior)))
-        return inside, others
-
-    return changes, *jax.lax.map(terms, changes)
-
-
-def typical_values(model: Run, key: Array) -> tuple[WithEffects, dict[str, Array]]:
-    """The clustered sites, and a value for every other latent site."""
-    typical = handlers.substitute(handlers.seed(model, key), substitute_fn=init_to_median)
+def typical_values(model: Run, key: Array, among: int = 15) -> tuple[WithEffects, dict[str, Array]]:
+    """The clustered sites, and for every other latent site the median among some draws."""
+    median = init_to_median(num_samples=among)
+    typical = handlers.substitute(handlers.seed(model, key), substitute_fn=median)
     owner, trace = run_with(typical, {})
     if not owner.sites:
         raise ValueError("the model has no clustered site; use the inner kernel alone")
@@ -123,63 +148,3 @@ def typical_values(model: Run, key: Array) -> tuple[WithEffects, dict[str, Array
     if discrete := [name for name, site in latent.items() if site["fn"].support.is_discrete]:
         raise ValueError(f"ClusterGibbs cannot sample the discrete sites {discrete}; sum them out")
     return owner, {name: site["value"] for name, site in latent.items()}
-
-
-def check_model(model: Run) -> None:
-    """Raise if the data hold NaN, a clustered site is scaled, or a plate's promise is broken."""
-
-    @jax.jit
-    def trials() -> tuple[dict[str, Any], ...]:
-        owner, values = typical_values(model, jax.random.key(0))
-        run = handlers.substitute(model, values)
-        scaled = {name: site.is_scaled() for name, site in owner.sites.items()}
-        return (
-            _holds_nan(run),
-            scaled,
-            {name: _terms_as_effects_change(run, name) for name in scaled},
-        )
-
-    with warnings.catch_warnings():  # NumPyro would warn of the NaN that the error below names.
-        warnings.filterwarnings("ignore", "Out-of-support values")
-        missing, scaled, found = trials()
-    for name in filter(missing.get, missing):
-        raise ValueError(f"{name} has NaN values; drop or mask them")
-    for name in filter(scaled.get, scaled):
-        raise ValueError(
-            f"{name} stands inside handlers.scale, but a partition's probability cannot be "
-            "weighted; put handlers.scale around the observed site alone"
-        )
-    for name, terms in found.items():
-        _check_the_plates_promise(name, *terms)
-
-
-def _holds_nan(run: Run) -> dict[str, Array]:
-    """For each sample site, whether it has a NaN that no mask hides."""
-    return {
-        name: jnp.isnan(site["value"]).any()
-        & ~jnp.isfinite(site["fn"].log_prob(site["value"])).all()
-        for name, site in run_with(run, {})[1].items()
-        if site["type"] == "sample"
-    }
-
-
-def _check_the_plates_promise(name: str, changes: Array, inside: dict, others: dict) -> None:
-    """When the effects of some items change, nothing but their own terms may move."""
-    for label, terms in others.items():
-        if np.allclose(terms, terms[0], rtol=1e-6, equal_nan=True):
-            continue
-        if label.startswith(_SUPPORT):
-            raise ValueError(
-                f"{label} depends on {name}; sample it between fixed bounds, and then shift or "
-                "stretch it by the effects"
-            )
-        raise ValueError(
-            f"{label} depends on {name} but stands outside its plate; ClusterGibbs needs "
-            "every use of the effects to be inside the plate of the items"
-        )
-    for label, terms in inside.items():
-        if not np.all(np.isclose(terms, terms[:1], rtol=1e-6, equal_nan=True) | changes):
-            raise ValueError(
-                f"an item's {label} depends on the {name} of other items, which breaks the "
-                "plate's promise that items are independent given their atoms"
-            )

@@ -12,7 +12,7 @@ from numpyro.infer import HMC, MCMC, NUTS, Predictive
 from scipy import special
 
 import jaxbnp as bnp
-from jaxbnp.numpyro import ClusterGibbs, clustered, items
+from jaxbnp.numpyro import ClusterGibbs, clustered
 
 pytestmark = pytest.mark.usefixtures("older_emitters")
 
@@ -148,17 +148,6 @@ def coupled():
 def test_a_broken_promise_is_named(key, model, message):
     with pytest.raises(ValueError, match=message):
         MCMC(ClusterGibbs(NUTS(model)), num_warmup=1, num_samples=1).run(key)
-
-
-def test_a_term_outside_the_plate_is_seen_when_it_first_moves():
-    def model():
-        with numpyro.plate("items", 6):
-            means = effects()
-        numpyro.factor("cap", jnp.where(means.max() < 10, 0.0, -jnp.inf))
-
-    site = items.run_with(model, {})[0].sites["means"]
-    assert not items.moved_outside(model, {"means": Y}, {"means": Y + 1}, site)
-    assert items.moved_outside(model, {"means": Y}, {"means": Y + 10}, site)
 
 
 def test_plain_nuts_is_told_of_the_kernel(key):

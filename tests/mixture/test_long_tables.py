@@ -1,0 +1,149 @@
+"""Rows outside a clustered site's plate, each of which indexes one item."""
+
+import enumeration as exact
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import oracles
+import pytest
+from checks import assert_mean
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpyro.infer import HMC, MCMC, Predictive
+from scipy import stats
+
+import jaxbnp as bnp
+from jaxbnp.numpyro import ClusterGibbs, clustered, items, probing
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+PRIOR = bnp.PitmanYorProcess(0.3, 1.0, dist.Normal())
+# Subject 3 has no row in either table.
+SUBJECT, RATER = np.array([4, 0, 0, 1, 2, 5, 0, 4, 5]), np.array([0, 1, 2, 0, 1, 2, 0, 1, 1])
+SEEN_AGAIN = np.array([1, 1, 5])
+X, Y = np.linspace(-1, 1, 9), np.array([0.6, -1.5, -0.4, -0.9, 0.3, 2.2, -1.0, 0.9, 1.6])
+Z = np.array([-0.8, -1.2, 1.1])
+
+
+def effects(name="effects", n=6, **options):
+    with numpyro.plate(f"{name}' plate", n):
+        return clustered(name, PRIOR, 8, **options)
+
+
+def crossed():
+    slope = numpyro.sample("slope", dist.Normal())
+    own, of_raters = effects(), effects("raters", 3)
+    with numpyro.plate("rows", len(Y)):
+        numpyro.sample("y", dist.Normal(own[SUBJECT] + of_raters[RATER] + slope * X, 0.5), obs=Y)
+    numpyro.sample("z", dist.Normal(own[SEEN_AGAIN], 0.5), obs=Z)
+
+
+def expected(subject):
+    """Given both partitions, all the data are jointly normal."""
+    raters, data, x = np.array(oracles.set_partitions(3)), np.append(Y, Z), np.pad(X, (0, 3))
+    of_raters = [np.exp(PRIOR.log_eppf(np.bincount(own, minlength=3))) for own in raters]
+    joint = np.outer(exact.pitman_yor_eppf(0.3, 1.0), of_raters)
+    slopes = np.zeros_like(joint)
+    for i, j in np.ndindex(joint.shape):
+        first, second = exact.PARTITIONS[i][np.append(subject, SEEN_AGAIN)], raters[j][RATER]
+        covariance = np.pad(second == second[:, None], (0, 3)) + np.outer(x, x) + np.eye(12) / 4
+        covariance += first == first[:, None]
+        joint[i, j] *= stats.multivariate_normal(cov=covariance).pdf(data)
+        slopes[i, j] = x @ np.linalg.solve(covariance, data)
+    joint /= joint.sum()
+    of_subjects = exact.expected_features(joint.sum(axis=1))
+    return [*of_subjects, *joint.sum(axis=0) @ exact.features(raters), np.sum(joint * slopes)]
+
+
+@pytest.mark.slow
+def test_crossed_effects_against_enumeration(key):
+    truth, wrong = expected(SUBJECT), expected(np.where(np.arange(9) == 3, 2, SUBJECT))
+    inner = HMC(crossed, step_size=0.25, num_steps=3, trajectory_length=None, adapt_step_size=False)
+    mcmc = MCMC(ClusterGibbs(inner), num_warmup=0, num_samples=5050, progress_bar=False)
+    mcmc.run(key)
+    found = mcmc.get_samples()
+    assert found["effects_num_clusters"].min() > 0
+    features = [exact.features(np.asarray(found[f"{x}_labels"])) for x in ("effects", "raters")]
+    chain = np.column_stack([*features, found["slope"]])
+    assert exact.agrees(chain, truth)
+    assert not exact.agrees(chain, wrong)
+
+
+@pytest.mark.slow
+@settings(max_examples=4)
+@given(st.lists(st.integers(-1, 36), min_size=12, max_size=12), st.booleans())
+def test_each_row_is_given_to_its_own_subject(subject, is_discrete):
+    """Through a design matrix too, and for a base whose draws are mostly alike."""
+    subject = np.reshape(subject, (3, 4))
+
+    def model():
+        base = dist.Bernoulli(0.05) if is_discrete else dist.Normal()
+        with numpyro.plate("subjects", 37):
+            own = clustered("effects", bnp.DirichletProcess(1.0, base))
+        numpyro.sample("y", dist.Normal(jax.nn.one_hot(subject, 37) @ own), obs=np.ones((3, 4)))
+
+    owners = probing.checked_findings(model)["effects"].owners()
+    np.testing.assert_array_equal(owners["y"], subject)
+
+
+def two_subjects():
+    own = effects()
+    numpyro.sample("y", dist.Normal(own[SUBJECT] + own[np.where(X == 0, 3, SUBJECT)]), obs=Y)
+
+
+def moving():
+    other = jnp.where(numpyro.sample("cut", dist.Normal()) < X, SUBJECT, 3)
+    numpyro.sample("y", dist.Normal(effects()[other]), obs=Y)
+
+
+def summed():
+    numpyro.sample("y", dist.Normal(effects()[SUBJECT]).to_event(1), obs=Y)
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (two_subjects, "row 4 of y .* two items"),
+        (moving, r"row \d of y depends on can change as the chain runs"),
+        (summed, "must not be summed"),
+    ],
+)
+def test_a_row_with_no_one_subject_is_named(model, message):
+    with pytest.raises(ValueError, match=message):
+        probing.checked_findings(model)
+
+
+def test_a_row_that_strays_later_is_seen(key):
+    def model():
+        numpyro.sample("y", dist.Normal(effects()[SUBJECT]), obs=Y)
+
+    site, before = items.run_with(model, {})[0].sites["effects"], {"effects": jnp.zeros(6)}
+
+    def share_seen(owners):
+        def one(key):
+            return items.has_strayed(key, model, before, jnp.ones(6), site, {"y": owners})
+
+        return jax.jit(jax.vmap(one))(jax.random.split(key, 400))
+
+    assert not share_seen(SUBJECT).any()
+    assert share_seen(np.where(X == 0, items.NOBODY, SUBJECT)).all()
+    assert_mean(share_seen(np.where(X == 0, 3, SUBJECT)), 0.5, 0.5)
+
+
+def test_new_says_whose_effects_are_drawn(key):
+    atoms, labels = np.tile(np.arange(8.0), (2000, 1)), np.tile([0, 0, 0, 0, 1, 1], (2000, 1))
+    samples = {"effects_atoms": atoms, "effects_labels": labels}
+    samples["effects_counts"] = np.tile(np.bincount(labels[0], minlength=8), (2000, 1))
+
+    def drawn(samples, n, new):
+        return Predictive(effects, samples, parallel=True)(key, n=n, new=new)["effects"]
+
+    whole = samples | {"effects": 1.0 * labels}
+    for own, new in (whole, None), (whole, False), (samples, False):
+        np.testing.assert_array_equal(drawn(own, 6, new), labels)
+    assert_mean(drawn(whole, 6, True)[:, 0] == 0, 3.7 / 7, 0.2)
+    with pytest.raises(ValueError, match="for 6 items, and the plate has 5"):
+        drawn(whole, 5, False)
