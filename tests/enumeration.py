@@ -9,7 +9,7 @@ import pytest
 from checks import SIGMAS
 from scipy import stats
 
-from jaxbnp.mixture.general import gibbs
+from jaxbnp.mixture.general import step
 
 Y = np.array([-1.3, -1.0, -0.2, 0.1, 0.9, 1.4])
 PARTITIONS = np.array(oracles.set_partitions(len(Y)))
@@ -71,17 +71,17 @@ def agrees(chain, expected, batches=100):
 @contextmanager
 def with_fault(fault):
     """The fault is traced, so that one compilation serves the right kernel and the wrong ones."""
-    sweep, split_and_merge = gibbs.sweep, gibbs.split_and_merge
+    sweep, split_and_merge = step.sweep, step.split_and_merge
 
-    def faulty_sweep(stream, target, log_odds, discount, state):
-        return sweep(stream, target, log_odds, discount * fault[0], state)
+    def faulty_sweep(stream, target, log_odds, discount, *rest):
+        return sweep(stream, target, log_odds, discount * fault[0], *rest)
 
-    def faulty_split(stream, target, log_odds, discount, state):
-        return split_and_merge(stream, target, log_odds + fault[1], discount, state)
+    def faulty_split(stream, target, log_odds, discount, *rest):
+        return split_and_merge(stream, target, log_odds + fault[1], discount, *rest)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(gibbs, "sweep", faulty_sweep)
-        patch.setattr(gibbs, "split_and_merge", faulty_split)
+        patch.setattr(step, "sweep", faulty_sweep)
+        patch.setattr(step, "split_and_merge", faulty_split)
         # Otherwise the sweeps would hide most of a wrong split.
-        patch.setattr(gibbs, "_STEPS_PER_SPLIT", {False: (2, 2)})
+        patch.setattr(step, "_STEPS_PER_SPLIT", {False: (2, 2)})
         yield

@@ -33,6 +33,8 @@ def _plain(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def write(path: Path, kind: str, version: int, contents: dict[str, Any]) -> None:
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"there is no folder {path.parent}")
     arrays: dict[str, np.ndarray] = {}
     text = json.dumps(_plain(contents, "", arrays), indent=1, allow_nan=False).encode()
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:

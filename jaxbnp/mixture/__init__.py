@@ -9,8 +9,9 @@ from jaxbnp.mixture.fitting.diagnostics import MixingWarning
 from jaxbnp.mixture.fitting.fit import fit, load
 from jaxbnp.mixture.fitting.given import Given
 from jaxbnp.mixture.fitting.result import Result
-from jaxbnp.mixture.general.gibbs import Gibbs, Info
-from jaxbnp.mixture.state import State
+from jaxbnp.mixture.general.gibbs import Gibbs
+from jaxbnp.mixture.general.step import Info
+from jaxbnp.mixture.state import GroupedState, State
 from jaxbnp.mixture.tables.table import Censored
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Custom",
     "Gibbs",
     "Given",
+    "GroupedState",
     "Info",
     "LinearRegression",
     "MixingWarning",

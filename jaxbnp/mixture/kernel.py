@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxbnp.mixture.groups import Seating
 from jaxbnp.processes.process import Process
 
 # Convergence is judged by the density at this many rows.
@@ -19,6 +20,12 @@ class Snapshot(NamedTuple):
     atoms: Any
     base: Any = None
     """What is learned of it."""
+    seating: Seating | None = None
+
+    @property
+    def seen(self) -> Array:
+        """The counts that the prior has seen."""
+        return self.counts if self.seating is None else self.seating.tables
 
 
 class Kernel(ABC):

@@ -10,12 +10,22 @@ against H(c) ∏ f(y | c) for one cluster with atom c. So a move proposes only (
 never has to guess the labels, which for large clusters it could not.
 """
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.nn import log_sigmoid
 
+from jaxbnp._xla.logs import log
+from jaxbnp.mixture.groups import SharedMeasure
 from jaxbnp.mixture.reassign import NOWHERE
+from jaxbnp.mixture.state import take
 from jaxbnp.special.log_gamma import log_gamma_1m, log_gamma_ratio
+from jaxbnp.variates.gamma import draw_log_gamma
+from jaxbnp.variates.stream import Stream
+
+_FURTHEST_LOGIT = 1e6
 
 
 def claim_clusters(slots: Array, usable: Array, capacity: int, rounds: int) -> tuple[Array, Array]:
@@ -41,3 +51,69 @@ def log_partition_ratio(discount: Array, sizes: Array, logit: Array) -> Array:
         - log_gamma_1m(discount)
         - discount * shares
     )
+
+
+class Parting(NamedTuple):
+    """How each group shares the items of a pair of clusters, in a split or a merge.
+
+    The pair's shared jump is parted by a logit. Half of the moves give each
+    group a share of its own, from its exact law, which lets clusters that are alike merge. The rest
+    lend every group the one share, which lets a real split succeed, and then correct for that.
+    """
+
+    shared: SharedMeasure
+    of_item: Array
+    """Each item's pair, or the number of pairs or more for none."""
+    logit: Array
+    log_whole: Array
+    is_lent: Array
+
+    @classmethod
+    def draw(
+        cls, stream: Stream, shared: SharedMeasure, slots: Array, of_item: Array, logit: Array
+    ) -> "Parting":
+        first, second = shared.log_jumps[slots]
+        whole = jnp.where(slots[0] == slots[1], first, jnp.logaddexp(first, second))
+        return cls(shared, of_item, logit, whole, stream.uniform(logit.shape) < 0.5)
+
+    @property
+    def log_jumps(self) -> Array:
+        """Of the two sides."""
+        return self.log_whole[None] + log_sigmoid(jnp.stack([self.logit, -self.logit]))
+
+    def _kinds(self, is_second: Array, takes_part: Array) -> Array:
+        count = len(self.logit)
+        takes_part = take(takes_part, self.of_item) & (self.of_item < count)
+        return jnp.where(takes_part, is_second * count + self.of_item, 2 * count).astype(jnp.int32)
+
+    def logits_of_items(self, stream: Stream, is_second: Array, merges: Array) -> Array:
+        """Only a merge has sides yet, to which its groups' shares must answer."""
+        grouping, count = self.shared.grouping, len(self.logit)
+        counts = grouping.counts(self._kinds(is_second, merges), 2 * count).astype(stream.dtype)
+        shapes = counts + self.shared.starts(self.log_jumps).reshape(-1, 1)
+        logs = draw_log_gamma(stream, shapes, shapes.shape)
+        own = (logs[:count] - logs[count:]).clip(-_FURTHEST_LOGIT, _FURTHEST_LOGIT)
+        logits = jnp.where(self.is_lent[:, None], self.logit[:, None], own)
+        return take(logits.ravel(), grouping.cells(self.of_item, count))
+
+    def log_correction(self, is_second: Array) -> Array:
+        """The chance of these sides under the groups' urns, over that under the lent share."""
+        grouping, count = self.shared.grouping, len(self.logit)
+        kinds = self._kinds(is_second, self.is_lent)
+
+        def of_urns(kinds: Array, starts: Array) -> Array:
+            """An urn's rising factorial, over the power of its start."""
+            urns = grouping.urns(kinds, len(starts))
+            own = jnp.where(urns.is_item, kinds[urns.member], len(starts))
+            logs = log(1 + urns.rank.astype(starts.dtype) / take(starts, own))
+            return jax.ops.segment_sum(logs, own, len(starts))
+
+        sides = of_urns(kinds, self.shared.starts(self.log_jumps).ravel())
+        pairs = jnp.where(kinds < 2 * count, self.of_item, count)
+        return sides[:count] + sides[count:] - of_urns(pairs, self.shared.starts(self.log_whole))
+
+    def log_partition_ratio(self, is_second: Array) -> Array:
+        """As the function of that name."""
+        discount, shares = self.shared.discount, log_sigmoid(self.logit) + log_sigmoid(-self.logit)
+        of_jumps = -discount * (self.log_whole + shares) - log_gamma_1m(discount)
+        return of_jumps + self.log_correction(is_second)

@@ -58,6 +58,11 @@ class Anchors(NamedTuple):
         return self.last < self.n
 
     @property
+    def places(self) -> Array:
+        """Where `settle` puts each slot that survives."""
+        return jnp.where(self.survives, jnp.cumsum(self.survives, dtype=jnp.int32) - 1, NOWHERE)
+
+    @property
     def is_dust(self) -> Array:
         return ~take(self.survives, self.labels) & (self.labels < NOWHERE)
 
@@ -127,8 +132,12 @@ def settle(
     log_odds: Array,
     log_alone: Array,
     reserved: Array | int = 0,
+    log_corrections: Array | None = None,
 ) -> Outcome:
-    """Draw which items are dust. If they would outgrow the capacity, the dust stays as it is."""
+    """Draw which items are dust. If they would outgrow the capacity, the dust stays as it is.
+
+    A factor for each number of items of dust makes the draw a Metropolis proposal.
+    """
     held, was_dust = is_held(anchors), anchors.is_dust
     log_dust = log_odds + math.log(_HEADS) + log_alone
     chances = 1 / (1 + choices.total * jnp.exp(choices.top - log_dust))
@@ -143,7 +152,11 @@ def settle(
     share, uniform = jnp.where(is_tight, 0.5 / expected, 1), stream.uniform(chances.shape)
     is_dust = jnp.where(uniform < share, uniform < share * chances, was_dust)
     overflows = is_dust.sum(dtype=jnp.int32) > room
-    is_dust = jnp.where(overflows, was_dust, is_dust)
+    stays = overflows
+    if log_corrections is not None:
+        new, old = (take(log_corrections, x.sum(dtype=jnp.int32)) for x in (is_dust, was_dust))
+        stays |= ~(jnp.log(stream.uniform(())) < new - old)
+    is_dust = jnp.where(stays, was_dust, is_dust)
     of_dust = slots[-1] + jnp.cumsum(is_dust, dtype=jnp.int32)
     labels = jnp.where(
         is_dust, of_dust, take(slots, jnp.where(held, anchors.labels, choices.slots))

@@ -47,6 +47,45 @@ class State(NamedTuple):
         return Posterior(prior, self.atoms, self.counts.astype(prior.dtype))
 
 
+class GroupedState(NamedTuple):
+    """Where a chain with groups is. Its first five fields are those of `State`.
+
+    Args:
+        labels: Each item's slot.
+        atoms: An atom for each slot.
+        counts: The items in each slot, over all groups.
+        num_clusters: The number of slots in use.
+        steps: The steps taken so far.
+        tables: For each slot, the number of draws of the shared measure behind its items.
+
+    Example:
+        >>> import jax, jaxbnp as bnp
+        >>> gibbs = bnp.mixture.Gibbs(lambda atom, y: -50 * (y - atom) ** 2, capacity=8)
+        >>> prior, y = bnp.DirichletProcess(1.0), jax.numpy.array([0.1, 0.2, 0.9])
+        >>> options = {"groups": ["a", "b", "c"], "group_concentration": 2.0}
+        >>> print(gibbs.init(jax.random.key(0), prior, y, **options).tables.sum())
+        3
+    """
+
+    labels: Array
+    atoms: Any
+    counts: Array
+    num_clusters: Array
+    steps: Array
+    tables: Array
+
+    def posterior(self, prior: Process) -> Posterior:
+        """Condition the shared measure on this state.
+
+        Args:
+            prior: The process that the chain was run with.
+
+        Returns:
+            Its exact posterior, whose values are the slots' atoms.
+        """
+        return Posterior(prior, self.atoms, self.tables.astype(prior.dtype))
+
+
 def take(atoms: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.at[index].get(mode="clip"), atoms)
 

@@ -16,9 +16,10 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from jaxbnp._support.checks import is_traced, nan_unless
 from jaxbnp._xla.unpromised import at_once
-from jaxbnp.mixture.general.gibbs import advance
 from jaxbnp.mixture.general.space import Space
 from jaxbnp.mixture.general.start import first_state
+from jaxbnp.mixture.general.step import advance
+from jaxbnp.mixture.groups import Seating
 from jaxbnp.mixture.state import State, take
 from jaxbnp.numpyro import items, probing
 from jaxbnp.numpyro.clustered_site import Site, SiteHandler, leaf_names, record
@@ -34,6 +35,7 @@ class _Chain(NamedTuple):
     state: State
     capacity_reached: Array
     failed: Array
+    tables: Array | None = None
 
     def effects(self) -> Any:
         return take(self.state.atoms, self.state.labels)
@@ -43,18 +45,22 @@ def _spoiled(failed: Array, leaf: Array) -> Array:
     return nan_unless(~failed, leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
 
-def _of_the_unmasked(state: State, is_unmasked: Array | None) -> State:
-    """Counting only those items, with their clusters in the first slots.
+def _of_the_unmasked(chain: _Chain, is_unmasked: Array | None) -> tuple[State, Any]:
+    """The state and tables. It counts only those items, whose clusters are in the first slots.
 
     A masked item has no likelihood, so its place in the partition tells nothing of the others'.
     """
+    state = chain.state
     if is_unmasked is None:
-        return state
+        return state, chain.tables
     counts = jnp.zeros_like(state.counts).at[state.labels].add(is_unmasked.astype(jnp.int32))
     order = jnp.argsort(counts == 0, stable=True)
     labels = jnp.argsort(order).astype(jnp.int32)[state.labels]
-    number = jnp.sum(counts > 0, dtype=jnp.int32)
-    return State(labels, take(state.atoms, order), counts[order], number, state.steps)
+    number, (atoms, tables) = (
+        jnp.sum(counts > 0, dtype=jnp.int32),
+        take((state.atoms, chain.tables), order),
+    )
+    return State(labels, atoms, counts[order], number, state.steps), tables
 
 
 class _AsFixedValues(SiteHandler):
@@ -69,19 +75,24 @@ class _AsFixedValues(SiteHandler):
         self.has_latent_sites |= message["type"] == "sample" and not message["is_observed"]
 
     def effects(self, site: Site, name: str) -> Any:
-        state, full, failed = chain = self.chains[site.name]
+        state, full, failed, tables = chain = self.chains[site.name]
         used = state.counts > 0
         # An empty slot may hold an atom that the base has since ruled out.
         atoms = take(state.atoms, jnp.where(used, jnp.arange(site.capacity), 0))
         of_atoms = jnp.sum(jnp.where(used, jax.vmap(Space.of(site.prior).log_prob)(atoms), 0))
-        self.log_prior += site.prior.log_eppf(state.counts) + of_atoms
-        shown = _of_the_unmasked(state, site.is_unmasked())
+        self.log_prior += site.prior.log_eppf(state.counts if tables is None else tables) + of_atoms
+        if site.grouping:
+            self.log_prior += site.grouping.log_chance_of(tables)
+        shown, tables = _of_the_unmasked(chain, site.is_unmasked())
         with outside(site.plate):
             record(f"{name}_atoms", site.prior, shown.atoms)
             numpyro.deterministic(f"{name}_labels", shown.labels)
             numpyro.deterministic(f"{name}_counts", shown.counts)
             numpyro.deterministic(f"{name}_num_clusters", jnp.where(failed, -1, shown.num_clusters))
             numpyro.deterministic(f"{name}_capacity_reached", full)
+            if site.grouping:
+                numpyro.deterministic(f"{name}_tables", tables)
+                numpyro.deterministic(f"{name}_groups", site.groups)
         return jax.tree.map(partial(_spoiled, failed), chain.effects())
 
 
@@ -185,7 +196,12 @@ class ClusterGibbs(MCMCKernel):
             target = items.target_of(run, effects, site, owners[name])
             stream = Stream.from_key(jax.random.fold_in(keys[1], number), target.space.dtype)
             state = first_state(stream, target, site.capacity, None)
-            chains[name] = _Chain(state, jnp.bool_(False), jnp.bool_(False))
+            seating = site.grouping and site.grouping.first_seating(
+                stream, state.labels, state.counts
+            )
+            chains[name] = _Chain(
+                state, jnp.bool_(False), jnp.bool_(False), seating and seating.tables
+            )
             effects = effects | {name: chains[name].effects()}
         return chains
 
@@ -218,13 +234,19 @@ class ClusterGibbs(MCMCKernel):
                 jax.random.split(jax.random.fold_in(key, number)),
             )
             target = items.target_of(run, effects, site, owners)
-            new, info = advance(keys[0], chain.state, site.prior, target)
+            grouping = site.grouping
+            seating = grouping and Seating(
+                chain.tables, grouping.concentration.astype(target.space.dtype)
+            )
+            new, seating, info = advance(
+                keys[0], chain.state, site.prior, target, grouping, seating
+            )
             moved = take(new.atoms, new.labels)
             failed = info.nan_likelihood | items.has_strayed(
                 keys[1], run, effects, moved, site, owners
             )
             failed |= chain.failed | site.is_scaled()
-            chains[name] = _Chain(new, info.capacity_reached, failed)
+            chains[name] = _Chain(new, info.capacity_reached, failed, seating and seating.tables)
         return chains
 
     def _summary(self, chains: dict[str, _Chain]) -> dict[str, Any]:

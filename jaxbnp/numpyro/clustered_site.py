@@ -4,15 +4,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 from jax import Array
 from numpyro import handlers
 
-from jaxbnp._support.checks import as_count, nan_unless
+from jaxbnp._support.checks import as_count, as_device_array, nan_unless
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.refusal import refuse_gradient
-from jaxbnp.mixture.general.gibbs import check_prior
+from jaxbnp.mixture.general.gibbs import check_prior, checked_grouping
+from jaxbnp.mixture.groups import labels_in_groups
 from jaxbnp.mixture.state import take
 from jaxbnp.numpyro.unpromised import Messenger, Surroundings, outside
 from jaxbnp.processes.process import Process
@@ -33,6 +35,9 @@ class Site(NamedTuple):
     capacity: int
     plate: Any
     around: Surroundings
+    groups: Any = None
+    """As they were given."""
+    grouping: Any = None
 
     @property
     def size(self) -> int:
@@ -74,7 +79,7 @@ def record(name: str, prior: Process, atoms: Any) -> None:
         numpyro.deterministic(site, leaf)
 
 
-def _site(name: str, prior: Process, capacity: int) -> Site:
+def _site(name: str, prior: Process, capacity: int, groups: Any, concentration: Any) -> Site:
     check_prior(prior)
     around = Surroundings(name, last=SiteHandler)
     plates = around.of_kind(numpyro.plate)
@@ -84,7 +89,16 @@ def _site(name: str, prior: Process, capacity: int) -> Site:
         )
     if plates[0].subsample_size != plates[0].size:
         raise ValueError(f"clustered({name!r}) needs every item, so its plate cannot subsample")
-    return Site(around.name, prior, as_count("capacity", capacity), plates[0], around)
+    grouping = checked_grouping(groups, concentration, int(plates[0].size))
+    if grouping and not isinstance(groups, Array):
+        if (groups := np.asarray(groups)).dtype.kind not in "iub":
+            raise TypeError(
+                f"groups must be integers, such as pandas.factorize gives, got {groups.dtype}"
+            )
+        groups = as_device_array("groups", groups)
+    return Site(
+        around.name, prior, as_count("capacity", capacity), plates[0], around, groups, grouping
+    )
 
 
 def _given_atoms(name: str, prior: Process) -> Any:
@@ -109,11 +123,24 @@ def _known_clusters(site: Site, name: str, effects: Any) -> tuple[Any, Array]:
     return None, jnp.zeros(0)
 
 
+def _known_groups(site: Site, name: str, counts: Array) -> list[Any]:
+    """The tables, labels and groups that a posterior sample holds, or none."""
+    if not len(counts):
+        return [counts, jnp.zeros(0, jnp.int32), site.groups[:0]]
+    parts = "atoms", "tables", "labels", "groups"
+    found = [Surroundings(f"{name}_{part}").value() for part in parts[1:]]
+    if any(x is None for x in (*found, _given_atoms(f"{name}_atoms", site.prior))):
+        kept = ", ".join(f"{site.name}_{part}" for part in parts)
+        raise ValueError(f"to draw {site.name} for new items, keep {kept} in the samples")
+    return found
+
+
 @kernel(4)
-def _draw(key: Array, prior: Process, atoms: Any, counts: Array, n: int) -> tuple[Any, Array]:
+def _draw(key: Array, prior: Process, atoms: Any, counts: Array, n: int, urns: Any) -> Any:
     stream = Stream.from_key(key, prior.dtype)
     law = prior.with_parameters(*constant(prior.masked_parameters())).partition_law
     labels = law.draw_labels(KeyNoise(stream, 1), n, counts.astype(prior.dtype))[0]
+    labels = labels if urns is None else labels_in_groups(stream, labels, *urns)
     fresh = prior.base_measure.sample(stream, (), n)
     if atoms is not None:
         fresh = jax.tree.map(lambda x, y: jnp.concatenate([x.astype(y.dtype), y]), atoms, fresh)
@@ -158,10 +185,13 @@ def _without_a_kernel(site: Site, name: str, new: bool | None) -> Any:
             f"the samples hold {site.name} for {sampled} items, and the plate has {n}; keep its "
             "size and index the effects, or pass new=True"
         )
-    atoms, counts = _known_clusters(site, name, effects)
+    (atoms, counts), urns = _known_clusters(site, name, effects), None
+    if site.grouping:
+        counts, *known = _known_groups(site, name, counts)
+        urns = site.groups, site.grouping.concentration, *known
     if not site.around.of_kind(handlers.seed):
         raise ValueError(f"{site.name} has no value and no seed to draw one: {_NEEDS_ITS_KERNEL}")
-    effects, labels = _draw(numpyro.prng_key(), site.prior, atoms, counts, n)
+    effects, labels = _draw(numpyro.prng_key(), site.prior, atoms, counts, n, urns)
     used = jnp.bincount(labels, length=len(counts) + n) > 0
     with outside(site.plate):
         numpyro.deterministic(f"{name}_labels", labels)
@@ -183,7 +213,15 @@ def _check_not_fixed(site: Site, name: str, has_kernel: bool) -> None:
             )
 
 
-def clustered(name: str, prior: Process, capacity: int = 64, *, new: bool | None = None) -> Any:
+def clustered(
+    name: str,
+    prior: Process,
+    capacity: int = 64,
+    *,
+    groups: Any = None,
+    group_concentration: Any = None,
+    new: bool | None = None,
+) -> Any:
     """Give each item of the enclosing plate an atom from a random measure, with ties.
 
     Use an item's atom in the plate, or in rows outside it that each index one item, as in
@@ -194,6 +232,9 @@ def clustered(name: str, prior: Process, capacity: int = 64, *, new: bool | None
             `name_counts` and `name_capacity_reached`. Leaves of pytrees add their keys.
         prior: One process, whose parameters and base may depend on sites outside the plate.
         capacity: The most clusters that the posterior may have.
+        groups: An integer for each item. Each group then has a Dirichlet process of its own around
+            the measure of `prior`, and the samples also hold `name_tables` and `name_groups`.
+        group_concentration: That of those processes. It may depend on sites outside the plate.
         new: Whose effects `Predictive` gives: the sampled items' (False), or those of new items,
             given each sample's clusters (True). None takes a plate of the sampled size for the
             sampled items. With no samples, the effects come from the prior.
@@ -211,7 +252,7 @@ def clustered(name: str, prior: Process, capacity: int = 64, *, new: bool | None
     """
     if new is not None and not isinstance(new, bool):
         raise TypeError(f"new must be True, False or None, got {new!r}")
-    site = _site(name, prior, capacity)
+    site = _site(name, prior, capacity, groups, group_concentration)
     owners = site.around.of_kind(SiteHandler)
     _check_not_fixed(site, name, bool(owners))
     effects = owners[0].effects(site, name) if owners else _without_a_kernel(site, name, new)

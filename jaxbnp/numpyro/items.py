@@ -69,8 +69,10 @@ def log_probs(run: Run, effects: dict[str, Any], site: Site) -> tuple[dict, dict
             finite = [jnp.sum(x, where=jnp.isfinite(x)) for x in map(jnp.asarray, bounds)]
             outside[f"{SUPPORT}{name}"] = jnp.asarray(finite, float).sum()
     for other in owner.sites.values():
-        sums = [jnp.sum(leaf).astype(float) for leaf in jax.tree.leaves(other.prior)]
-        outside[f"{PRIOR}{other.name}"] = jnp.stack(sums).sum()
+        sums = [
+            jnp.sum(leaf).astype(float) for leaf in jax.tree.leaves((other.prior, other.grouping))
+        ]
+        outside[f"{PRIOR}{other.name}"] = jnp.stack(sums)
     return inside, outside
 
 

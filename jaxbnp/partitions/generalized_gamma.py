@@ -18,12 +18,12 @@ from jaxbnp._xla.blocks import in_chunks
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log
+from jaxbnp.partitions import gibbs
 from jaxbnp.partitions.latent import Latent, posterior_log_mass
 from jaxbnp.partitions.law import PartitionLaw
 from jaxbnp.special.elementary import log1mexp, scaled_expm1, scaled_log1p, softplus
 from jaxbnp.special.levy import tilt_share
 from jaxbnp.special.log_gamma import log_gamma_1m, log_gamma_1p
-from jaxbnp.weights import masses
 from jaxbnp.weights.noise import KeyNoise
 
 
@@ -123,15 +123,11 @@ class GeneralizedGammaPartitions(PartitionLaw):
         return jnp.sum(lax.map(integrand, middle + v, batch_size=32) * dv)
 
     def draw_log_unseen(self, noise: KeyNoise, more: int, n: Array, k: Array) -> Array:
-        """A jump that is first met at time t, in the race below, is Gamma(1 - α) e^-t."""
         alpha = self.discount
-        # Below this mass the process is stable, and the times could overflow.
-        log_mass = jnp.maximum(posterior_log_mass(noise, alpha, self.mass, n, k), -40)
-        times = scaled_log1p(alpha, jnp.cumsum(noise.exponential(more), 1) * jnp.exp(-log_mass))
-        first, last = times[:, :1], times[:, -1:]
-        rest = masses.generalized_gamma(noise, alpha, log_mass + alpha * last, jnp.ones_like(last))
-        jumps = noise.log_gamma(1 - alpha, more, small=True)
-        logs = jnp.concatenate([jumps - (times - first), rest - (last - first)], axis=1)
+        log_mass = jnp.maximum(
+            posterior_log_mass(noise, alpha, self.mass, n, k), gibbs.LEAST_LOG_MASS
+        )
+        logs, first = gibbs.unseen_jumps(noise, alpha, log_mass, more)
         unseen = lax.cumlogsumexp(logs, axis=1, reverse=True)[:, :more]
         seen = noise.log_gamma(jnp.where(n > 0, n - k * alpha, 1), 1) + first
         return unseen - jnp.logaddexp(unseen[:, :1], jnp.where(n > 0, seen, -jnp.inf))

@@ -7,9 +7,14 @@ from jax import Array, lax
 from jaxbnp._xla import loops
 from jaxbnp._xla.derivative import constant, same_tangent, with_derivative
 from jaxbnp._xla.logs import log
-from jaxbnp.special.elementary import log1mexp
+from jaxbnp.special.elementary import log1mexp, scaled_log1p
 from jaxbnp.special.log_gamma import log_rising, log_rising_ratio
 from jaxbnp.variates.stream import Stream
+from jaxbnp.weights import masses
+from jaxbnp.weights.noise import KeyNoise
+
+# Below this mass the process is stable, and the times of its jumps could overflow.
+LEAST_LOG_MASS = -40
 
 
 def log_block_terms(discount: Array, shift: Array, counts: Array) -> Array:
@@ -64,6 +69,18 @@ def new_cluster_pmf(discount: Array, n: Array, k: Array, more: Array, log_odds: 
     after = jnp.cumulative_sum(jnp.where(beyond, steps, 0), include_initial=True)
     before = jnp.cumulative_sum(jnp.where(beyond, 0, steps)[::-1], include_initial=True)[::-1]
     return jax.nn.softmax(after - before)
+
+
+def unseen_jumps(noise: KeyNoise, alpha: Array, log_mass: Array, more: int) -> tuple[Array, Array]:
+    """The logs of the first jumps met and of the rest, plus the first's time; and that time.
+
+    A jump that is first met at time t is Gamma(1 - α) e^-t.
+    """
+    times = scaled_log1p(alpha, jnp.cumsum(noise.exponential(more), 1) * jnp.exp(-log_mass))
+    first, last = times[:, :1], times[:, -1:]
+    rest = masses.generalized_gamma(noise, alpha, log_mass + alpha * last, jnp.ones_like(last))
+    jumps = noise.log_gamma(1 - alpha, more, small=True)
+    return jnp.concatenate([jumps - (times - first), rest - (last - first)], axis=1), first
 
 
 def openers(stream: Stream, log_unseen: Array) -> Array:

@@ -57,6 +57,15 @@ class PartitionLaw(ABC):
     def draw_log_mass(self, noise: KeyNoise, n: Array, k: Array) -> Array:
         """Draw log ω given k blocks among n. Given ω, V(n, k) is proportional to its k-th power."""
 
+    def draw_unseen_jumps(self, noise: KeyNoise, more: int, log_mass: Array) -> tuple[Array, Array]:
+        """Given log ω, the logs of the jumps of `more` new blocks, and last of the rest's sum.
+
+        A block of n items then has the jump Gamma(n - α). Log ω comes back, raised if need be.
+        """
+        log_mass = jnp.maximum(log_mass, gibbs.LEAST_LOG_MASS)
+        logs, first = gibbs.unseen_jumps(noise, self.discount, log_mass, more)
+        return log_mass, (logs - first)[0]
+
     def expected_new_clusters(self, n: Array, k: Array, more: Array) -> Array | None:
         """The mean number of blocks that `more` items open after k among n, if it has a formula."""
         return None

@@ -6,6 +6,7 @@ from jaxbnp.plot.mixtures import (
     co_clustering,
     conditional,
     density,
+    group_densities,
     traces,
 )
 from jaxbnp.plot.processes import cdf_band, discovery_curve, num_clusters, paths
@@ -18,6 +19,7 @@ __all__ = [
     "conditional",
     "density",
     "discovery_curve",
+    "group_densities",
     "num_clusters",
     "paths",
     "traces",

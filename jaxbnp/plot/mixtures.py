@@ -22,7 +22,11 @@ _CONTOUR_DRAWS, _HYPERPRIOR_NODES = 400, 55
 def _numeric_columns(result: Result, given: Sequence[Hashable] | None, count: int) -> list[Any]:
     if not isinstance(result, Result):
         raise TypeError(f"result must come from jaxbnp.mixture.fit, got {type(result).__name__}")
-    unused = result.model.unused
+    unused = [
+        name
+        for name in result.columns
+        if name not in result.model.modelled + result.model.predictors
+    ]
     numeric = sorted(filter(result.table.is_numeric, result.columns), key=lambda x: x in unused)
     names = numeric[:count] if given is None else list(given)
     if len(set(names)) != count or set(names) - set(numeric):
@@ -117,6 +121,56 @@ def density(
     return ax
 
 
+def group_densities(
+    result: Result,
+    column: Any = None,
+    groups: Sequence[Any] | None = None,
+    *,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw one column's density in each of some groups, and in a new one.
+
+    Args:
+        result: From `jaxbnp.mixture.fit`, with groups.
+        column: Its name or number; by default the first numeric one.
+        groups: Their labels; by default the nine largest.
+        ax: Where to draw; the current axes by default.
+        **style: Passed to Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> y = np.repeat([0, 0, 20], 30) + np.random.default_rng(0).normal(size=90)
+        >>> result = bnp.mixture.fit(jax.random.key(0), y, groups=np.repeat(["a", "b"], 45))
+        >>> [line.get_label() for line in bnp.plot.group_densities(result).lines]
+        ['a', 'b', 'a new group']
+    """
+    (column,) = _numeric_columns(result, None if column is None else [column], 1)
+    if result.table.groups is None or result.model.predictors:
+        raise ValueError("this picture needs a fit that has groups, and is no regression")
+    names, largest = (
+        result.table.group_names,
+        np.argsort(-np.bincount(result.table.groups), stable=True),
+    )
+    groups = [names[place] for place in largest[:_COLOURS]] if groups is None else groups
+    for group in (group for group in groups if group not in names):
+        raise ValueError(f"there is no group {group!r}; the groups are {names[:50]}")
+    ax, grid = current_unless(ax), _grid(result, column, 300)
+    rows = _with_the_rest_missing(result, {column: grid})
+    for group in groups:
+        ax.plot(
+            grid, np.exp(result.log_density(rows, group=group)), **{"label": str(group), **style}
+        )
+    ax.plot(grid, np.exp(result.log_density(rows)), "k--", label="a new group")
+    _label(ax.xaxis, result, column)
+    ax.set_ylabel("density")
+    ax.legend(title=result.table.group_column)
+    return ax
+
+
 def _bins(values: np.ndarray) -> Any:
     """Whole multiples of any rounding, since other widths would draw a comb."""
     distinct, count = np.unique(values), int(np.clip(3 * len(values) ** 0.5, 10, 80))
@@ -193,7 +247,7 @@ def conditional(
         result: From `jaxbnp.mixture.fit`.
         y: The name or number of the column to predict.
         x: That of the one column that is known.
-        quantiles: The chances of the thin curves.
+        quantiles: The chances of the thin curves. A column of two values has none.
         level: The mass of the mean's band, or None for no band.
         ax: Where to draw; the current axes by default.
         **style: Passed to Matplotlib's `plot`, for the mean.
@@ -227,7 +281,7 @@ def conditional(
         shading: Any = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
         lower, upper = map(numbers, band)
         ax.fill_between(grid, lower, upper, label=f"{level:.0%} band of the mean", **shading)
-    for p in quantiles:
+    for p in () if len(result.model.levels.get(y, ())) == 2 else quantiles:
         ax.plot(grid, numbers(given.quantile(y, p)), "--", linewidth=1, label=f"{100 * p:g}%")
     _label(ax.xaxis, result, x)
     _label(ax.yaxis, result, y)
@@ -275,7 +329,8 @@ def cluster_count(result: Result, *, ax: Axes | None = None, **style: Any) -> Ax
     top = min(max(2 * int(drawn.max()), 15), len(result.table))
     k, posterior = np.arange(1, top + 1), np.bincount(drawn, minlength=top + 1) / drawn.size
     ax.bar(k, posterior[1:], **{"label": "posterior", "alpha": 0.7, **style})
-    ax.plot(k, _prior_pmf(result, top)[1:], color="black", marker=".", label="prior")
+    if result.table.groups is None:  # Otherwise it would depend on every group's size.
+        ax.plot(k, _prior_pmf(result, top)[1:], color="black", marker=".", label="prior")
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel=f"clusters among {len(result.table):,} rows", ylabel="probability")
     ax.legend()

@@ -12,12 +12,13 @@ from enumeration import NO_DISCOUNT, RIGHT, WRONG_RATIO, Y
 from scipy import special
 
 import jaxbnp as bnp
-from jaxbnp.mixture.general import gibbs as moves
+from jaxbnp.mixture.general import gibbs as calls
+from jaxbnp.mixture.general import step as moves
 from jaxbnp.variates.stream import Stream
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("older_emitters")]
 
-target_of = moves.target_of
+target_of = calls.target_of
 
 
 def prior_chances(prior):
@@ -89,7 +90,7 @@ def test_a_full_capacity_gives_the_posterior_within_it(key):
 )
 def test_a_move_of_the_partition_alone(key, move, fault, steps, backend, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    monkeypatch.setattr(moves, "items_in_a_block", lambda _: 4)  # Two blocks, which overlap.
+    monkeypatch.setattr(calls, "items_in_a_block", lambda _: 4)  # Two blocks, which overlap.
     prior, y = bnp.PitmanYorProcess(0.6, 1.0, dist.Normal()), jnp.asarray(Y)
     gibbs = bnp.mixture.Gibbs(exact.log_likelihood, 8)
 

@@ -20,6 +20,7 @@ from jaxbnp.mixture.fitting.conditional import least_reaching
 pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),
     pytest.mark.filterwarnings("ignore::jaxbnp.mixture.MixingWarning"),
+    pytest.mark.filterwarnings("ignore:.*most likely be a new cluster"),
 ]
 
 NOISE = np.random.default_rng(0).normal(size=(8, 90))
@@ -198,6 +199,12 @@ def test_bad_questions_are_told_what_would_do():
 def test_a_known_cell_is_certain_and_an_absent_mean_is_refused():
     with pytest.warns(UserWarning, match="every row knows 'y'"):
         assert made_up(PAIR).given({"y": [2.0]}).quantile("y", [0.1, 0.9]).tolist() == [[2, 2]]
+    with pytest.warns(UserWarning, match="row 1 would most likely be a new cluster"):
+        made_up(PAIR).given({"x": [np.nan, 500.0]}).mean("y")
+    with pytest.raises(TypeError, match="must hold dates"):
+        made_up({"day": np.datetime64("2020") + np.arange(20).astype("m8[D]")}).given().cdf(
+            "day", 2020
+        )
     with pytest.raises(ValueError, match="no mean"):
         made_up(PAIR, Normal(scale=1.0, dof=1.5)).given().mean("y")
 

@@ -66,6 +66,8 @@ class Drawn(NamedTuple):
     atoms: Array
     log_jumps: Array
     log_odds: Array
+    shared: Any = None
+    """If there are groups, the `SharedMeasure` whose jumps and odds those are."""
 
 
 def block_size(size: int, width: int) -> int:

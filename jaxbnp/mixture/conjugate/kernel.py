@@ -23,9 +23,10 @@ from jaxbnp.mixture.conjugate.items import (
 from jaxbnp.mixture.conjugate.learner import Learner
 from jaxbnp.mixture.conjugate.small_clusters import move_small_clusters
 from jaxbnp.mixture.conjugate.split_merge import split_and_merge
+from jaxbnp.mixture.groups import Grouping, Seating, SharedMeasure
 from jaxbnp.mixture.kernel import PROBES, Kernel, Snapshot
 from jaxbnp.mixture.reassign import Anchors, Choices, choose_clusters, is_held, settle
-from jaxbnp.mixture.state import take, with_slots
+from jaxbnp.mixture.state import put, take, with_slots
 from jaxbnp.processes.process import Process
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
@@ -35,6 +36,10 @@ _COLLAPSED_SWEEPS = 3
 _FIRST_ROUNDS = 30
 
 
+_Moved = tuple[Any, ...]
+"""The completed rows, the labels, whether room ran out, and any shared jumps in their new slots."""
+
+
 class _State(NamedTuple):
     clusters: Clusters
     atoms: Array
@@ -42,6 +47,7 @@ class _State(NamedTuple):
     """The rows with this chain's latent values, if there are any."""
     steps: Array
     base: Any
+    seating: Seating | None
 
 
 def _choose(stream: Stream, anchors: Anchors, drawn: Drawn, table: Callable[..., Array]) -> Choices:
@@ -51,7 +57,10 @@ def _choose(stream: Stream, anchors: Anchors, drawn: Drawn, table: Callable[...,
     def of_block(start: Array, slots: Array) -> Array:
         return table(take(drawn.atoms, slots), start, block)
 
-    return choose_clusters(stream, anchors, drawn.log_jumps, block, of_block)
+    if drawn.shared is None:
+        return choose_clusters(stream, anchors, drawn.log_jumps, block, of_block)
+    in_groups = drawn.shared.with_group_jumps(stream, anchors.labels, block, of_block)
+    return choose_clusters(stream, anchors, jnp.zeros_like(drawn.log_jumps), block, in_groups)
 
 
 def _completed(
@@ -79,29 +88,34 @@ class ConjugateKernel(Kernel):
     learner: Learner | None
     is_collapsed: bool = field(metadata={"static": True})
     """Whether sweeps of a few items take them one at a time."""
+    grouping: Grouping | None = None
 
     def start(self, key: Array, prior: Process, labels: Array, capacity: int) -> Any:
         clusters = self.items.clusters(labels, capacity)
         completed = (self.rows, self.items) if self.factor.has_latent_values(self.rows) else None
         base = self.learner and self.learner.first
-        return _State(clusters, jnp.zeros_like(clusters.totals), completed, jnp.int32(0), base)
+        stream, atoms = Stream.from_key(key, clusters.totals.dtype), jnp.zeros_like(clusters.totals)
+        seating: Any = self.grouping and self.grouping.first_seating(
+            stream, labels, clusters.counts
+        )
+        return _State(clusters, atoms, completed, jnp.int32(0), base, seating)
 
     def resumed(self, key: Array, snapshot: Snapshot, steps: Array) -> Any:
         """Latent values were not kept, but a fresh draw given the atoms has the same law."""
-        labels, counts, atoms, base = snapshot
+        labels, counts, atoms, base, seating = snapshot
         completed, items = None, self.items
         if self.factor.has_latent_values(self.rows):
             factor = self.learner.at(self.factor, base) if self.learner else self.factor
             stream = Stream.from_key(key, atoms.dtype)
             _, items = completed = _completed(stream, factor, self.rows, items.n, atoms, labels)
-        return _State(items.clusters(labels, len(counts)), atoms, completed, steps, base)
+        return _State(items.clusters(labels, len(counts)), atoms, completed, steps, base, seating)
 
     @property
     def _sweeps_in_turn(self) -> bool:
         return self.is_collapsed and len(self.coordinates) < plan.FOR_SMALL_CLUSTERS.start
 
-    def _draw(self, stream: Stream, move: Array, clusters: Clusters, prior: Process) -> Drawn:
-        law, counts = prior.partition_law, clusters.counts
+    def _draw(self, stream: Stream, move: Array, state: _State, prior: Process) -> Drawn:
+        clusters, law, counts = state.clusters, prior.partition_law, state.clusters.counts
         shapes = jnp.where(counts > 0, counts - law.discount, 1)
         n, k = (x.astype(stream.dtype) for x in (self.items.n, clusters.number))
         log_odds = law.draw_log_mass(KeyNoise(stream, 1), n, k)
@@ -112,6 +126,9 @@ class ConjugateKernel(Kernel):
 
             return by_slots(of_block, (clusters.totals, shapes), clusters.number)
 
+        if self.grouping and state.seating:
+            shared = SharedMeasure.draw(stream, law, self.grouping, state.seating)
+            return Drawn(draw()[0], shared.log_jumps, shared.log_odds, shared)
         if not self._sweeps_in_turn:
             return Drawn(*draw(), log_odds)
         # Such a sweep reads neither atoms nor jumps.
@@ -119,7 +136,7 @@ class ConjugateKernel(Kernel):
         atoms, log_jumps = lax.cond(move == plan.REASSIGN, lambda: unused, draw)
         return Drawn(atoms, log_jumps, log_odds)
 
-    def _redraw(self, stream: Stream, clusters: Clusters, drawn: Drawn) -> tuple[Any, Array, Array]:
+    def _redraw(self, stream: Stream, clusters: Clusters, drawn: Drawn) -> _Moved:
         """Labels given only what was seen, as a latent value ties an item to its cluster."""
         anchors = Anchors.draw(stream, clusters.labels, clusters.counts, heads=0)
 
@@ -131,13 +148,13 @@ class ConjugateKernel(Kernel):
         labels = jnp.where(is_held(anchors), clusters.labels, choices.slots)
 
         completed = _completed(stream, self.factor, self.rows, self.items.n, drawn.atoms, labels)
-        return completed, labels, jnp.bool_(False)
+        return completed, labels, jnp.bool_(False), drawn.shared and drawn.log_jumps
 
     def _move(
         self, stream: Stream, move: Array, state: _State, prior: Process
     ) -> tuple[_State, Array]:
         clusters, completed = state.clusters, state.completed
-        drawn = self._draw(stream, move, clusters, prior)
+        drawn = self._draw(stream, move, state, prior)
         items = completed[1] if completed else self.items
         if completed:  # An unused slot may hold zeros, by which latent values would divide.
             slots = jnp.minimum(jnp.arange(len(clusters.counts)), clusters.number - 1)
@@ -146,35 +163,37 @@ class ConjugateKernel(Kernel):
         def choose(anchors: Anchors) -> Choices:
             return _choose(stream, anchors, drawn, items.table)
 
-        def small() -> tuple[Any, Array, Array]:
+        def small() -> _Moved:
             given = self.factor, items, clusters, drawn, prior.discount, choose, self.is_collapsed
-            return completed, *move_small_clusters(stream, *given)
+            return completed, *move_small_clusters(stream, *given), None
 
-        def sweep() -> tuple[Any, Array, Array]:
+        def sweep() -> _Moved:
             if self._sweeps_in_turn:
                 given = (_COLLAPSED_SWEEPS, len(clusters.counts)), drawn.log_odds, prior.discount
-                return completed, *collapsed.sweeps(
-                    stream, self.factor, items, clusters.labels, *given
-                )
-            anchors = Anchors.draw(stream, clusters.labels, clusters.counts)
-            outcome = settle(stream, anchors, choose(anchors), drawn.log_odds, items.log_alone)
-            return completed, outcome.labels, outcome.is_crowded
+                moved = collapsed.sweeps(stream, self.factor, items, clusters.labels, *given)
+                return completed, *moved, None
+            anchors, shared = Anchors.draw(stream, clusters.labels, clusters.counts), drawn.shared
+            odds, factors = shared.for_dust(anchors.survives) if shared else (drawn.log_odds, None)
+            outcome = settle(stream, anchors, choose(anchors), odds, items.log_alone, 0, factors)
+            jumps = shared and put(drawn.log_jumps, anchors.places, drawn.log_jumps)
+            return completed, outcome.labels, outcome.is_crowded, jumps
 
-        def jump() -> tuple[Any, Array, Array]:
+        def jump() -> _Moved:
             given = self.factor, items, self.coordinates, clusters, drawn, prior.discount
             return completed, *split_and_merge(stream, *given)
 
         def moved() -> tuple[_State, Array]:
             # Only those that can be planned are compiled.
             moves = {plan.REASSIGN: sweep, plan.SPLIT_AND_MERGE: jump}
-            if len(clusters.labels) in plan.FOR_SMALL_CLUSTERS:
+            if len(clusters.labels) in plan.FOR_SMALL_CLUSTERS and not self.grouping:
                 moves[plan.SMALL_CLUSTERS] = small
             if completed:
                 moves[plan.REDRAW] = lambda: self._redraw(stream, clusters, drawn)
             branch = jnp.argmax(move == np.array(list(moves)))
-            latent, labels, refused = lax.switch(branch, list(moves.values()))
+            latent, labels, refused, jumps = lax.switch(branch, list(moves.values()))
             new = (latent[1] if latent else items).clusters(labels, len(clusters.counts))
-            return state._replace(clusters=new, atoms=drawn.atoms, completed=latent), refused
+            seating = drawn.shared and drawn.shared.reseated(stream, labels, jumps)
+            return _State(new, drawn.atoms, latent, state.steps, state.base, seating), refused
 
         return lax.cond(
             move == plan.REST, lambda: (state._replace(atoms=drawn.atoms), jnp.bool_(False)), moved
@@ -224,12 +243,17 @@ class ConjugateKernel(Kernel):
         return state._replace(steps=state.steps + 1), refused, jnp.isnan(state.atoms).any()
 
     def snapshot(self, state: Any) -> Snapshot:
-        return Snapshot(state.clusters.labels, state.clusters.counts, state.atoms, state.base)
+        labels, counts, _ = state.clusters
+        return Snapshot(labels, counts, state.atoms, state.base, state.seating)
 
     def widened(self, state: Any, capacity: int) -> Any:
         labels, *slots = state.clusters
         clusters = Clusters(labels, *with_slots(slots, capacity))
-        return state._replace(clusters=clusters, atoms=jnp.zeros_like(clusters.totals))
+        seating, atoms = (
+            state.seating and state.seating.widened(capacity),
+            jnp.zeros_like(clusters.totals),
+        )
+        return state._replace(clusters=clusters, atoms=atoms, seating=seating)
 
     def probe(self, snapshot: Snapshot) -> Array:
         first = jax.tree.map(lambda x: x[:PROBES], self.rows)

@@ -15,10 +15,14 @@ _MOST_MOVES = 16
 _EARLY_STEPS = 100
 
 
-def plan_moves(n: int, size: int, has_latent_values: bool, is_collapsed: bool) -> np.ndarray:
+def plan_moves(
+    n: int, size: int, has_latent_values: bool, is_collapsed: bool, has_groups: bool = False
+) -> np.ndarray:
     """In order, and then at least one `REST`. Small data get more sweeps, to save on draws."""
     cost = n * max(size // 16, 1) + size**2 // 16
-    if padded_size(n) in FOR_SMALL_CLUSTERS:
+    if has_groups:
+        moves = [REASSIGN] * int(np.clip(10**4 // cost, 1, _MOST_MOVES // 4))
+    elif padded_size(n) in FOR_SMALL_CLUSTERS:
         moves = [REASSIGN, SMALL_CLUSTERS] * int(np.clip(10**4 // cost, 1, _MOST_MOVES // 4))
     elif is_collapsed and n < FOR_SMALL_CLUSTERS.start:
         moves = [REASSIGN] * (3 if cost <= 200 else 2)

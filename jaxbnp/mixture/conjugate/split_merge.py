@@ -17,7 +17,7 @@ from jax.scipy.special import gammaln
 
 from jaxbnp.mixture.conjugate.factor import Factor
 from jaxbnp.mixture.conjugate.items import Clusters, Drawn, Items, by_blocks
-from jaxbnp.mixture.pairs import claim_clusters, log_partition_ratio
+from jaxbnp.mixture.pairs import Parting, claim_clusters, log_partition_ratio
 from jaxbnp.mixture.reassign import NOWHERE
 from jaxbnp.mixture.state import put, take
 from jaxbnp.variates.stream import Stream
@@ -58,10 +58,11 @@ def _draw_pairs(stream: Stream, clusters: Clusters, n: Array, coordinates: Array
     return _Pairs(anchors, slots, active, of_item, side)
 
 
-def _log_odds_of_second(statistics: Array, of_item: Array, atoms: Array, logit: Array) -> Array:
+def _log_odds_of_second(statistics: Array, of_item: Array, atoms: Array, logits: Array) -> Array:
+    """The logits are the items' own."""
     for_every_pair = statistics @ (atoms[1] - atoms[0]).T
     own = jnp.take_along_axis(for_every_pair, of_item[:, None], axis=1, mode="clip")
-    return own[:, 0] - take(logit, of_item)
+    return own[:, 0] - logits
 
 
 def _fit_two(stream: Stream, factor: Factor, items: Items, pairs: _Pairs) -> tuple[Array, Array]:
@@ -83,7 +84,7 @@ def _fit_two(stream: Stream, factor: Factor, items: Items, pairs: _Pairs) -> tup
             factor.typical_atoms(sides[..., :-1]),
             jnp.log(sides[0, :, -1] / sides[1, :, -1]),
         )
-        share = sigmoid(_log_odds_of_second(statistics, of_item, atoms, logit))
+        share = sigmoid(_log_odds_of_second(statistics, of_item, atoms, take(logit, of_item)))
         second = jax.ops.segment_sum(share[:, None] * with_ones, of_item, count)
         return of_anchors + jnp.stack([whole - second, second])
 
@@ -104,8 +105,8 @@ def split_and_merge(
     clusters: Clusters,
     drawn: Drawn,
     discount: Array,
-) -> tuple[Array, Array]:
-    """New labels, and whether they were refused for want of room."""
+) -> tuple[Array, Array, Array | None]:
+    """New labels, whether they were refused for want of room, and any shared measure's jumps."""
     pairs, capacity = _draw_pairs(stream, clusters, items.n, coordinates), len(clusters.counts)
     splits, count = pairs.slots[0] == pairs.slots[1], len(pairs.active)
     whole = clusters.totals[pairs.slots].sum(axis=0) / jnp.where(splits, 2, 1)[:, None]
@@ -135,25 +136,30 @@ def split_and_merge(
 
     def one_block(block: tuple[Array, ...], number: Array) -> tuple[Array, Array]:
         """Each item's log weight over that on the first side, and a draw of its side."""
-        statistics, of_item, side = block
-        odds = _log_odds_of_second(statistics, of_item, atoms, logit)
+        statistics, of_item, side, logits = block
+        odds = _log_odds_of_second(statistics, of_item, atoms, logits)
         second = stream.child(number).uniform(odds.shape) < sigmoid(odds)
         is_free = side == 0
         return jnp.where(is_free, softplus(odds), odds * (side > 0)), jnp.where(
             is_free, second, side > 0
         )
 
-    blocks = items.statistics, pairs.of_item, pairs.side
+    logits, parting = take(logit, pairs.of_item), None
+    if drawn.shared:
+        parting = Parting.draw(stream, drawn.shared, pairs.slots, pairs.of_item, logit)
+        was_second = clusters.labels == take(pairs.slots[1], pairs.of_item)
+        logits = parting.logits_of_items(stream, was_second, ~splits)
+    blocks = items.statistics, pairs.of_item, pairs.side, logits
     gains, second = by_blocks(one_block, blocks, items.n, factor.size)
-    # The anchors have no share in the weights.
-    shares = (size - 1) * log_sigmoid(logit) - log_sigmoid(-logit)
+    if parting:
+        sides = jnp.where(take(splits, pairs.of_item), second, was_second)
+        of_partition, gains = parting.log_partition_ratio(sides), gains + log_sigmoid(logits)
+    else:
+        of_partition = log_partition_ratio(discount, size, logit) + size * log_sigmoid(logit)
     of_items = jnp.sum(whole * atoms[0], axis=-1) + jax.ops.segment_sum(gains, pairs.of_item, count)
-    log_ratio = (
-        drawn.log_odds
-        + log_partition_ratio(discount, size, logit)
-        + (of_items + shares - evidence[-1, 0])
-        - log_proposal
-    )
+    # The proposal's density is that of the share, and the target's that of its logit.
+    log_proposal += log_sigmoid(logit) + log_sigmoid(-logit)
+    log_ratio = drawn.log_odds + of_partition + (of_items - evidence[-1, 0]) - log_proposal
     accepted = pairs.active & (jnp.log(uniforms[3]) < jnp.where(splits, log_ratio, -log_ratio))
 
     gone = jnp.where(accepted & ~splits, pairs.slots[1], NOWHERE)
@@ -166,4 +172,11 @@ def split_and_merge(
         jnp.where(moves, moved, take(slots, clusters.labels)),
         new_slots[-1] >= capacity,
     )
-    return jnp.where(is_full | (clusters.labels == NOWHERE), clusters.labels, labels), is_full
+    labels = jnp.where(is_full | (clusters.labels == NOWHERE), clusters.labels, labels)
+    if not parting:
+        return labels, is_full, None
+    is_kept = put(clusters.counts > 0, gone, False)
+    jumps = put(drawn.log_jumps, jnp.where(is_kept, slots, NOWHERE), drawn.log_jumps)
+    places = jnp.where(accepted, jnp.stack(of_sides), NOWHERE)
+    jumps = put(jumps, places, jnp.where(splits, parting.log_jumps, parting.log_whole))
+    return labels, is_full, jnp.where(is_full, drawn.log_jumps, jumps)

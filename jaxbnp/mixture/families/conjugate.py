@@ -6,7 +6,7 @@ Its statistics are sums of squares, whose differences float32 could not resolve 
 from abc import abstractmethod
 from collections.abc import Hashable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -48,7 +48,7 @@ class ConjugateFamily(Family):
         """
 
     def model(self, table: Table) -> Model:
-        return ConjugateModel(tuple(self.parts(table, list(table.columns))), list(table.columns))
+        return ConjugateModel(tuple(self.parts(table, table.measured)), table.measured)
 
 
 @jax.jit
@@ -155,20 +155,25 @@ class ConjugateModel(Model):
             raise TypeError("censored rows need a normal column with no point mass")
         return _joined([part.encode(table) for part in self.parts])
 
-    def kernel(self, table: Table, order: np.ndarray) -> tuple[Kernel, np.ndarray]:
+    def kernel(
+        self, table: Table, order: np.ndarray, grouping: Any = None
+    ) -> tuple[Kernel, np.ndarray]:
         n, encoded = len(table), [part.encode(table, is_training=True) for part in self.parts]
         columns = [part.coordinates(own) for part, own in zip(self.parts, encoded, strict=True)]
         coordinates = main_axes(np.hstack(columns, dtype=np.float32)[order])
         factor, rows, _ = _joined(encoded)
         rows = jax.device_put(jax.tree.map(lambda leaf: leaf[padded(order)], rows))
         items = _items(factor, rows, np.int32(n))
-        is_collapsed = collapsed.suits(factor, items)
-        moves = plan_moves(n, factor.size, factor.has_latent_values(rows), is_collapsed)
+        is_collapsed = not grouping and collapsed.suits(factor, items)
+        moves = plan_moves(
+            n, factor.size, factor.has_latent_values(rows), is_collapsed, bool(grouping)
+        )
         plan = (
             jnp.asarray(moves),
             jnp.float64(chance_of_splitting(n, factor.size, moves)),
             self.learner,
             is_collapsed,
+            grouping and replace(grouping, of_item=padded(grouping.of_item)),
         )
         return ConjugateKernel(factor, rows, items, padded(coordinates), *plan), coordinates
 

@@ -58,18 +58,18 @@ class Custom(Family):
         Base.wrap(self.base)
 
     def model(self, table: Table) -> Model:
-        row = _as_data(table[:1], table.form)
+        row = _as_data(table[:1], table.measured, table.form)
         marked = versioned(self.log_likelihood, Base.wrap(self.base), row, ())
         family = replace(self, log_likelihood=marked)
-        return CustomModel(family, list(table.columns), table.form, float_dtype().itemsize == 8)
+        return CustomModel(family, table.measured, table.form, float_dtype().itemsize == 8)
 
 
-def _as_data(table: Table, form: str) -> Any:
+def _as_data(table: Table, names: list[Hashable], form: str) -> Any:
     if table.upper is not None:
         raise TypeError("a Custom family takes censored data as two columns")
-    values = table.numbers(list(table.columns))
+    values = table.numbers(names)
     if form in ("DataFrame", "dict", "records"):
-        columns = zip(table.columns, values.T, strict=True)
+        columns = zip(names, values.T, strict=True)
         return {name: as_device_array(f"column {name!r}", x) for name, x in columns}
     return as_device_array("data", values if form == "matrix" else values[:, 0])
 
@@ -106,12 +106,14 @@ class CustomModel(Model):
         return (16 * atom + 64) * (n + capacity), atom
 
     def _data(self, table: Table) -> Any:
-        return _as_data(table, self.form)
+        return _as_data(table, self.columns, self.form)
 
-    def kernel(self, table: Table, order: np.ndarray) -> tuple[Kernel, None]:
+    def kernel(self, table: Table, order: np.ndarray, grouping: Any = None) -> tuple[Kernel, None]:
         data, family = self._data(table[order]), self.family
         steps = jnp.int32(4 if len(table) < 1000 else 1)
-        return GeneralKernel(data, Base.wrap(family.base), steps, family.log_likelihood), None
+        return GeneralKernel(
+            data, Base.wrap(family.base), steps, family.log_likelihood, grouping
+        ), None
 
     def check(self, table: Table) -> None:
         self._data(table)

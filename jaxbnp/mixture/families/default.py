@@ -29,7 +29,7 @@ def _usable(table: Table, names: list[Hashable]) -> list[Hashable]:
     ids = [name for name in names if name not in misread and kinds.names_the_rows(table, name)]
     empty = [name for name in names if kinds.is_empty(table, name)]
     left_out = {*misread, *ids, *empty}
-    if len(left_out) == len(table.columns):  # Nothing would be left.
+    if len(left_out) == len(table.measured):  # Nothing would be left.
         return names
     if ids:
         warn(

@@ -98,7 +98,9 @@ class Model(ABC):
         """Roughly what one chain needs, and what one atom takes."""
 
     @abstractmethod
-    def kernel(self, table: Table, order: np.ndarray) -> tuple[Kernel, np.ndarray | None]:
+    def kernel(
+        self, table: Table, order: np.ndarray, grouping: Any = None
+    ) -> tuple[Kernel, np.ndarray | None]:
         """For the rows in this order; and coordinates from which to start, if it needs a start."""
 
     @abstractmethod

@@ -25,6 +25,7 @@ from jaxbnp.mixture.conjugate.start import first_labels, without_remnants
 from jaxbnp.mixture.families.family import Model, host_generator
 from jaxbnp.mixture.fitting.draws import Draws, Ends, Sampled
 from jaxbnp.mixture.fitting.segments import SPARE_SLOTS, Chain, Segment, segment_runner
+from jaxbnp.mixture.groups import MEDIAN_CONCENTRATION, Grouping, Seating
 from jaxbnp.mixture.kernel import Kernel, Snapshot
 from jaxbnp.mixture.reassign import NOWHERE
 from jaxbnp.mixture.tables.table import Table
@@ -83,6 +84,8 @@ class Run:
     chains: int
     warmup: int
     draws: int
+    group_concentration: float | None = None
+    """None if it is learned, or there are no groups."""
     earlier: Sampled | None = None
     """Chains to go on from, with no warm-up."""
     _compiling: threading.Lock = field(default_factory=threading.Lock)
@@ -104,6 +107,7 @@ class Run:
 
     def _require_room(self, capacity: int) -> float:
         working, atom = self.model.working_bytes(len(self.table), capacity)
+        working += 64 * capacity * len(self.table.group_names)
         needed = working * _workers(self.chains, len(self.devices)) + _FEWEST_KEPT * capacity * atom
         what = f"a fit of {len(self.table):,} rows with room for {capacity:,} clusters"
         require_bytes(needed, device_memory(len(self.devices)), what, _REMEDY)
@@ -111,7 +115,8 @@ class Run:
 
     def _kept(self, segment: Segment, first: int, places: np.ndarray) -> _Stretch:
         """The traces after the warm-up, and every `stride`-th state, with its items in order."""
-        traces, (labels, counts, atoms, bases) = jax.device_get((segment.traces, segment.snapshots))
+        traces, snapshots = jax.device_get((segment.traces, segment.snapshots))
+        labels, counts, atoms, bases, seating = snapshots
         step, steps = np.arange(len(counts)), int(segment.steps)
         number = self.drawn_before + first - self.warmup + step
         counted = (number >= 0) & (step < steps)
@@ -126,9 +131,13 @@ class Run:
                 counts[used],
                 jax.tree.map(lambda leaf: leaf[used], atoms),
                 jax.tree.map(lambda leaf: leaf[kept], bases),
+                seating and Seating(seating.tables[used], seating.concentration[kept]),
             )
 
         shown = ["num_clusters", "log_score", *(self.prior.domains if self.learns else ())]
+        if seating and self.group_concentration is None:
+            traces["group_concentration"] = seating.concentration
+            shown.append("group_concentration")
         of_base = self.model.traces(jax.tree.map(lambda leaf: leaf[counted], bases))
         own = {name: traces[name][counted] for name in shown} | dict(sorted(of_base.items()))
         return _Stretch(
@@ -176,10 +185,10 @@ class Run:
     def _tell_if_long(self) -> bool:
         turns = self.chains / _workers(self.chains, len(self.devices))
         seconds = min(self._step_seconds, default=0) * turns * (self.warmup + self.draws)
+        ways = "lower draws" if self.earlier else f"lower chains, warmup and draws, or {_REMEDY}"
         if seconds > _LONG_SECONDS:
             warn(
-                f"at this pace the fit will take {seconds / 60:.0f} minutes. To shorten it, lower "
-                f"chains, warmup and draws, or {_REMEDY}"
+                f"at this pace the fit will take {seconds / 60:.0f} minutes. To shorten it, {ways}"
             )
         return seconds > _LONG_SECONDS
 
@@ -200,22 +209,35 @@ class Run:
             self._require_room(capacity := _grown(capacity))
         parameters, base = jax.tree.map(lambda leaf: leaf[0], (last.parameters, last.bases))
         prior = self.prior.with_parameters(*(parameters[name] for name in self.prior.domains))
-        slot = np.arange(capacity)
+        slot, seating = np.arange(capacity), last.seating
+
+        def lengthened(counts: np.ndarray) -> Array:
+            return jax.device_put(np.pad(counts, (0, capacity - len(counts))))
+
         snapshot = Snapshot(
             padded(last.labels[0, ends.order].astype(np.int32), NOWHERE),
-            jax.device_put(np.pad(last.counts, (0, capacity - len(last.counts)))),
+            lengthened(last.counts),
             jax.tree.map(lambda leaf: leaf.take(slot, axis=0, mode="clip"), last.atoms),
             base,
+            seating and Seating(lengthened(seating.tables), seating.concentration[0]),
         )
         with self._compiling:
             return _resume(kernel, key, prior, snapshot, np.int32(ends.warmup + self.drawn_before))
+
+    def _grouping(self) -> Grouping | None:
+        groups: Any = self.table.groups
+        if groups is None:
+            return None
+        given, count = self.group_concentration, padded_size(len(self.table.group_names))
+        theta: Any = np.asarray(given or MEDIAN_CONCENTRATION, self.prior.dtype)
+        return jax.device_put(Grouping(groups[self.order], theta, count, given is None))
 
     def _chains(self, key: Array, advance: Callable[[int], None]) -> list[Callable[[], bool]]:
         """For each chain, a function that takes its next few steps, and says if there are more."""
         keys, devices = jax.random.split(key, self.chains + 1), self.devices[: self.chains]
         ends = self.earlier.ends if self.earlier else None
         self.order = ends.order if ends else host_generator(keys[0]).permutation(len(self.table))
-        kernel, coordinates = self.model.kernel(self.table, self.order)
+        kernel, coordinates = self.model.kernel(self.table, self.order, self._grouping())
         kernels = [jax.device_put(kernel, device) for device in devices]
         settings, places = current_settings(), np.argsort(self.order)
 

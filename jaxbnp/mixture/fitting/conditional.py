@@ -18,11 +18,16 @@ class Conditional:
     """Its answers are shaped (measures, rows). `numbers` are the rows' own, for errors to name."""
 
     def __init__(self, measures: Measures, table: Table, name: Hashable, numbers: np.ndarray):
-        self.measures, self.table, self.name, self.numbers = measures, table, name, numbers
+        self.measures = measures = measures.within(table)
+        self.table, self.name, self.numbers = table, name, numbers
         *self.likelihoods, self.top = measures.likelihoods(table, numbers)
         for row in numbers[self.top == -np.inf][:1]:
             raise ValueError(f"row {row} has density 0, so nothing follows from its cells")
         self.totals = measures.total(*self.likelihoods)
+
+    @property
+    def chance_of_a_new_cluster(self) -> np.ndarray:
+        return self.measures.new @ self.likelihoods[1] / self.totals
 
     @cached_property
     def laws(self) -> Laws:
@@ -48,7 +53,9 @@ class Conditional:
         old, new, top = self.measures.likelihoods(whole, self.numbers)
         totals = self.measures.total(old, new)
         if len(totals) == 1:
-            self.measures.warn_if_rough(whole, self.measures.new[0] @ new, totals[0], self.numbers)
+            self.measures.warn_if_rough(
+                whole, (self.measures.new @ new)[0], totals[0], self.numbers
+            )
         if self.table.upper is not None:
             totals *= (self.table.columns[self.name] <= x) & (x <= self.table.upper)
         return totals / self.totals * np.exp(top - self.top)

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxbnp.mixture.groups import Seating
+
 
 class Draws(NamedTuple):
     """All chains' kept states in turn. Their clusters are listed end to end, with no empty slot."""
@@ -19,6 +21,13 @@ class Draws(NamedTuple):
     atoms: Any
     bases: Any = None
     """One for each draw, if the base is learned."""
+    seating: Any = None
+    """With groups: each cluster's tables, and each draw's concentration."""
+
+    @property
+    def seen(self) -> np.ndarray:
+        """The counts that the prior has seen."""
+        return self.counts if self.seating is None else self.seating.tables
 
     @classmethod
     def joined(cls, parts: list["Draws"]) -> "Draws":
@@ -47,7 +56,9 @@ class Draws(NamedTuple):
     def only(self, is_kept: np.ndarray) -> "Draws":
         *by_draw, bases = jax.tree.map(lambda x: x[is_kept], (*self[:4], self.bases))
         counts, atoms = jax.tree.map(lambda x: x[is_kept[self.owners]], self[4:6])
-        return Draws._make([*by_draw, counts, atoms, bases])
+        own = self.seating
+        seating = own and Seating(own.tables[is_kept[self.owners]], own.concentration[is_kept])
+        return Draws._make([*by_draw, counts, atoms, bases, seating])
 
 
 class Ends(NamedTuple):

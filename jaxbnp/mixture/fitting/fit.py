@@ -15,7 +15,8 @@ from jaxbnp.mixture.fitting import saving
 from jaxbnp.mixture.fitting.chains import Run, own_devices
 from jaxbnp.mixture.fitting.hyperpriors import HYPERPRIORS
 from jaxbnp.mixture.fitting.result import Result, finished, keeping_the_draws
-from jaxbnp.mixture.general.gibbs import check_prior
+from jaxbnp.mixture.general.gibbs import check_group_concentration, check_prior
+from jaxbnp.mixture.tables.groups import with_groups
 from jaxbnp.mixture.tables.misreading import warn_of_a_misread_file
 from jaxbnp.mixture.tables.reading import read
 from jaxbnp.mixture.tables.table import Table
@@ -52,6 +53,8 @@ def fit(
     prior: Any = None,
     family: Any = None,
     *,
+    groups: Any = None,
+    group_concentration: float | None = None,
     chains: int = 4,
     warmup: int = 500,
     draws: int = 1000,
@@ -67,6 +70,9 @@ def fit(
             are learned. The default is `DirichletProcess`.
         family: A likelihood with its base. By default each column gets the model that its values
             call for, which the result's `summary()` names.
+        groups: A column's name, or a label for each row. Each group then has weights of its own
+            over one set of clusters, from a Dirichlet process around the measure of `prior`.
+        group_concentration: That of those processes. By default it is learned.
         chains: They run side by side, over the CPU's cores and the devices. Those are the key's if
             it is committed, or else the mesh's, the default device, or all.
         warmup: The steps that each chain drops.
@@ -88,15 +94,19 @@ def fit(
         raise TypeError("fit cannot run under jit or vmap; mixture.Gibbs can")
     check_key(key)
     sizes = as_count("chains", chains), as_count("warmup", warmup, 0), as_count("draws", draws)
-    run = None
+    check_group_concentration(groups, group_concentration)
+    run, theta = None, group_concentration and float(group_concentration)
     with keeping_the_draws(lambda: run):
         table, prior = read(data), DirichletProcess if prior is None else prior
         warn_of_a_misread_file(data, table)
+        table = with_groups(table, data, groups)
         devices = own_devices(key)
         with on_the_host(), jax.default_device(devices[0]):
             model = _checked_family(family, table).model(table)
         with model.precision(), jax.default_device(devices[0]):
-            run = Run(model, table, _first_prior(prior), devices, isinstance(prior, type), *sizes)
+            run = Run(
+                model, table, _first_prior(prior), devices, isinstance(prior, type), *sizes, theta
+            )
         return finished(run, key, progress)
 
 

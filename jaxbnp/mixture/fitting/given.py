@@ -19,7 +19,7 @@ from jaxbnp.mixture.tables.table import is_number
 
 # So many draws find a quantile roughly, and all of them then need only a few steps.
 _ROUGH_DRAWS = 16
-_FEW_ROWS = 16
+_FEW_ROWS, _MOSTLY = 16, 0.5
 
 Answer = Callable[[Conditional, np.ndarray, list[float]], Any]
 """From a block, its points, and some shares: those quantiles of the measures' answers."""
@@ -83,7 +83,9 @@ class Given:
             message = f"column {name!r} has no level {stray!r}; its levels are {levels}"
             if name not in self._model.spread_levels:
                 raise ValueError(message)
-            warn(f"{message}. A number counts as the nearest, or as unknown if none is near")
+            nearest = min(levels, key=lambda level: abs(level - stray))
+            is_near = abs(nearest - stray) <= min(np.diff(sorted(levels)), default=1) / 2
+            warn(f"{message}. It counts as {nearest if is_near else 'unknown'}")
 
     def _check(self, column: Any, is_ordered: bool) -> None:
         check_column(column, self._fitted)
@@ -111,7 +113,8 @@ class Given:
     def _cells(self, column: Hashable, x: Any) -> np.ndarray:
         """Points in the column's own type, as the table holds them."""
         cells = np.asarray(x, None if hasattr(x, "dtype") else object)
-        if cells.dtype.kind in "iuf" or all(map(is_number, cells.flat)):
+        are_numbers = cells.dtype.kind in "iuf" or all(map(is_number, cells.flat))
+        if are_numbers and column not in self._fitted.clocks:
             flat = cells.ravel().astype(float)
         else:
             flat = PartialRows.read({column: cells.ravel()}, self._fitted, []).table.columns[column]
@@ -126,10 +129,18 @@ class Given:
         # A block has a least size, which few rows can fill with their points.
         copies = points.shape[1] if len(unknown) < _FEW_ROWS else 1
         rows, own = unknown.repeat(copies), points[unknown].reshape(-1, points.shape[1] // copies)
-        found = np.empty((len(shares), *own.shape))
+        found, unlike = np.empty((len(shares), *own.shape)), set()
         for some in map(filled_out, measures.blocks(self._table[rows], np.arange(len(rows)))):
             block = Conditional(measures, self._table[rows[some]], column, rows[some])
             found[:, some] = answer(block, own[some], shares)
+            if len(block.totals) == 1:
+                unlike.update(block.numbers[block.chance_of_a_new_cluster[0] > _MOSTLY].tolist())
+        if unlike:
+            more = f" and {len(unlike) - 1:,} more" * (len(unlike) > 1)
+            warn(
+                f"row {min(unlike)}{more} would most likely be a new cluster, so the answer there "
+                "comes from the prior and not from rows like it; check the known cells"
+            )
         whole[:, unknown] = found.reshape(len(shares), len(unknown), points.shape[1])
         return whole
 
@@ -255,7 +266,8 @@ class Given:
 
         places = self._points("x", np.arange(len(levels)))
         found = self._ask(column, places, level, answer, lambda own, at: own == cells[at])
-        return self._banded([dict(zip(levels, own.T, strict=True)) for own in found])
+        order = np.argsort(cells) if cells.dtype != object else range(len(levels))
+        return self._banded([{levels[at]: own[:, at] for at in order} for own in found])
 
     def sample(self, key: Array) -> Any:
         """Fill the unknown cells. All rows share one draw of the mixture, so calls with different
@@ -275,4 +287,4 @@ class Given:
         key = uncommitted(key)
         with self._model.precision():
             drawn = imputed(key, self._predictive, self._table, self._fitted)
-        return self._rows.filled(drawn, self._model.unused)
+        return self._rows.filled(drawn)

@@ -36,15 +36,15 @@ def _by_inversion(
 
 def _chosen(rng: np.random.Generator, measure: Measures, table: Table) -> np.ndarray:
     """Each row's atom, or one past the last for a new cluster."""
-    masses = np.append(measure.old.toarray(), measure.new.toarray())[:, None]
 
-    def choose(old: np.ndarray, new: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        sums = np.cumsum(masses * np.vstack([old, new]), axis=0)
+    def choose(own: Measures, old: np.ndarray, new: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        sums = np.cumsum(np.vstack(own.weighted(old[measure.old.indices], new)), axis=0)
         for row in rows[sums[-1] == 0][:1]:
             raise ValueError(f"row {row} has density 0, so nothing follows from its cells")
         return np.sum(sums[:-1] <= rng.random(len(rows)) * sums[-1], axis=0)
 
-    return measure.by_blocks(table, choose)[0]
+    entries = np.append(measure.old.indices, len(measure.components.bases.owners))
+    return entries[measure.by_blocks(table, choose)[0]]
 
 
 def imputed(key: Array, predictive: Predictive, table: Table, fitted: Table) -> Columns:
@@ -57,7 +57,9 @@ def imputed(key: Array, predictive: Predictive, table: Table, fitted: Table) -> 
     index, (atoms, bases, _) = _chosen(rng, measure, table), measure.components
     if (new := np.flatnonzero(index == len(bases.owners))).size:
         # A normal cell tells of the others in its new cluster. The rest need only a fresh atom.
-        table = _by_inversion(rng, replace(measure, old=0 * measure.old), table, new, fitted)
+        table = _by_inversion(
+            rng, replace(measure, old=0 * measure.old, in_groups=None), table, new, fitted
+        )
         fresh = model.base_atoms(keys[2], Bases(bases.draws, 0 * new))
         atoms = jax.tree.map(lambda *leaves: np.concatenate(leaves), atoms, fresh)
         index[new] += np.arange(len(new))

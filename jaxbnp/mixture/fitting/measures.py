@@ -11,10 +11,13 @@ from jaxbnp._support.warn import warn
 from jaxbnp._xla.exps import exp
 from jaxbnp._xla.settings import in_float64
 from jaxbnp.mixture.families.family import Components, Model
+from jaxbnp.mixture.fitting.group_masses import RowMasses
 from jaxbnp.mixture.tables.table import Table
 
 _TABLE_CELLS, _FEWEST_ROWS, _MOST_ROWS = 2**21, 32, 512
 _FEWEST_ALIKE, _MATTERS = 4, 0.1
+# So that a far row has a density under every draw.
+LEAST_REST = 1e-100
 
 
 _compiled_exp = jax.jit(lambda logs, top: exp(logs - top))
@@ -38,9 +41,27 @@ class Measures:
     model: Model
     components: Components
     old: Any
-    """The masses of the atoms, with a row for each measure. It may be sparse."""
+    """The masses of the atoms, as a sparse matrix with a row for each measure."""
     new: Any
     """Likewise, those that are spread like each base."""
+    in_groups: Callable[[np.ndarray], list[np.ndarray]] | None = None
+    """If there are groups: from some, to the entries of both matrices under each."""
+
+    def within(self, table: Table) -> "Measures":
+        """Under the groups of these rows."""
+        if self.in_groups is None or table.groups is None:
+            return self
+        groups, which = np.unique(table.groups, return_inverse=True)
+        old, new = (values[:, which] for values in self.in_groups(groups))
+        rows = RowMasses(self.old, old), RowMasses(self.new, np.maximum(new, LEAST_REST))
+        return Measures(self.model, self.components, *rows)
+
+    def weighted(self, old: np.ndarray, new: np.ndarray) -> list[np.ndarray]:
+        """The terms of `total`, for one measure that has an entry for each component."""
+        masses = (
+            x.values if isinstance(x, RowMasses) else x.data[:, None] for x in (self.old, self.new)
+        )
+        return [own * values for own, values in zip(masses, (old, new), strict=True)]
 
     def blocks(self, table: Table, rows: np.ndarray) -> list[np.ndarray]:
         """These rows' numbers, a few at a time, so that a table of likelihoods stays small.
@@ -48,6 +69,8 @@ class Measures:
         Rows that have the same holes go together where there are many atoms, as they share work.
         """
         count = len(self.components.bases.owners)
+        if table.groups is not None:
+            rows = rows[np.argsort(table.groups[rows], kind="stable")]
         size = min(1 << max(_TABLE_CELLS // count, _FEWEST_ROWS).bit_length() - 1, _MOST_ROWS)
         kinds = np.zeros(len(rows), int)
         if count * len(rows) > _TABLE_CELLS and self.model.normal_columns:
@@ -79,13 +102,13 @@ class Measures:
         return self.old @ old + self.new @ new
 
     def by_blocks(self, table: Table, reduce: Callable[..., np.ndarray]) -> tuple[np.ndarray, ...]:
-        """`reduce(old, new, rows)` of the `likelihoods` of all rows, and the logs of scales."""
+        """`reduce(measures, old, new, rows)` of each block's `likelihoods`, and their scales."""
         with self.model.precision():
             self.model.check(table)
         values, tops, blocks = [], [], self.blocks(table, np.arange(len(table)))
         for rows in blocks:
             old, new, top = self.likelihoods(table[own := filled_out(rows)], own)
-            values.append(reduce(old, new, own)[..., : len(rows)])
+            values.append(reduce(self.within(table[own]), old, new, own)[..., : len(rows)])
             tops.append(top[: len(rows)])
         back = np.argsort(np.concatenate(blocks))
         return np.concatenate(values, axis=-1)[..., back], np.concatenate(tops)[back]

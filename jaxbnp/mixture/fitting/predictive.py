@@ -15,39 +15,46 @@ from jaxbnp._xla.settings import in_float64, on_the_host
 from jaxbnp.methods import FergusonKlass
 from jaxbnp.mixture.families.family import Bases, Columns, Components, Model, host_generator
 from jaxbnp.mixture.fitting.draws import Draws
-from jaxbnp.mixture.fitting.measures import Measures
+from jaxbnp.mixture.fitting.group_masses import GroupCounts
+from jaxbnp.mixture.fitting.measures import LEAST_REST, Measures
+from jaxbnp.mixture.tables.groups import groups_of_new_rows
 from jaxbnp.mixture.tables.table import Table
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
 
 _BAND_DRAWS, _UNSEEN_ATOMS, _POOL = 2000, 24, 2048
-# So that a far row has a density under every draw.
-_LEAST_REST = 1e-100
 # A new cluster has little weight, so a few draws of a learned base can stand for all of them.
 _BASES = 64
+_GROUPS_AT_ONCE = 128
 
 
 @partial(jax.jit, static_argnums=0)
 def _odds(kind: type, parameters: dict[str, Array], n: Array, k: Array) -> tuple[Array, Array]:
-    def one(own: tuple[dict[str, Array], Array]) -> tuple[Array, Array]:
+    def one(own: tuple[dict[str, Array], Array, Array]) -> tuple[Array, Array]:
         law = kind(**own[0]).partition_law
-        return jnp.exp(law.log_odds(n, own[1][None])[0]), law.discount
+        return jnp.exp(law.log_odds(own[1], own[2][None])[0]), law.discount
 
-    return lax.map(one, (parameters, k), batch_size=32)
+    return lax.map(one, (parameters, n, k), batch_size=32)
 
 
 @partial(jax.jit, static_argnums=0)
 def _unseen(kind: type, parameters: dict[str, Array], n: Array, k: Array, key: Array) -> Array:
     """The masses of each draw's largest unseen atoms, and last that of the rest."""
 
-    def one(own: tuple[dict[str, Array], Array, Array]) -> Array:
-        noise = KeyNoise(Stream.from_key(own[2], k.dtype), 1)
+    def one(own: tuple[dict[str, Array], Array, Array, Array]) -> Array:
+        noise = KeyNoise(Stream.from_key(own[3], k.dtype), 1)
         weights, log_mass = (
-            kind(**own[0]).unseen(n, own[1]).draw(noise, FergusonKlass(_UNSEEN_ATOMS))
+            kind(**own[0]).unseen(own[1], own[2]).draw(noise, FergusonKlass(_UNSEEN_ATOMS))
         )
         return jnp.exp(log_mass.reshape(())) * jnp.append(weights.weights, weights.residual)
 
-    return lax.map(one, (parameters, k, jax.random.split(key, len(k))), batch_size=32)
+    return lax.map(one, (parameters, n, k, jax.random.split(key, len(k))), batch_size=32)
+
+
+def _as_a_row(masses: np.ndarray) -> Any:
+    from scipy.sparse import csr_array  # Deferred: SciPy is slow to import.
+
+    return csr_array((masses, np.arange(len(masses)), [0, len(masses)]))
 
 
 @dataclass(frozen=True)
@@ -55,24 +62,30 @@ class Predictive:
     model: Model
     kind: type
     draws: Draws
+    groups: np.ndarray | None = None
+    """Those of the fitted rows."""
 
-    @property
-    def n(self) -> int:
-        return self.draws.labels.shape[1]
+    @cached_property
+    def n(self) -> np.ndarray:
+        """How many draws of its measure each state has seen."""
+        return np.add.reduceat(self.draws.seen, self.draws.starts)
 
-    def _for_each_draw(self, kernel: Callable[..., Any], n: int, k: np.ndarray, *more: Any) -> Any:
-        parameters, own = jax.tree.map(np.float64, padded((self.draws.parameters, k)))
+    @cached_property
+    def in_groups(self) -> Any:
+        return None if self.groups is None else GroupCounts(self.draws, self.groups)
+
+    def _for_each_draw(self, kernel: Callable[..., Any], n: Any, k: np.ndarray, *more: Any) -> Any:
+        given = jax.tree.map(np.float64, padded((self.draws.parameters, n, k)))
         with in_float64():
-            found = kernel(self.kind, parameters, np.float64(n), own, *more)
-            return jax.tree.map(lambda x: np.asarray(x)[: len(k)], found)
+            return jax.tree.map(lambda x: np.asarray(x)[: len(k)], kernel(self.kind, *given, *more))
 
     @cached_property
     def weights(self) -> tuple[np.ndarray, np.ndarray]:
-        """The chance that a new row is in each cluster of each draw, and in a new one of each."""
+        """The chance that a row of a new group is in each cluster of each draw, or in a new one."""
         k, owners = self.draws.num_clusters, self.draws.owners
         odds, discount = self._for_each_draw(_odds, self.n + 1, k)
         totals = (self.n - k * discount + odds) * len(k)
-        return (self.draws.counts - discount[owners]) / totals[owners], odds / totals
+        return (self.draws.seen - discount[owners]) / totals[owners], odds / totals
 
     def _stand_ins(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         """Some draws whose bases stand for all, and which of them serves each draw."""
@@ -80,33 +93,54 @@ class Predictive:
         stride = count if self.draws.bases is None else -(-count // most)
         return np.arange(0, count, stride), np.arange(count) // stride
 
-    def _measures(self, chosen: np.ndarray, old: Any, new: Any) -> Measures:
-        """Over the draws' own atoms, and the bases of the chosen draws."""
+    def _components(self, chosen: np.ndarray) -> Components:
+        """The draws' own atoms, and the bases of the chosen draws."""
         bases = Bases(self.draws.bases, self.draws.owners)
-        components = Components(self.draws.atoms, bases, Bases(bases.draws, chosen).chosen())
-        return Measures(self.model, components, old, new)
+        return Components(self.draws.atoms, bases, Bases(bases.draws, chosen).chosen())
 
     @cached_property
     def mean(self) -> Measures:
         """The posterior mean of the mixing measure."""
-        (old, new), (chosen, serving) = self.weights, self._stand_ins(_BASES)
-        return self._measures(chosen, old[None], np.bincount(serving, new)[None])
+        (old, new), (chosen, _) = self.weights, self._stand_ins(_BASES)
+        rows = _as_a_row(old), _as_a_row(np.add.reduceat(new, chosen))
+        in_groups = self.in_groups and partial(self._mean_in_groups, chosen)
+        return Measures(self.model, self._components(chosen), *rows, in_groups)
+
+    def _mean_in_groups(self, chosen: np.ndarray, groups: np.ndarray) -> list[np.ndarray]:
+        old, new = self.in_groups.mean_masses(*self.weights, groups)
+        return [old, np.add.reduceat(new, chosen)]
 
     def log_parts(self, table: Table, shares: Any) -> np.ndarray:
-        """The log density, shared out among some groups and last a new cluster.
+        """The log density, shared out among some labels and last a new cluster.
 
-        `shares` has a row for each group, and a column for each cluster of the draws.
+        `shares` has a row for each label, and a column for each cluster of the draws.
         """
-        mean, matrix = self.mean, shares * self.mean.old
-        values, tops = mean.by_blocks(
-            table, lambda old, new, _: np.vstack([matrix @ old, mean.new @ new])
-        )
-        mean.warn_if_rough(table, values[-1], values.sum(axis=0), np.arange(len(table)))
+
+        def parts(mean: Measures, old: np.ndarray, new: np.ndarray, _: Any) -> np.ndarray:
+            old, new = mean.weighted(old, new)
+            return np.vstack([shares @ old, new.sum(axis=0)])
+
+        values, tops = self.mean.by_blocks(table, parts)
+        self.mean.warn_if_rough(table, values[-1], values.sum(axis=0), np.arange(len(table)))
         with np.errstate(divide="ignore"):
             return (np.log(values) + tops).T
 
+    def group_weights(self, shares: Any, count: int) -> np.ndarray:
+        """Each group's mean mass on each label, given that it is on one."""
+        some = np.array_split(np.arange(count), -(-count // _GROUPS_AT_ONCE))
+        masses = np.hstack([shares @ self.in_groups.mean_masses(*self.weights, x)[0] for x in some])
+        return (masses / masses.sum(axis=0)).T
+
     def of_draws(self, draws: Draws) -> "Predictive":
-        return Predictive(self.model, self.kind, draws)
+        return Predictive(self.model, self.kind, draws, self.groups)
+
+    def _drawn_masses(self, rng: np.random.Generator, key: Array) -> tuple[np.ndarray, np.ndarray]:
+        """Of the clusters; and for each state, of its largest unseen atoms and the rest."""
+        k, owners = self.draws.num_clusters, self.draws.owners
+        unseen = self._for_each_draw(_unseen, self.n, k, key)
+        jumps = rng.gamma(self.draws.seen - self._for_each_draw(_odds, self.n, k)[1][owners])
+        totals = np.bincount(owners, jumps) + unseen.sum(axis=1)
+        return jumps / totals[owners], unseen / totals[:, None]
 
     @on_the_host()
     def drawn(self, key: Array) -> Measures:
@@ -119,9 +153,7 @@ class Predictive:
             int(np.clip(2**27 // atom, 32, min(_POOL, 32 * len(k)))),
             host_generator(keys[0]),
         )
-        unseen = self._for_each_draw(_unseen, self.n, k, keys[1])
-        jumps = rng.gamma(draws.counts - self._for_each_draw(_odds, self.n, k)[1][draws.owners])
-        totals = np.bincount(draws.owners, jumps) + unseen.sum(axis=1)
+        jumps, unseen = self._drawn_masses(rng, keys[1])
         chosen, serving = self._stand_ins(pool // 32)
         of_each, each = pool // len(chosen), np.arange(len(k))
         owners = chosen.repeat(of_each)
@@ -131,13 +163,15 @@ class Predictive:
         rows = np.append(draws.owners, each.repeat(_UNSEEN_ATOMS))
         picks = rng.random((len(k), of_each)).argsort(axis=1)[:, :_UNSEEN_ATOMS]
         picks += len(jumps) + of_each * serving[:, None]
-        masses = np.append(jumps, unseen[:, :-1]) / totals[rows]
+        masses = np.append(jumps, unseen[:, :-1])
         places = rows, np.append(np.arange(len(jumps)), picks)
         old = csr_array((masses, places), (len(k), len(jumps) + len(owners)))
-        new = csr_array((np.maximum(unseen[:, -1] / totals, _LEAST_REST), (each, serving)))
+        new = csr_array((np.maximum(unseen[:, -1], LEAST_REST), (each, serving)))
         bases = Bases(draws.bases, np.append(draws.owners, owners))
         components = Components(atoms, bases, Bases(draws.bases, chosen).chosen())
-        return Measures(self.model, components, old, new)
+        seed = rng.integers(2**63)
+        in_groups = self.in_groups and partial(self.in_groups.drawn_masses, old, new, seed)
+        return Measures(self.model, components, old, new, in_groups)
 
     @cached_property
     def for_bands(self) -> Measures:
@@ -147,38 +181,81 @@ class Predictive:
     def band(self, table: Table, level: float) -> np.ndarray:
         measures, ends = self.for_bands, [(1 - level) / 2, (1 + level) / 2]
         values, tops = measures.by_blocks(
-            table, lambda old, new, _: np.quantile(measures.total(old, new), ends, axis=0)
+            table, lambda own, old, new, _: np.quantile(own.total(old, new), ends, axis=0)
         )
         return values * np.exp(tops)
 
     def pointwise(self, table: Table) -> np.ndarray:
         """Each fitted row's log density in each draw, given the other rows' clusters."""
+        measures = Measures(self.model, self._components(np.arange(len(self.n))), None, None)
+        reduce = self._left_out_of_its_group() if self.in_groups else self._left_out()
+        values, tops = measures.by_blocks(table, reduce)
+        with np.errstate(divide="ignore"):
+            return np.log(values) + tops
+
+    @on_the_host()
+    def _left_out_of_its_group(self) -> Callable[..., np.ndarray]:
+        """And given a draw of the shared weights."""
+        draws, keys, in_groups = self.draws, jax.random.split(jax.random.key(0)), self.in_groups
+        (seen, unseen), theta = (
+            self._drawn_masses(host_generator(keys[0]), keys[1]),
+            draws.seating.concentration,
+        )
+
+        def leave_out(_: Any, old: np.ndarray, new: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            groups, which = np.unique(in_groups.groups[rows], return_inverse=True)
+            counts, sizes = (x[..., which] for x in in_groups.of(groups))
+            counts[draws.starts[:, None] + draws.labels[:, rows], np.arange(len(rows))] -= 1
+            of_old = np.add.reduceat(
+                (counts + (theta[draws.owners] * seen)[:, None]) * old, draws.starts
+            )
+            return (of_old + (theta * unseen.sum(axis=1))[:, None] * new) / (
+                theta[:, None] + sizes - 1
+            )
+
+        return leave_out
+
+    def _left_out(self) -> Callable[..., np.ndarray]:
         draws, k = self.draws, self.draws.num_clusters
         (odds, discount), (without, _) = (
             self._for_each_draw(_odds, self.n, np.maximum(k - less, 1)) for less in (0, 1)
         )
         weights, discount = draws.counts - discount[draws.owners], discount[:, None]
 
-        def leave_out(likelihoods: np.ndarray, of_new: np.ndarray, rows: slice) -> np.ndarray:
+        def leave_out(_: Any, likelihoods: np.ndarray, of_new: np.ndarray, rows: Any) -> np.ndarray:
             own = draws.starts[:, None] + draws.labels[:, rows]
             is_alone = draws.counts[own] == 1
             likelihoods = likelihoods * weights[:, None]
             likelihoods[own, np.arange(own.shape[1])] *= np.maximum(1 - 1 / weights[own], 0)
             new = np.where(is_alone, without[:, None], odds[:, None])
-            total = self.n - 1 - (k[:, None] - is_alone) * discount + new
+            total = self.n[:, None] - 1 - (k[:, None] - is_alone) * discount + new
             return (np.add.reduceat(likelihoods, draws.starts) + new * of_new) / total
 
-        values, tops = self._measures(np.arange(len(k)), None, None).by_blocks(table, leave_out)
-        with np.errstate(divide="ignore"):
-            return np.log(values) + tops
+        return leave_out
+
+    def _components_of(self, rng: np.random.Generator, rows: Table) -> np.ndarray:
+        """For each row, a cluster of the draws, or past those a draw in which it opens one."""
+        index, groups = (
+            np.empty(len(rows), int),
+            np.zeros(len(rows)) if rows.groups is None else rows.groups,
+        )
+        for group in np.unique(groups):
+            own = (
+                self.in_groups.mean_masses(*self.weights, group[None])
+                if self.in_groups
+                else self.weights
+            )
+            chances, is_in = np.concatenate(own).ravel(), groups == group
+            index[is_in] = rng.choice(len(chances), is_in.sum(), p=chances / chances.sum())
+        return index
 
     @on_the_host()
-    def sample(self, key: Array, n: int, fitted: Table) -> Columns:
+    def sample(self, key: Array, n: int, fitted: Table, group: Any) -> Columns:
         """Columns that are not modelled are resampled from the fitted rows."""
-        keys, draws, chances = jax.random.split(key, 3), self.draws, np.concatenate(self.weights)
+        keys, draws = jax.random.split(key, 3), self.draws
         rng = host_generator(keys[0])
-        index = rng.choice(len(chances), n, p=chances / chances.sum())
-        rows = fitted[rng.integers(len(fitted), size=n)]
+        rows = groups_of_new_rows(fitted[rng.integers(len(fitted), size=n)], fitted, group)
+        index = self._components_of(rng, rows)
         for name in self.model.modelled:
             rows = rows.with_column(name, None)
         owners = np.append(draws.owners, np.arange(len(draws.labels)))[index]

@@ -19,8 +19,9 @@ from jaxbnp.mixture.fitting.diagnostics import Diagnostic, diagnose, warn_of_poo
 from jaxbnp.mixture.fitting.draws import Draws, Ends, Sampled
 from jaxbnp.mixture.fitting.given import Band, Given
 from jaxbnp.mixture.fitting.predictive import Predictive
+from jaxbnp.mixture.tables.groups import group_cells, groups_of_new_rows
 from jaxbnp.mixture.tables.partial import PartialRows
-from jaxbnp.mixture.tables.reading import read_like
+from jaxbnp.mixture.tables.reading import with_sources
 from jaxbnp.mixture.tables.table import Table
 
 
@@ -57,7 +58,8 @@ class Result:
         ends: Ends | None = None,
     ) -> None:
         self.table, self.process, self.traces, self.draws = table, process, traces, draws
-        self.model, self._ends, self._predictive = model, ends, Predictive(model, process, draws)
+        self.model, self._ends = model, ends
+        self._predictive = Predictive(model, process, draws, table.groups)
 
     def __repr__(self) -> str:
         chains, draws = self.num_clusters.shape
@@ -95,8 +97,22 @@ class Result:
     def _label_shares(self) -> Any:
         return clustering.label_shares(self.draws, self.labels)
 
-    def _rows(self, x: Any) -> Table:
-        return read_like(x, self.table, self.model.unused)
+    @cached_property
+    def group_weights(self) -> dict[Any, np.ndarray]:
+        """A dict from each group to its share in each of the clusters of `labels`."""
+        if not (names := self.table.group_names):
+            raise ValueError("this fit has no groups; pass groups to fit")
+        return dict(
+            zip(names, self._predictive.group_weights(self._label_shares, len(names)), strict=True)
+        )
+
+    @property
+    def _unused(self) -> list[Any]:
+        return self.model.unused + [x for x in self.table.columns if x not in self.table.measured]
+
+    def _rows(self, x: Any, group: Any = None) -> Table:
+        table, given = with_sources(x, self.table, self._unused)
+        return groups_of_new_rows(table, self.table, group, given.get(self.table.group_column))
 
     def co_clustering(self, items: Any = None) -> np.ndarray:
         """Find the chance that two items share a cluster.
@@ -116,74 +132,82 @@ class Result:
             together += labels[chosen] == labels[chosen][:, None]
         return together / len(self.draws.labels)
 
-    def log_density(self, x: Any) -> np.ndarray:
+    def log_density(self, x: Any, *, group: Any = None) -> np.ndarray:
         """Evaluate the log posterior predictive density.
 
         Args:
             x: New rows.
+            group: If the fit has groups: one label, or one for each row. By default it is read
+                from the rows. A label that was not seen, or none, is a new group.
 
         Returns:
             A value for each row.
         """
         whole = np.ones((1, len(self.draws.counts)))
-        return np.logaddexp(*self._predictive.log_parts(self._rows(x), whole).T)
+        return np.logaddexp(*self._predictive.log_parts(self._rows(x, group), whole).T)
 
-    def density(self, x: Any, level: float = 0.95) -> Band:
+    def density(self, x: Any, level: float = 0.95, *, group: Any = None) -> Band:
         """Evaluate the density, with a pointwise credible band.
 
         Args:
             x: New rows.
             level: The mass of the band.
+            group: As for `log_density`.
 
         Returns:
             The `mean`, `lower` and `upper` density, each with a value for each row.
         """
         OPEN_UNIT.check("level", level)
-        band = self._predictive.band(self._rows(x), float(level))
-        return Band(np.exp(self.log_density(x)), *band)
+        band = self._predictive.band(self._rows(x, group), float(level))
+        return Band(np.exp(self.log_density(x, group=group)), *band)
 
-    def predict_proba(self, x: Any) -> np.ndarray:
+    def predict_proba(self, x: Any, *, group: Any = None) -> np.ndarray:
         """Find which cluster new rows would join.
 
         Args:
             x: New rows.
+            group: As for `log_density`.
 
         Returns:
             For each row, the chance of each of `labels`, and last that of a new cluster.
         """
-        table = self._rows(x)
+        table = self._rows(x, group)
         logs = self._predictive.log_parts(table, self._label_shares)
         totals = np.logaddexp.reduce(logs, axis=1, keepdims=True)
         for row in np.flatnonzero(totals == -np.inf)[:1]:
             raise ValueError(f"row {row} of x has density 0, so it is in no cluster")
         return np.exp(logs - totals)
 
-    def predict(self, x: Any) -> np.ndarray:
+    def predict(self, x: Any, *, group: Any = None) -> np.ndarray:
         """Label new rows.
 
         Args:
             x: New rows.
+            group: As for `log_density`.
 
         Returns:
             Each one's likeliest label. One past the last of `labels` means a new cluster.
         """
-        return self.predict_proba(x).argmax(axis=1)
+        return self.predict_proba(x, group=group).argmax(axis=1)
 
-    def sample(self, key: Array, n: int) -> Any:
+    def sample(self, key: Array, n: int, *, group: Any = None) -> Any:
         """Draw new data from the posterior predictive law.
 
         Args:
             key: A JAX random key.
             n: The number of independent rows.
+            group: As for `log_density`.
 
         Returns:
             They come in the form of the data.
         """
         check_key(key)
-        drawn = self._predictive.sample(uncommitted(key), as_count("n", n), self.table)
+        drawn = self._predictive.sample(uncommitted(key), as_count("n", n), self.table, group)
+        if (name := self.table.group_column) is not None:
+            drawn[name] = group_cells(self.table, group, n)
         return self.table.restored(drawn)
 
-    def given(self, rows: Any = None, *, draws: int | None = 1000) -> Given:
+    def given(self, rows: Any = None, *, draws: int | None = 1000, group: Any = None) -> Given:
         """Condition on some cells, to ask about the others or to fill them.
 
         Args:
@@ -191,6 +215,7 @@ class Result:
                 row, of which nothing is known.
             draws: The most states to average over, evenly spread. None takes all that were kept,
                 as `log_density` does, at a cost in proportion.
+            group: As for `log_density`.
 
         Returns:
             The law of each row's unknown cells.
@@ -198,7 +223,7 @@ class Result:
         predictive = self._predictive
         if draws is not None:
             predictive = predictive.of_draws(self.draws.thinned(as_count("draws", draws)))
-        return Given(predictive, PartialRows.read(rows, self.table, self.model.unused))
+        return Given(predictive, PartialRows.read(rows, self.table, self._unused, group))
 
     @property
     def _sampled(self) -> Sampled:
@@ -224,7 +249,9 @@ class Result:
             with self.model.precision(), jax.default_device(devices[0]):
                 prior = self.process(**{name: values[0] for name, values in last.items()})
                 plan = last.keys() <= self.traces.keys(), len(self.num_clusters), 0, draws
-                run = Run(self.model, self.table, prior, devices, *plan, sampled)
+                seating = None if "group_concentration" in self.traces else self.draws.seating
+                theta = seating and float(seating.concentration[0])
+                run = Run(self.model, self.table, prior, devices, *plan, theta, sampled)
             return finished(run, key, progress)
 
     def save(self, path: Any) -> None:
@@ -245,7 +272,10 @@ class Result:
             Text. The table of the groups has each column's mean or commonest category.
         """
         parts = (
-            summary.describe_groups(self.table, self.labels, self.certainty, self.model.unused),
+            summary.describe_groups(self.table, self.labels, self.certainty, self._unused),
+            summary.describe_shares(self.group_weights, self.table)
+            if self.table.group_names
+            else "",
             summary.describe_columns(self.model.kinds, self.table),
             repr(self).strip("<>"),
             summary.describe_chains(self.traces, self.diagnostics),
@@ -303,7 +333,7 @@ def finished(run: Run, key: Array, shows_progress: bool) -> Result:
         result = _result_so_far(run)
         for first in np.flatnonzero(result.draws.numbers == 0):
             run.model.check_state(run.table, partial(result.draws.atoms_of_items, int(first)))
-    judged = {"num_clusters", "log_score", *run.prior.domains}
+    judged = {"num_clusters", "log_score", "group_concentration", *run.prior.domains}
     diagnostics = {name: own for name, own in result.diagnostics.items() if name in judged}
     warmup = run.earlier.ends.warmup if run.earlier else run.warmup
     warn_of_poor_mixing(diagnostics, warmup, result.num_clusters.shape[1])

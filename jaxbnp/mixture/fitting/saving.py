@@ -13,6 +13,7 @@ from jaxbnp.mixture.families import stored as stored_model
 from jaxbnp.mixture.families.custom import Custom, CustomModel
 from jaxbnp.mixture.families.family import Bases, Model
 from jaxbnp.mixture.fitting.draws import Draws, Ends, Sampled
+from jaxbnp.mixture.groups import Seating
 from jaxbnp.mixture.tables import stored as stored_table
 from jaxbnp.mixture.tables.table import Table
 from jaxbnp.processes.process import Process
@@ -36,6 +37,8 @@ def _described(draws: Draws) -> dict[str, Any]:
         "counts": draws.counts,
         "atoms": jax.tree.leaves(draws.atoms),
         "bases": stored_model.described_bases(draws.bases),
+        "tables": draws.seating and draws.seating.tables,
+        "group_concentration": draws.seating and draws.seating.concentration,
     }
 
 
@@ -68,7 +71,10 @@ def write(path: Any, model: Any, table: Table, process: type, sampled: Sampled) 
     archive.write(Path(path), _KIND, _VERSION, contents | own)
 
 
-def _restored(stored: dict[str, Any], model: Any, n: int, process: Any) -> Draws:
+def _restored(stored: dict[str, Any], model: Any, table: Table, process: Any) -> Draws:
+    n, seating = len(table), None
+    if table.groups is not None:
+        seating = Seating(stored["tables"], stored["group_concentration"])
     labels, k, counts = stored["labels"], stored["num_clusters"], stored["counts"]
     atoms, bases = stored["atoms"][0], None
     if isinstance(model, CustomModel):
@@ -80,17 +86,17 @@ def _restored(stored: dict[str, Any], model: Any, n: int, process: Any) -> Draws
     else:
         bases = stored_model.restored_bases(stored["bases"], model, len(labels))
     parameters = {name: stored["parameters"][name] for name in process.domains}
-    by_draw = stored["numbers"], k, *parameters.values()
+    by_draw = stored["numbers"], k, *parameters.values(), *(seating or ())[1:]
     if (
         labels.shape != (len(k), n)
         or any(x.shape != (len(k),) for x in by_draw)
-        or any(len(x) != k.sum() for x in (counts, *stored["atoms"]))
+        or any(len(x) != k.sum() for x in (counts, *stored["atoms"], *(seating or ())[:1]))
         or not np.array_equal(labels.max(axis=1).astype(int) + 1, k)
         or np.any(np.add.reduceat(counts, np.cumsum(k) - k) != n)
         or min(labels.min(), counts.min() - 1) < 0
     ):
         raise ValueError("the sizes of the draws do not agree")
-    return Draws(labels, stored["numbers"], k, parameters, counts, atoms, bases)
+    return Draws(labels, stored["numbers"], k, parameters, counts, atoms, bases, seating)
 
 
 def _model(stored: dict[str, Any], table: Table, family: Any) -> Model:
@@ -98,7 +104,7 @@ def _model(stored: dict[str, Any], table: Table, family: Any) -> Model:
         if family is not None:
             raise archive.Refusal("family is only for a Custom one, and this file holds its own")
         size = stored["draws"]["atoms"][0].shape[1]
-        return stored_model.restored(stored["families"], list(table.columns), size)
+        return stored_model.restored(stored["families"], table.measured, size)
     if not isinstance(family, Custom):
         raise archive.Refusal(
             "this fit has a Custom family, whose functions a file cannot hold; call "
@@ -116,7 +122,9 @@ def read(path: Any, family: Any) -> tuple[Model, Table, type, Sampled]:
     with archive.told_as_damage(path, _KIND):
         table, process = stored_table.restored(stored["data"]), _processes()[stored["prior"]]
         model, n, traces = _model(stored, table, family), len(table), stored["traces"]
-        draws, last = (_restored(stored[x], model, n, process) for x in ("draws", "last_states"))
+        draws, last = (
+            _restored(stored[x], model, table, process) for x in ("draws", "last_states")
+        )
         (chains, length), stride = traces["num_clusters"].shape, stored["stride"]
         if (
             any(trace.shape != (len(last.labels), length) for trace in traces.values())

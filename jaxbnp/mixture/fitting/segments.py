@@ -54,7 +54,7 @@ def _run_segment(
         state, prior = so_far.chain
         keys = jax.random.split(jax.random.fold_in(key, start + so_far.steps))
         if learns:
-            prior = move_parameters(keys[1], prior, kernel.snapshot(state).counts)
+            prior = move_parameters(keys[1], prior, kernel.snapshot(state).seen)
         state, was_full, has_failed = kernel.step(keys[0], state, prior)
         new = traces, snapshot = _record(kernel, Chain(state, prior))
         records = jax.tree.map(

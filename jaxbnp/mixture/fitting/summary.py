@@ -68,6 +68,22 @@ def describe_columns(kinds: dict[Hashable, str], table: Table) -> str:
     return "\n".join(f"{kind[0].upper()}{kind[1:]}: {listed(own)}" for kind, own in by_kind.items())
 
 
+def describe_shares(weights: dict[Any, np.ndarray], table: Table) -> str:
+    sizes, labels = (
+        np.bincount(np.asarray(table.groups)),
+        range(min(len(next(iter(weights.values()))), _MOST_COLUMNS)),
+    )
+    name = "group" if table.group_column is None else table.group_column
+    rows: list[list[Any]] = [[name, "rows", *(f"label {label}" for label in labels)]]
+    for place in np.argsort(-sizes, kind="stable")[:_MOST_CLUSTERS]:
+        own = table.group_names[place]
+        rows.append([own, sizes[place], *(f"{weights[own][label]:.0%}" for label in labels)])
+    more = [f"Not shown: {len(sizes) - _MOST_CLUSTERS} smaller ones."] * (
+        len(sizes) > _MOST_CLUSTERS
+    )
+    return "\n".join([f"The labels' weights within each {name}", _aligned(rows), *more])
+
+
 def describe_groups(
     table: Table, labels: np.ndarray, certainty: np.ndarray, unused: list[Hashable]
 ) -> str:
@@ -85,8 +101,9 @@ def describe_groups(
         "columns": len(used) - len(names),
     }
     notes = [f"Not shown: {more} {what}." for what, more in hidden.items() if more > 0]
-    heading = f"{count} group{'s' * (count > 1)} among {len(labels):,} rows"
+    word = "cluster" if table.group_names else "group"
+    heading = f"{count} {word}{'s' * (count > 1)} among {len(labels):,} rows"
     if alone := len(sizes) - count:
         verb = "are" if alone > 1 else "is"
-        heading += f", of which {alone} {verb} in no group (labels from {count} on)"
+        heading += f", of which {alone} {verb} in no {word} (labels from {count} on)"
     return "\n".join([heading, _aligned(rows), *notes])

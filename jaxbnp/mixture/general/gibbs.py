@@ -1,8 +1,8 @@
-"""The mixture kernel: a record of each step, `init` and `step`."""
+"""The mixture kernel as users call it: `init` and `step`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,66 +10,33 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbnp._support.checks import (
+    POSITIVE,
     as_count,
     as_device_array,
+    as_real,
     check_key,
     float_dtype,
     is_traced,
     require,
 )
-from jaxbnp._xla import loops
 from jaxbnp._xla.blocks import items_in_a_block
 from jaxbnp._xla.closures import Stamp
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.base import Base
-from jaxbnp.mixture.general.atom_moves import move_atoms
 from jaxbnp.mixture.general.space import Space
-from jaxbnp.mixture.general.split_merge import split_and_merge
 from jaxbnp.mixture.general.start import first_state
-from jaxbnp.mixture.general.sweep import sweep
+from jaxbnp.mixture.general.step import Info, advance
 from jaxbnp.mixture.general.target import Likelihood, Target
-from jaxbnp.mixture.state import State, choose
+from jaxbnp.mixture.groups import Grouping, Seating
+from jaxbnp.mixture.state import GroupedState, State
+from jaxbnp.mixture.tables.groups import numbered
 from jaxbnp.processes.process import Process
 from jaxbnp.variates.stream import Stream
-from jaxbnp.weights.noise import KeyNoise
 
 _NO_GRADIENT = "a step of a Markov chain has no pathwise gradient"
 _OUTDATED = "log_likelihood reads a value that has changed since the fit; restore it, or fit again"
-# Single items cannot move large clusters, but they move small ones for far less than a split costs.
-# So splits come most often among many items, and while a chain is still finding its groups.
-_MANY_ITEMS, _EARLY_STEPS = 1000, 400
-_STEPS_PER_SPLIT = {False: (25, 50), True: (3, 20)}
-# Among few items most moves are births and deaths, of which a sweep tries only some.
-_FEW_ITEMS = 64
-
-
-class Info(NamedTuple):
-    """What happened in one step.
-
-    Args:
-        capacity_reached: Whether the slots were all in use, or too few for a move. The chain then
-            samples the posterior given that there are at most `capacity` clusters.
-        nan_likelihood: Whether a likelihood was NaN or +inf, or the prior's parameters invalid.
-            The state is then left as it was, and the chain must not be used.
-        log_likelihood: That of all items in the new state. It is -inf until every item is possible.
-        splits_and_merges: How many were accepted.
-
-    Example:
-        >>> import jax, jaxbnp as bnp
-        >>> gibbs = bnp.mixture.Gibbs(lambda atom, y: -50 * (y - atom) ** 2, capacity=8)
-        >>> prior, y = bnp.DirichletProcess(1.0), jax.numpy.array([0.1, 0.2, 0.9])
-        >>> keys = jax.random.split(jax.random.key(0))
-        >>> _, info = gibbs.step(keys[1], gibbs.init(keys[0], prior, y), prior, y)
-        >>> print(info.capacity_reached, info.nan_likelihood)
-        False False
-    """
-
-    capacity_reached: Array
-    nan_likelihood: Array
-    log_likelihood: Array
-    splits_and_merges: Array
 
 
 @dataclass(frozen=True)
@@ -105,8 +72,15 @@ class Gibbs:
         object.__setattr__(self, "capacity", as_count("capacity", self.capacity))
 
     def init(
-        self, key: Array, prior: Process, data: Any, *params: Any, labels: Any = None
-    ) -> State:
+        self,
+        key: Array,
+        prior: Process,
+        data: Any,
+        *params: Any,
+        labels: Any = None,
+        groups: Any = None,
+        group_concentration: Any = None,
+    ) -> Any:
         """Start a chain.
 
         Args:
@@ -116,18 +90,30 @@ class Gibbs:
             *params: Further arguments of the likelihood.
             labels: A partition to start from, as a slot for each item. By default a few clusters
                 are placed at random items.
+            groups: A label for each item. Each group then has a Dirichlet process of its own
+                around P. Traced labels must be integers, and cost as if each item had its own.
+            group_concentration: That of the groups' processes.
 
         Returns:
-            The first state.
+            The first `State`, or with groups a `GroupedState`.
         """
         data = _checked(key, prior, data)
         if labels is not None:
             labels = _checked_labels(labels, len(jax.tree.leaves(data)[0]), self.capacity)
-        return _init(self._as_it_is_now(prior, data, params), key, prior, data, params, labels)
+        grouping = checked_grouping(groups, group_concentration, len(jax.tree.leaves(data)[0]))
+        current = self._as_it_is_now(prior, data, params)
+        return _init(current, key, prior, data, params, labels, grouping)
 
     def step(
-        self, key: Array, state: State, prior: Process, data: Any, *params: Any
-    ) -> tuple[State, Info]:
+        self,
+        key: Array,
+        state: Any,
+        prior: Process,
+        data: Any,
+        *params: Any,
+        groups: Any = None,
+        group_concentration: Any = None,
+    ) -> tuple[Any, Info]:
         """Take one step. New values of `prior` and `params` compile nothing.
 
         Args:
@@ -136,6 +122,8 @@ class Gibbs:
             prior: One process, whose parameters another kernel may have moved.
             data: As for `init`.
             *params: Further arguments of the likelihood, which another kernel may have moved.
+            groups: As for `init`.
+            group_concentration: As for `init`. Another kernel may have moved it.
 
         Returns:
             The new state, and a record of the step. Outside `jit`, a NaN likelihood raises
@@ -143,10 +131,14 @@ class Gibbs:
         """
         data = _checked(key, prior, data)
         expected = jax.tree.leaves(data)[0].shape[:1], (self.capacity,)
-        if not isinstance(state, State) or (state.labels.shape, state.counts.shape) != expected:
-            raise ValueError("state must be one chain's, from `init` with these items and capacity")
+        grouping = checked_grouping(groups, group_concentration, expected[0][0])
+        kind = GroupedState if grouping else State
+        if not isinstance(state, kind) or (state.labels.shape, state.counts.shape) != expected:
+            raise ValueError(
+                "state must be one chain's, from `init` with these items, groups and capacity"
+            )
         current = self._as_it_is_now(prior, data, params)
-        state, info = _step(current, key, state, prior, data, params)
+        state, info = _step(current, key, state, prior, data, params, grouping)
         if not is_traced(info.nan_likelihood) and info.nan_likelihood:
             raise FloatingPointError(
                 "log_likelihood gave NaN or +inf for an atom that the base can draw; check the "
@@ -207,6 +199,31 @@ def _checked(key: Array, prior: Process, data: Any) -> Any:
     return data
 
 
+def check_group_concentration(groups: Any, concentration: Any) -> None:
+    if groups is None and concentration is not None:
+        raise ValueError("group_concentration has no meaning without groups")
+    if concentration is not None:
+        POSITIVE.check("group_concentration", as_real("group_concentration", concentration))
+        if np.ndim(concentration):
+            raise ValueError(f"group_concentration must be a number, got {concentration}")
+
+
+def checked_grouping(groups: Any, concentration: Any, n: int) -> Grouping | None:
+    check_group_concentration(groups, concentration)
+    if groups is None:
+        return None
+    if concentration is None:
+        raise TypeError("with groups, give group_concentration too")
+    concentration = jnp.asarray(concentration, float)
+    if not is_traced(groups):
+        codes, levels = numbered(groups, n)
+        return Grouping(jnp.asarray(codes), concentration, len(levels))
+    if groups.shape != (n,) or not jnp.issubdtype(groups.dtype, jnp.integer):
+        raise ValueError(f"groups must be {n} integers, got {groups.dtype}{list(groups.shape)}")
+    codes = jnp.unique(groups, return_inverse=True, size=n)[1]
+    return Grouping(codes.astype(jnp.int32), concentration, n)
+
+
 def _checked_labels(labels: Any, n: int, capacity: int) -> Array:
     labels = as_device_array("labels", labels)
     if labels.shape != (n,) or not jnp.issubdtype(labels.dtype, jnp.integer):
@@ -238,54 +255,21 @@ def target_of(gibbs: Gibbs, prior: Process, data: Any, params: tuple) -> Target:
 
 
 @kernel(0)
-def _init(gibbs: Gibbs, key: Array, prior: Process, data: Any, params: tuple, labels: Any) -> State:
-    target = target_of(gibbs, *constant((prior, data, params)))
-    return first_state(Stream.from_key(key, target.space.dtype), target, gibbs.capacity, labels)
+def _init(gibbs: Gibbs, key: Array, *given: Any) -> Any:
+    prior, data, params, labels, grouping = constant(given)
+    target = target_of(gibbs, prior, data, params)
+    stream = Stream.from_key(key, target.space.dtype)
+    state = first_state(stream, target, gibbs.capacity, labels)
+    if not grouping:
+        return state
+    return GroupedState(*state, grouping.first_seating(stream, state.labels, state.counts).tables)
 
 
 @kernel(0)
-def _step(gibbs: Gibbs, key: Array, state: State, prior: Process, data: Any, params: tuple) -> Any:
-    given = state, prior, data, params
-    state, prior, data, params = constant(given)
-    found = advance(key, state, prior, target_of(gibbs, prior, data, params))
+def _step(gibbs: Gibbs, key: Array, *given: Any) -> Any:
+    state, prior, data, params, grouping = constant(given)
+    target = target_of(gibbs, prior, data, params)
+    seating = grouping and Seating(state.tables, grouping.concentration.astype(target.space.dtype))
+    state, seating, info = advance(key, State(*state[:5]), prior, target, grouping, seating)
+    found = GroupedState(*state, seating.tables) if seating else state, info
     return jax.tree.map(lambda leaf: refuse_gradient(leaf, given, _NO_GRADIENT), found)
-
-
-def draw_log_odds(stream: Stream, prior: Process, state: State) -> tuple[Array, Array]:
-    """The log odds of one more cluster, given a latent variable; and the discount."""
-    parameters = (p.astype(stream.dtype) for p in prior.masked_parameters())
-    law, dtype = prior.with_parameters(*parameters).partition_law, stream.dtype
-    n, k = jnp.asarray(len(state.labels), dtype), state.num_clusters.astype(dtype)
-    valid = 0 * jnp.stack(jax.tree.leaves(law)).sum()
-    return law.draw_log_mass(KeyNoise(stream, 1), n, k) + valid, law.discount
-
-
-def advance(key: Array, before: State, prior: Process, target: Target) -> tuple[State, Info]:
-    """One step, for any form of the likelihood."""
-    stream, n = Stream.from_key(key, target.space.dtype), target.likelihood.n
-    log_odds, discount = draw_log_odds(stream, prior, before)
-
-    def one_sweep(loop: Any, turn: Array) -> Any:
-        state, full, faulty = sweep(stream.child(turn), target, log_odds, discount, loop[0])
-        return (state, loop[1] | full, loop[2] | faulty), None
-
-    start = before, before.num_clusters == len(before.counts), jnp.isnan(log_odds)
-    turns = jnp.arange(4 if n < _FEW_ITEMS else 2, dtype=jnp.int32)
-    (state, full, faulty), moves = loops.scan(one_sweep, start, turns)[0], jnp.int32(0)
-    if target.space.size and n > 1:
-
-        def in_turn(loop: Any) -> Any:
-            return False, *split_and_merge(stream, target, log_odds, discount, loop[1])
-
-        # A loop, not a conditional, so that chains under `vmap` skip it together.
-        period = jnp.where(state.steps < _EARLY_STEPS, *_STEPS_PER_SPLIT[n >= _MANY_ITEMS])
-        is_due = state.steps % period == 0
-        _, state, moves, filled = loops.while_loop(
-            lambda loop: loop[0], in_turn, (is_due, state, moves, full)
-        )
-        full |= filled
-    state = move_atoms(stream, target, state)
-    log_likelihood = target.of_items(state.atoms, state.labels).sum()
-    faulty |= jnp.isnan(log_likelihood)
-    state = choose(faulty, before, state)._replace(steps=before.steps + 1)
-    return state, Info(full, faulty, jnp.where(faulty, jnp.nan, log_likelihood), moves)

@@ -1,7 +1,7 @@
 """Splits and merges, as `mixture.pairs` sets out, with normal proposals for the atoms."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from jaxbnp._xla.blocks import on_cpu
 from jaxbnp.mixture.general import laplace
 from jaxbnp.mixture.general.laplace import Normal, Scattered
 from jaxbnp.mixture.general.target import Groups, Target, difference, totals
-from jaxbnp.mixture.pairs import claim_clusters, log_partition_ratio
+from jaxbnp.mixture.groups import SharedMeasure
+from jaxbnp.mixture.pairs import Parting, claim_clusters, log_partition_ratio
 from jaxbnp.mixture.reassign import NOWHERE
 from jaxbnp.mixture.state import State, choose, packed, put, take
 from jaxbnp.variates.gamma import draw_log_gamma
@@ -74,10 +75,14 @@ def _draw_pairs(stream: Stream, target: Target, state: State) -> _Pairs:
     return _Pairs(anchors, slots, active, of_item, side, jnp.maximum(sizes, 2).astype(stream.dtype))
 
 
-def _log_parts(target: Target, pairs: _Pairs, split: _Split) -> tuple[Array, Array]:
+def _log_parts(
+    target: Target, pairs: _Pairs, split: _Split, logits: Any = None
+) -> tuple[Array, Array]:
     """The base's log density at both atoms, and each item's log weight on either side."""
     of_base, of_items = jax.vmap(target.terms, (0, None))(split.points, pairs.of_item)
     shares = log_sigmoid(jnp.stack([split.logit, -split.logit]))[:, pairs.of_item]
+    if logits is not None:  # The items' own.
+        shares = log_sigmoid(jnp.stack([logits, -logits]))
     return of_base.sum(axis=0), jnp.where(pairs.side[::-1], -jnp.inf, shares + of_items)
 
 
@@ -173,15 +178,23 @@ def _decide(stream: Stream, pairs: _Pairs, log_ratios: Array, used: Array) -> tu
 
 
 def split_and_merge(
-    stream: Stream, target: Target, log_odds: Array, discount: Array, state: State
-) -> tuple[State, Array, Array]:
-    """The new state, the number of moves accepted, and whether the capacity was reached."""
+    stream: Stream,
+    target: Target,
+    log_odds: Array,
+    discount: Array,
+    state: State,
+    shared: SharedMeasure | None = None,
+) -> tuple[State, Array, Array, Any]:
+    """The new state; the number of moves accepted; whether the capacity was reached; and any shared
+    measure's jumps, in their new slots."""
     space, pairs = target.space, _draw_pairs(stream, target, state)
     index, count, capacity = pairs.of_item, _PAIRS + 1, len(state.counts)
     splits, spread = pairs.slots[0] == pairs.slots[1], space.spread(target.draw_points(stream, 16))
     points = jax.vmap(space.to_point)(state.atoms)[pairs.slots]
     shapes = state.counts[pairs.slots].astype(stream.dtype) - discount
-    log_jumps = draw_log_gamma(stream, shapes, shapes.shape)
+    log_jumps = (
+        shared.log_jumps[pairs.slots] if shared else draw_log_gamma(stream, shapes, shapes.shape)
+    )
     now = _Split(log_jumps[0] - log_jumps[1], points)
 
     # A merge draws the one atom, and a split then the two. Each needs the other's density.
@@ -197,14 +210,21 @@ def split_and_merge(
         jnp.where(splits[None, :, None], drawn.points, points),
     )
 
-    (base_of_two, parts), (base_of_one, whole) = (
-        _log_parts(target, pairs, split),
-        target.terms(merged, index),
-    )
+    parting = shared and Parting.draw(stream, shared, pairs.slots, index, split.logit)
+    was_second = state.labels == pairs.slots[1, index]
+    logits = parting and parting.logits_of_items(stream, was_second, ~splits)
+    base_of_two, parts = _log_parts(target, pairs, split, logits)
+    base_of_one, whole = target.terms(merged, index)
+    second = stream.uniform(index.shape) < sigmoid(parts[1] - parts[0])
+    second = splits[index] & ~pairs.side[0] & (second | pairs.side[1])
+    if parting:
+        of_partition = parting.log_partition_ratio(jnp.where(splits[index], second, was_second))
+    else:
+        of_partition = log_partition_ratio(discount, pairs.sizes, split.logit)
     of_items = totals(difference(jnp.logaddexp(*parts), whole), Groups(index), count)
     to_one = _fit_one(target, pairs, split, spread).log_density(merged)
     log_ratios = (
-        log_partition_ratio(discount, pairs.sizes, split.logit)
+        of_partition
         + of_items
         + (base_of_two - proposal.log_density(split, base_of_two))
         - (base_of_one - _log_mixture((1 - _FRESH, to_one), (_FRESH, base_of_one)))
@@ -213,14 +233,15 @@ def split_and_merge(
     log_ratios = jnp.where(resolved, log_ratios, jnp.nan)  # Which refuses either move.
     accepted, slots, full = _decide(stream, pairs, log_ratios + log_odds, state.counts > 0)
 
-    second = stream.uniform(index.shape) < sigmoid(parts[1] - parts[0])
-    second = splits[index] & ~pairs.side[0] & (second | pairs.side[1])
     moved = jnp.where(second, slots[index], pairs.slots[0, index])
-    atoms = state.atoms
-    for slot, point, writes in (
-        (pairs.slots[0], choose(splits, split.points[0], merged), accepted),
-        (slots, split.points[1], accepted & splits),
+    of_slots, jumps = (state.atoms, shared and shared.log_jumps), [None, None]
+    if parting:
+        jumps = list(jnp.where(splits[None], parting.log_jumps, parting.log_whole[None]))
+    for slot, point, jump, writes in (
+        (pairs.slots[0], choose(splits, split.points[0], merged), jumps[0], accepted),
+        (slots, split.points[1], jumps[1], accepted & splits),
     ):
-        atoms = put(atoms, jnp.where(writes, slot, capacity), jax.vmap(space.to_atom)(point)[0])
-    labels = jnp.where(accepted[index], moved, state.labels)
-    return packed(labels, atoms, state.steps), accepted.sum(dtype=jnp.int32), full
+        new = jax.vmap(space.to_atom)(point)[0], jump
+        of_slots = put(of_slots, jnp.where(writes, slot, capacity), new)
+    state = packed(jnp.where(accepted[index], moved, state.labels), of_slots, state.steps)
+    return state._replace(atoms=state.atoms[0]), accepted.sum(dtype=jnp.int32), full, state.atoms[1]

@@ -8,6 +8,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from jaxbnp.mixture.tables.groups import groups_of_new_rows
 from jaxbnp.mixture.tables.reading import NAMED, as_rows, matched, named_columns, read, wrapped
 from jaxbnp.mixture.tables.table import Table
 from jaxbnp.mixture.tables.types import cells_of, column_of
@@ -18,10 +19,10 @@ def check_column(name: Any, fitted: Table) -> None:
         raise ValueError(f"there is no column {name!r}; the columns are {list(fitted.columns)}")
 
 
-def _as_some_columns(x: Any, fitted: Table) -> Any:
-    """No rows are one that knows nothing. A number beside columns stands for a whole column."""
+def _as_some_columns(x: Any, fitted: Table, group: Any) -> Any:
+    """No rows are ones that know nothing. A number beside columns stands for a whole column."""
     if x is None or (isinstance(x, Mapping) and not x):
-        return {next(iter(fitted.columns)): [None]}
+        return {fitted.measured[0]: [None] * (len(group) if np.ndim(group) == 1 else 1)}
     if isinstance(x, Mapping):
         n = max((len(cell) for cell in x.values() if np.ndim(cell)), default=1)
         return {name: cell if np.ndim(cell) else [cell] * n for name, cell in x.items()}
@@ -45,14 +46,17 @@ class PartialRows:
     """It has every fitted column."""
     given: dict[Hashable, Any]
     """Copies of the columns that came."""
+    unused: list[Hashable]
     index: Any
     """If they are pandas's."""
     schema: Any
     """If they are Arrow's."""
 
     @classmethod
-    def read(cls, x: Any, fitted: Table, unused: list[Hashable]) -> "PartialRows":
-        table = read(x := _as_some_columns(x, fitted))
+    def read(
+        cls, x: Any, fitted: Table, unused: list[Hashable], group: Any = None
+    ) -> "PartialRows":
+        table = read(x := _as_some_columns(x, fitted, group))
         names = list(fitted.columns)
         is_named = table.form in NAMED and (
             fitted.form in NAMED or len(table.columns) != len(names) or {*table.columns} == {*names}
@@ -67,11 +71,12 @@ class PartialRows:
             name: table.columns[name] if name in unused else _like_the_fitted(table, fitted, name)
             for name in names
         }
+        table = groups_of_new_rows(table, fitted, group, own.get(fitted.group_column))
         given = {name: _copied(column) for name, column in own.items()}
         index = x.index if table.library == "pandas" else None
         is_arrow = table.library == "pyarrow" and table.form == fitted.form == "DataFrame"
         schema = x.schema if is_arrow else None
-        return cls(fitted, replace(table, columns=columns), given, index, schema)
+        return cls(fitted, replace(table, columns=columns), given, unused, index, schema)
 
     def _cells(self, name: Hashable, drawn: np.ndarray, kinds: list[Any]) -> list[Any]:
         if clock := self.fitted.clocks.get(name):
@@ -97,9 +102,11 @@ class PartialRows:
             cells = [x if new else y for x, y, new in zip(cells, known, is_unknown, strict=True)]
         return column_of(library, name, cells, *kinds, kept=kept)
 
-    def filled(self, drawn: dict[Hashable, np.ndarray], unused: list[Hashable]) -> Any:
+    def filled(self, drawn: dict[Hashable, np.ndarray]) -> Any:
         """In the fitted table's form. A column that was left out stays as it came."""
-        names = [name for name in self.fitted.columns if name in self.given or name not in unused]
+        names = [
+            name for name in self.fitted.columns if name in self.given or name not in self.unused
+        ]
         whole = self.fitted.assembled({name: self._filled(name, drawn[name]) for name in names})
         if self.index is not None and self.fitted.library == "pandas":
             whole.index = self.index

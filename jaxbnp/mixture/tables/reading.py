@@ -164,14 +164,29 @@ def as_rows(x: Any, width: int) -> Any:
 
 
 def read_like(x: Any, fitted: Table, unused: Any = ()) -> Table:
-    """New rows, with the fitted table's columns: by name if they have names, or else in order."""
+    return with_sources(x, fitted, unused)[0]
+
+
+def with_sources(x: Any, fitted: Table, unused: Any) -> tuple[Table, dict[Hashable, Any]]:
+    """New rows, with the fitted table's columns: by name if they have names, or else in order.
+
+    The second result has those columns as they came.
+    """
     names = list(fitted.columns)
-    table = read(as_rows(x, len(names)))
+    # An array may leave out the groups' column, so beside one other column a vector is that one.
+    table = read(x := as_rows(x, len(fitted.measured)))
+    sources = list(table.columns)
     if table.form in NAMED and fitted.form in NAMED:
         if absent := [name for name in names if name not in table.columns and name not in unused]:
             raise ValueError(f"x lacks the columns {absent}; fill one with NaN to integrate it out")
-        return matched(table, fitted, names)
-    return matched(table, fitted, list(table.columns))
+        sources = names
+    elif len(sources) == len(fitted.measured) < len(names):
+        sources.insert(names.index(fitted.group_column), None)
+    whole = matched(table, fitted, sources)
+    found = {} if table.upper is not None else named_columns(wrapped(x))[0]
+    return whole, {
+        name: found[own] for name, own in zip(names, sources, strict=True) if own in found
+    }
 
 
 def matched(table: Table, fitted: Table, sources: list[Hashable]) -> Table:

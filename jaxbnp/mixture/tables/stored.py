@@ -1,5 +1,6 @@
 """A table as plain data, for a file."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,9 @@ def described(table: Table) -> dict[str, Any]:
         "library": table.library,
         "columns": [_described_column(table, name) for name in table.columns],
         "upper_ends": table.upper,
+        "groups": table.groups,
+        "group_names": table.group_names,
+        "group_column": table.group_column,
     }
 
 
@@ -46,7 +50,12 @@ def restored(stored: dict[str, Any]) -> Table:
             table.clocks[name] = Clock(column["example_time"])
         if column["type"]:
             table.types[name] = ColumnType(**column["type"])
-    arrays = *table.columns.values(), *([] if table.upper is None else [table.upper])
+    if (groups := stored.get("groups")) is not None:
+        names, column = stored["group_names"], stored["group_column"]
+        if not np.array_equal(np.unique(groups), np.arange(len(names))):
+            raise ValueError("the groups and their names do not agree")
+        table = replace(table, groups=groups, group_names=names, group_column=column)
+    arrays = *table.columns.values(), *(x for x in (table.upper, table.groups) if x is not None)
     if any(array.shape != (len(table),) for array in arrays):
         raise ValueError("the columns' lengths differ")
     return table

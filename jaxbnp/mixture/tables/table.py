@@ -53,15 +53,23 @@ class Table:
     library: Any = None
     """That of a Series or DataFrame, by name."""
     types: dict[Hashable, ColumnType] = field(default_factory=dict)
+    groups: np.ndarray | None = None
+    """Each row's place in `group_names`."""
+    group_names: list[Any] = field(default_factory=list)
+    group_column: Hashable | None = None
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
     def __getitem__(self, rows: Any) -> "Table":
         columns = {name: column[rows] for name, column in self.columns.items()}
-        return replace(
-            self, columns=columns, upper=None if self.upper is None else self.upper[rows]
-        )
+        upper, groups = (x if x is None else x[rows] for x in (self.upper, self.groups))
+        return replace(self, columns=columns, upper=upper, groups=groups)
+
+    @property
+    def measured(self) -> list[Hashable]:
+        """All the columns but that of the groups."""
+        return [name for name in self.columns if name != self.group_column or name is None]
 
     def is_numeric(self, name: Hashable) -> bool:
         return self.columns[name].dtype != object
