@@ -18,7 +18,8 @@ from jax.nn import log_sigmoid, logsumexp
 from jax.tree_util import register_dataclass
 
 from jaxbnp._xla.blocks import fill_blocks, on_cpu
-from jaxbnp._xla.logs import log
+from jaxbnp._xla.fusion import materialize
+from jaxbnp._xla.logs import log_once
 from jaxbnp.mixture.state import put, take, with_slots
 from jaxbnp.mixture.walk import LONGEST_STEP, walk
 from jaxbnp.partitions.law import PartitionLaw
@@ -58,9 +59,10 @@ class _Urns(NamedTuple):
         first = jax.ops.segment_min(item, urns, count)
         sizes = jax.ops.segment_sum(jnp.ones_like(item), urns, count)
         own = jnp.where(take(first, urns) == item, take(sizes, urns), 0)
-        ends = jnp.cumsum(own, dtype=jnp.int32)
-        member = jnp.repeat(item, own, total_repeat_length=len(item))
-        return cls(member, item - (ends - own)[member], item < ends[-1])
+        ends = materialize(jnp.cumsum(own, dtype=jnp.int32))
+        starts = materialize(jnp.where(own > 0, ends - own, len(item)))
+        member = materialize(lax.cummax(put(jnp.zeros_like(item), starts, item)))
+        return cls(member, materialize(item - take(starts, member)), item < ends[-1])
 
 
 @register_dataclass
@@ -72,7 +74,8 @@ class Grouping:
     """Where a chain starts."""
     count: int = field(metadata={"static": True})
     """At least the number of groups."""
-    learns: bool = field(default=False, metadata={"static": True})
+    ranks: Array | None = None
+    """If θ is learned: for each item, in any order, how many precede it in its group."""
 
     def cells(self, kinds: Array, count: int) -> Array:
         """A number for each kind and group. Items of kind `count` or more get the one past all."""
@@ -90,20 +93,20 @@ class Grouping:
         """Given the shared weights: any step of θ with tables summed out, and then the tables."""
         capacity = len(log_weights)
         urns = self.urns(labels, capacity)
-        slots, ranks = labels[urns.member], urns.rank.astype(stream.dtype)
-        weights = take(_positive(log_weights), slots)
+        slots, ranks = materialize(take(labels, urns.member)), urns.rank.astype(stream.dtype)
+        weights = materialize(take(materialize(_positive(log_weights)), slots))
 
         def chances(start: Array, ranks: Array) -> Array:
             return jnp.where(urns.is_item, start / (start + ranks), 0)
 
-        if self.learns:
-            in_groups = self.urns(labels // capacity, 1).rank.astype(stream.dtype)
+        if self.ranks is not None:
+            in_groups = self.ranks.astype(stream.dtype)
             own, whole = chances(theta * weights, ranks), chances(theta, in_groups)
 
             def log_target(change: Array) -> Array:
                 rise, u = jnp.expm1(change[0]), change[0] + jnp.log(theta / MEDIAN_CONCENTRATION)
                 of_prior = log_sigmoid(u) + log_sigmoid(-u)
-                return of_prior + log((1 + rise * own) / (1 + rise * whole)).sum()
+                return of_prior + log_once((1 + rise * own) / (1 + rise * whole)).sum()
 
             lengths = LONGEST_STEP * jnp.exp(-5 * stream.uniform((_WALKS, 1)) ** 2)
             steps = lengths * stream.normal((_WALKS, 1))

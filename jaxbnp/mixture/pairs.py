@@ -14,10 +14,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.nn import log_sigmoid
 
-from jaxbnp._xla.logs import log
+from jaxbnp._xla.fusion import materialize
+from jaxbnp._xla.logs import log_once
 from jaxbnp.mixture.groups import SharedMeasure
 from jaxbnp.mixture.reassign import NOWHERE
 from jaxbnp.mixture.state import take
@@ -74,7 +75,7 @@ class Parting(NamedTuple):
     ) -> "Parting":
         first, second = shared.log_jumps[slots]
         whole = jnp.where(slots[0] == slots[1], first, jnp.logaddexp(first, second))
-        return cls(shared, of_item, logit, whole, stream.uniform(logit.shape) < 0.5)
+        return cls(shared, of_item, logit, whole, stream.uniform(()) < 0.5)
 
     @property
     def log_jumps(self) -> Array:
@@ -89,31 +90,36 @@ class Parting(NamedTuple):
     def logits_of_items(self, stream: Stream, is_second: Array, merges: Array) -> Array:
         """Only a merge has sides yet, to which its groups' shares must answer."""
         grouping, count = self.shared.grouping, len(self.logit)
-        counts = grouping.counts(self._kinds(is_second, merges), 2 * count).astype(stream.dtype)
-        shapes = counts + self.shared.starts(self.log_jumps).reshape(-1, 1)
-        logs = draw_log_gamma(stream, shapes, shapes.shape)
-        own = (logs[:count] - logs[count:]).clip(-_FURTHEST_LOGIT, _FURTHEST_LOGIT)
-        logits = jnp.where(self.is_lent[:, None], self.logit[:, None], own)
-        return take(logits.ravel(), grouping.cells(self.of_item, count))
+
+        def their_own() -> Array:
+            counts = grouping.counts(self._kinds(is_second, merges), 2 * count)
+            shapes = counts.astype(stream.dtype) + self.shared.starts(self.log_jumps).reshape(-1, 1)
+            logs = draw_log_gamma(stream, shapes, shapes.shape)
+            own = (logs[:count] - logs[count:]).clip(-_FURTHEST_LOGIT, _FURTHEST_LOGIT)
+            return take(own.ravel(), grouping.cells(self.of_item, count))
+
+        return lax.cond(self.is_lent, lambda: take(self.logit, self.of_item), their_own)
 
     def log_correction(self, is_second: Array) -> Array:
         """The chance of these sides under the groups' urns, over that under the lent share."""
         grouping, count = self.shared.grouping, len(self.logit)
-        kinds = self._kinds(is_second, self.is_lent)
+        kinds = self._kinds(is_second, jnp.ones(count, bool))
 
         def of_urns(kinds: Array, starts: Array) -> Array:
             """An urn's rising factorial, over the power of its start."""
             urns = grouping.urns(kinds, len(starts))
-            own = jnp.where(urns.is_item, kinds[urns.member], len(starts))
-            logs = log(1 + urns.rank.astype(starts.dtype) / take(starts, own))
+            own = materialize(jnp.where(urns.is_item, take(kinds, urns.member), len(starts)))
+            logs = log_once(materialize(1 + urns.rank.astype(starts.dtype) / take(starts, own)))
             return jax.ops.segment_sum(logs, own, len(starts))
 
         sides = of_urns(kinds, self.shared.starts(self.log_jumps).ravel())
-        pairs = jnp.where(kinds < 2 * count, self.of_item, count)
-        return sides[:count] + sides[count:] - of_urns(pairs, self.shared.starts(self.log_whole))
+        whole = of_urns(self.of_item, self.shared.starts(self.log_whole))
+        return sides[:count] + sides[count:] - whole
 
     def log_partition_ratio(self, is_second: Array) -> Array:
         """As the function of that name."""
         discount, shares = self.shared.discount, log_sigmoid(self.logit) + log_sigmoid(-self.logit)
         of_jumps = -discount * (self.log_whole + shares) - log_gamma_1m(discount)
-        return of_jumps + self.log_correction(is_second)
+        return of_jumps + lax.cond(
+            self.is_lent, lambda: self.log_correction(is_second), lambda: jnp.zeros_like(shares)
+        )

@@ -12,14 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.nn import log_sigmoid, logsumexp, sigmoid, softplus
+from jax.nn import log_sigmoid, logsumexp, sigmoid
 from jax.scipy.special import gammaln
 
+from jaxbnp._xla.fusion import materialize
 from jaxbnp.mixture.conjugate.factor import Factor
 from jaxbnp.mixture.conjugate.items import Clusters, Drawn, Items, by_blocks
 from jaxbnp.mixture.pairs import Parting, claim_clusters, log_partition_ratio
 from jaxbnp.mixture.reassign import NOWHERE
 from jaxbnp.mixture.state import put, take
+from jaxbnp.special.elementary import softplus
 from jaxbnp.variates.stream import Stream
 
 _CANDIDATES = 32
@@ -153,7 +155,10 @@ def split_and_merge(
     gains, second = by_blocks(one_block, blocks, items.n, factor.size)
     if parting:
         sides = jnp.where(take(splits, pairs.of_item), second, was_second)
-        of_partition, gains = parting.log_partition_ratio(sides), gains + log_sigmoid(logits)
+        of_partition, gains = (
+            parting.log_partition_ratio(sides),
+            gains - softplus(materialize(-logits)),
+        )
     else:
         of_partition = log_partition_ratio(discount, size, logit) + size * log_sigmoid(logit)
     of_items = jnp.sum(whole * atoms[0], axis=-1) + jax.ops.segment_sum(gains, pairs.of_item, count)

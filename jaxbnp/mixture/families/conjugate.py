@@ -6,7 +6,7 @@ Its statistics are sums of squares, whose differences float32 could not resolve 
 from abc import abstractmethod
 from collections.abc import Hashable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -173,7 +173,7 @@ class ConjugateModel(Model):
             jnp.float64(chance_of_splitting(n, factor.size, moves)),
             self.learner,
             is_collapsed,
-            grouping and replace(grouping, of_item=padded(grouping.of_item)),
+            jax.tree.map(lambda x: padded(x) if x.ndim else x, grouping),
         )
         return ConjugateKernel(factor, rows, items, padded(coordinates), *plan), coordinates
 

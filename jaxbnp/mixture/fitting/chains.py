@@ -230,7 +230,12 @@ class Run:
             return None
         given, count = self.group_concentration, padded_size(len(self.table.group_names))
         theta: Any = np.asarray(given or MEDIAN_CONCENTRATION, self.prior.dtype)
-        return jax.device_put(Grouping(groups[self.order], theta, count, given is None))
+        ranks: Any = (
+            None
+            if given
+            else np.concatenate([np.arange(n, dtype=np.int32) for n in np.bincount(groups)])
+        )
+        return jax.device_put(Grouping(groups[self.order], theta, count, ranks))
 
     def _chains(self, key: Array, advance: Callable[[int], None]) -> list[Callable[[], bool]]:
         """For each chain, a function that takes its next few steps, and says if there are more."""
