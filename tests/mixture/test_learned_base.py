@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxbnp as bnp
 from jaxbnp.mixture import LinearRegression, Normal
-from jaxbnp.mixture.families import learned
+from jaxbnp.mixture.families import normal
 from jaxbnp.mixture.families.units import Units
 
 pytestmark = [
@@ -61,7 +61,7 @@ WIDE = "sizes", "shared"
 @pytest.fixture
 def case(request, monkeypatch):
     if request.param in WIDE:
-        monkeypatch.setattr(learned, "_MANY_COLUMNS", 2)
+        monkeypatch.setattr(normal, "MANY_COLUMNS", 2)
     return request.param
 
 
