@@ -231,3 +231,13 @@ def is_reached(function: Callable[[Any], Any], argument: Any) -> Any:
             reached.update(map(id, step.outvars))
     flags = [id(x) in reached for x in closed.jaxpr.outvars]
     return jax.tree.unflatten(jax.tree.structure(shapes), flags)
+
+
+def index_error(function: Callable[[Any], Any], argument: Any) -> Any:
+    """A value whose `get()` describes an index that the call takes out of range, or is None."""
+    from jax.experimental import checkify
+
+    def call(argument: Any) -> None:
+        function(argument)
+
+    return checkify.checkify(call, checkify.index_checks)(argument)[0]

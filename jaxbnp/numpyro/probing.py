@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from numpyro import handlers
 
+from jaxbnp._support.warn import warn
+from jaxbnp._xla.unpromised import index_error
 from jaxbnp.mixture.state import choose, take
 from jaxbnp.numpyro.clustered_site import Site
 from jaxbnp.numpyro.items import (
@@ -136,6 +138,13 @@ def _holds_nan(model: Run) -> dict[str, Array]:
     }
 
 
+def _index_errors(model: Run) -> Any:
+    """JAX would take the last item for one past it, as with subjects that count from 1."""
+    owner, values = typical_values(model, jax.random.key(0))
+    run = handlers.substitute(model, values)
+    return index_error(partial(run_with, run), owner.given)
+
+
 def _check_the_terms(name: str, label: str, spelling: Spelling) -> None:
     ones, zeros, is_shared = map(np.atleast_1d, spelling)
     if label.startswith(SUPPORT) and np.any(ones | zeros):
@@ -179,4 +188,8 @@ def checked_findings(model: Run) -> dict[str, Findings]:
                 f"an item's {label} depends on the {name} of other items, which breaks the "
                 "plate's promise that items are independent given their atoms"
             )
+    if any(own.outside for own in found.values()) and (
+        error := jax.jit(partial(_index_errors, model))().get()
+    ):
+        warn(f"the model has {error} Number the items from 0, as pandas.factorize does")
     return found

@@ -24,6 +24,8 @@ from jaxbnp.mixture import Normal, groups, pairs
 from jaxbnp.mixture.conjugate import plan
 from jaxbnp.mixture.families import conjugate
 from jaxbnp.mixture.general import gibbs, step
+from jaxbnp.mixture.tables.groups import with_groups
+from jaxbnp.mixture.tables.reading import read
 from jaxbnp.variates.stream import Stream
 
 pytestmark = [
@@ -241,6 +243,8 @@ def test_a_table_of_groups_is_asked_saved_and_extended(key, tmp_path):
     logs = result.log_density(rows)
     assert logs[0] < logs[2] == logs[3] < logs[1]
     np.testing.assert_allclose(result.log_density(np.full(4, 12.0), group=rows["site"]), logs)
+    with pytest.warns(UserWarning, match="has column 'Site' but not 'site'"):
+        result.log_density(rows.rename(columns={"site": "Site"}))
     mean, lower, upper = result.density(rows)
     assert np.all((lower < mean) & (mean < upper))
     assert (upper - lower)[2] > 1.5 * (upper - lower)[1]
@@ -262,6 +266,7 @@ def test_a_table_of_groups_is_asked_saved_and_extended(key, tmp_path):
     [
         ({"groups": "sit"}, r"no column 'sit'.*'site'"),
         ({"groups": "site"}, "row 1 has no group"),
+        ({"groups": ["site", "y"]}, "must be one column"),
         ({"groups": [1, 2]}, "each of the 3 rows"),
         ({"groups": [1.0, 2.0, np.nan]}, "row 2 has no group"),
         ({"group_concentration": 1.0}, "without groups"),
@@ -272,4 +277,19 @@ def test_bad_groups_are_told(options, message, key):
     with pytest.raises(ValueError, match=message):
         bnp.mixture.fit(
             key, {"site": ["a", None, "b"], "y": stats.norm.ppf([0.2, 0.5, 0.7])}, **options
+        )
+
+
+def test_a_named_column_of_labels_is_the_groups_column():
+    frame = pd.DataFrame({"site": [2**60, 2**60 + 1, 2**60], "y": [0.0, 1.0, 2.0]})
+    for data, given_groups in (
+        (frame, "site"),
+        (frame, frame["site"]),
+        (frame[["y"]], frame["site"]),
+    ):
+        table = with_groups(read(data), data, given_groups)
+        assert (table.group_column, table.measured, table.groups.tolist()) == (
+            "site",
+            ["y"],
+            [0, 1, 0],
         )

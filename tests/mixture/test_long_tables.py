@@ -72,6 +72,7 @@ def test_crossed_effects_against_enumeration(key):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:the model has")
 @settings(max_examples=4)
 @given(st.lists(st.integers(-1, 36), min_size=12, max_size=12), st.booleans())
 def test_each_row_is_given_to_its_own_subject(subject, is_discrete):
@@ -113,6 +114,15 @@ def summed():
 )
 def test_a_row_with_no_one_subject_is_named(model, message):
     with pytest.raises(ValueError, match=message):
+        probing.checked_findings(model)
+
+
+@pytest.mark.slow
+def test_subjects_that_count_from_one_are_told():
+    def model():
+        numpyro.sample("y", dist.Normal(effects()[SUBJECT + 1]), obs=Y)
+
+    with pytest.warns(UserWarning, match="index 6 is out of bounds.*from 0"):
         probing.checked_findings(model)
 
 

@@ -91,6 +91,7 @@ class Given:
         check_column(column, self._fitted)
         if column not in self._model.modelled:
             kind = "is a predictor" if column in self._model.predictors else "was left out"
+            kind = "holds the groups" if column == self._fitted.group_column else kind
             raise ValueError(f"column {column!r} {kind}; the fit models {self._model.modelled}")
         if is_ordered and not all(map(is_number, self._model.levels.get(column, []))):
             raise TypeError(f"column {column!r} holds categories; ask for its probabilities")

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxbnp._support.checks import OPEN_UNIT, as_count, check_key
 from jaxbnp._support.memory import host_memory, require_bytes
+from jaxbnp._support.warn import warn
 from jaxbnp._xla.settings import uncommitted
 from jaxbnp.mixture.families.family import Model
 from jaxbnp.mixture.fitting import clustering, saving, summary
@@ -22,7 +23,7 @@ from jaxbnp.mixture.fitting.predictive import Predictive
 from jaxbnp.mixture.tables.groups import group_cells, groups_of_new_rows
 from jaxbnp.mixture.tables.partial import PartialRows
 from jaxbnp.mixture.tables.reading import with_sources
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.mixture.tables.table import Table, listed
 
 
 class Result:
@@ -111,8 +112,13 @@ class Result:
         return self.model.unused + [x for x in self.table.columns if x not in self.table.measured]
 
     def _rows(self, x: Any, group: Any = None) -> Table:
-        table, given = with_sources(x, self.table, self._unused)
-        return groups_of_new_rows(table, self.table, group, given.get(self.table.group_column))
+        (table, given, others), name = (
+            with_sources(x, self.table, self._unused),
+            self.table.group_column,
+        )
+        if name is not None and name not in given and group is None and others:
+            warn(f"x has {listed(others)} but not {name!r}, so its rows count as a new group")
+        return groups_of_new_rows(table, self.table, group, given.get(name))
 
     def co_clustering(self, items: Any = None) -> np.ndarray:
         """Find the chance that two items share a cluster.

@@ -4,12 +4,13 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxbnp._support.warn import warn
 from jaxbnp.mixture.tables.clocks import as_number
 from jaxbnp.mixture.tables.misreading import folded
-from jaxbnp.mixture.tables.reading import named_columns, wrapped
+from jaxbnp.mixture.tables.reading import NAMED, named_columns, read, wrapped
 from jaxbnp.mixture.tables.table import Table, is_number
 from jaxbnp.mixture.tables.types import cells_of, is_missing
 
@@ -38,6 +39,18 @@ def numbered(groups: Any, n: int) -> tuple[np.ndarray, list[Any]]:
     return np.array([codes.setdefault(x, len(codes)) for x in labels], np.int32), list(codes)
 
 
+def _with_its_column(table: Table, series: Any) -> tuple[Table, Any]:
+    """A named column of labels beside a named table counts as one of its columns."""
+    if not isinstance(series, nw.Series) or series.name in (None, "") or table.form not in NAMED:
+        return table, None
+    own, name = read(series.to_native()), series.name
+    if name in table.columns:
+        is_the_same = np.array_equal(own.columns[name], table.columns[name])
+        return table, name if is_the_same and len(table.columns) > 1 else None
+    fields = "columns", "categories", "clocks", "types"
+    return replace(table, **{x: getattr(table, x) | getattr(own, x) for x in fields}), name
+
+
 def with_groups(table: Table, data: Any, groups: Any) -> Table:
     """`groups` is a column's name, or a label for each row."""
     if groups is None:
@@ -47,14 +60,16 @@ def with_groups(table: Table, data: Any, groups: Any) -> Table:
         raise ValueError(f"the data have no column but the groups' own, {groups!r}")
     if not is_a_name and (isinstance(groups, str) or not hasattr(groups, "__len__")):
         raise ValueError(f"there is no column {groups!r}; the columns are {list(table.columns)}")
+    are_names = isinstance(groups, list) and len(groups) < len(table)
+    if are_names and groups and all(isinstance(x, str) and x in table.columns for x in groups):
+        raise ValueError(f"groups must be one column; join {groups} into one label for each row")
     column = named_columns(wrapped(data))[0][groups] if is_a_name else groups
     codes, names = numbered(column, len(table))
+    table, name = (table, groups) if is_a_name else _with_its_column(table, wrapped(groups))
     first = {folded(x): x for x in reversed(names)}
     for label in [x for x in names if x != first[folded(x)]][:1]:
         warn(f"the groups {first[folded(label)]!r} and {label!r} differ only in case or spaces")
-    return replace(
-        table, groups=codes, group_names=names, group_column=groups if is_a_name else None
-    )
+    return replace(table, groups=codes, group_names=names, group_column=name)
 
 
 def _for_each_row(fitted: Table, given: Any, n: int) -> list[Any]:

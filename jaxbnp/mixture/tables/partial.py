@@ -21,10 +21,11 @@ def check_column(name: Any, fitted: Table) -> None:
 
 def _as_some_columns(x: Any, fitted: Table, group: Any) -> Any:
     """No rows are ones that know nothing. A number beside columns stands for a whole column."""
+    rows = len(group) if np.ndim(group) == 1 else 1
     if x is None or (isinstance(x, Mapping) and not x):
-        return {fitted.measured[0]: [None] * (len(group) if np.ndim(group) == 1 else 1)}
+        return {fitted.measured[0]: [None] * rows}
     if isinstance(x, Mapping):
-        n = max((len(cell) for cell in x.values() if np.ndim(cell)), default=1)
+        n = max((len(cell) for cell in x.values() if np.ndim(cell)), default=rows)
         return {name: cell if np.ndim(cell) else [cell] * n for name, cell in x.items()}
     if isinstance(wrapped(x), nw.Series) and wrapped(x).name in fitted.columns:
         is_a_row = hasattr(x, "iloc") and set(x.index) == set(fitted.columns) and len(x) > 1

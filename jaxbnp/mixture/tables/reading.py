@@ -167,10 +167,10 @@ def read_like(x: Any, fitted: Table, unused: Any = ()) -> Table:
     return with_sources(x, fitted, unused)[0]
 
 
-def with_sources(x: Any, fitted: Table, unused: Any) -> tuple[Table, dict[Hashable, Any]]:
+def with_sources(x: Any, fitted: Table, unused: Any) -> tuple[Table, dict, list[Hashable]]:
     """New rows, with the fitted table's columns: by name if they have names, or else in order.
 
-    The second result has those columns as they came.
+    Then come those columns as they were given, and the names of any others.
     """
     names = list(fitted.columns)
     # An array may leave out the groups' column, so beside one other column a vector is that one.
@@ -184,9 +184,8 @@ def with_sources(x: Any, fitted: Table, unused: Any) -> tuple[Table, dict[Hashab
         sources.insert(names.index(fitted.group_column), None)
     whole = matched(table, fitted, sources)
     found = {} if table.upper is not None else named_columns(wrapped(x))[0]
-    return whole, {
-        name: found[own] for name, own in zip(names, sources, strict=True) if own in found
-    }
+    given = {name: found[own] for name, own in zip(names, sources, strict=True) if own in found}
+    return whole, given, [name for name in found if name not in sources]
 
 
 def matched(table: Table, fitted: Table, sources: list[Hashable]) -> Table:
