@@ -84,7 +84,7 @@ def test_imputations_have_the_law_of_their_one_mixture(case, key, monkeypatch):
     filled = result.given(row | {"x": np.full(6000, 1.5)}).sample(key)
     vars(result._predictive)["mean"] = drawn[0]
     grid = np.quantile(filled["y"], np.linspace(0, 1, 200))
-    cdf = result.given(row | {"x": 1.5}).cdf("y", grid)[0]
+    cdf = result.given(row | {"x": 1.5}, draws=None).cdf("y", grid)[0]
     assert_law(
         filled["y"], lambda y: np.interp(y, grid, cdf), lambda y: np.interp(y - 0.25, grid, cdf)
     )

@@ -79,11 +79,15 @@ class Predictive:
         with in_float64():
             return jax.tree.map(lambda x: np.asarray(x)[: len(k)], kernel(self.kind, *given, *more))
 
+    def odds(self, n: np.ndarray, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each draw, those of one more cluster than k among n; and the discount."""
+        return self._for_each_draw(_odds, n, k)
+
     @cached_property
     def weights(self) -> tuple[np.ndarray, np.ndarray]:
         """The chance that a row of a new group is in each cluster of each draw, or in a new one."""
         k, owners = self.draws.num_clusters, self.draws.owners
-        odds, discount = self._for_each_draw(_odds, self.n + 1, k)
+        odds, discount = self.odds(self.n + 1, k)
         totals = (self.n - k * discount + odds) * len(k)
         return (self.draws.seen - discount[owners]) / totals[owners], odds / totals
 
@@ -93,7 +97,7 @@ class Predictive:
         stride = count if self.draws.bases is None else -(-count // most)
         return np.arange(0, count, stride), np.arange(count) // stride
 
-    def _components(self, chosen: np.ndarray) -> Components:
+    def components(self, chosen: np.ndarray) -> Components:
         """The draws' own atoms, and the bases of the chosen draws."""
         bases = Bases(self.draws.bases, self.draws.owners)
         return Components(self.draws.atoms, bases, Bases(bases.draws, chosen).chosen())
@@ -104,7 +108,7 @@ class Predictive:
         (old, new), (chosen, _) = self.weights, self._stand_ins(_BASES)
         rows = _as_a_row(old), _as_a_row(np.add.reduceat(new, chosen))
         in_groups = self.in_groups and partial(self._mean_in_groups, chosen)
-        return Measures(self.model, self._components(chosen), *rows, in_groups)
+        return Measures(self.model, self.components(chosen), *rows, in_groups)
 
     def _mean_in_groups(self, chosen: np.ndarray, groups: np.ndarray) -> list[np.ndarray]:
         old, new = self.in_groups.mean_masses(*self.weights, groups)
@@ -134,11 +138,11 @@ class Predictive:
     def of_draws(self, draws: Draws) -> "Predictive":
         return Predictive(self.model, self.kind, draws, self.groups)
 
-    def _drawn_masses(self, rng: np.random.Generator, key: Array) -> tuple[np.ndarray, np.ndarray]:
+    def drawn_shares(self, rng: np.random.Generator, key: Array) -> tuple[np.ndarray, np.ndarray]:
         """Of the clusters; and for each state, of its largest unseen atoms and the rest."""
         k, owners = self.draws.num_clusters, self.draws.owners
         unseen = self._for_each_draw(_unseen, self.n, k, key)
-        jumps = rng.gamma(self.draws.seen - self._for_each_draw(_odds, self.n, k)[1][owners])
+        jumps = rng.gamma(self.draws.seen - self.odds(self.n, k)[1][owners])
         totals = np.bincount(owners, jumps) + unseen.sum(axis=1)
         return jumps / totals[owners], unseen / totals[:, None]
 
@@ -149,11 +153,9 @@ class Predictive:
 
         draws, k, keys = self.draws, self.draws.num_clusters, jax.random.split(key, 3)
         atom = sum(leaf[0].nbytes for leaf in jax.tree.leaves(draws.atoms))
-        pool, rng = (
-            int(np.clip(2**27 // atom, 32, min(_POOL, 32 * len(k)))),
-            host_generator(keys[0]),
-        )
-        jumps, unseen = self._drawn_masses(rng, keys[1])
+        pool = int(np.clip(2**27 // atom, 32, min(_POOL, 32 * len(k))))
+        rng = host_generator(keys[0])
+        jumps, unseen = self.drawn_shares(rng, keys[1])
         chosen, serving = self._stand_ins(pool // 32)
         of_each, each = pool // len(chosen), np.arange(len(k))
         owners = chosen.repeat(of_each)
@@ -185,66 +187,14 @@ class Predictive:
         )
         return values * np.exp(tops)
 
-    def pointwise(self, table: Table) -> np.ndarray:
-        """Each fitted row's log density in each draw, given the other rows' clusters."""
-        measures = Measures(self.model, self._components(np.arange(len(self.n))), None, None)
-        reduce = self._left_out_of_its_group() if self.in_groups else self._left_out()
-        values, tops = measures.by_blocks(table, reduce)
-        with np.errstate(divide="ignore"):
-            return np.log(values) + tops
-
-    @on_the_host()
-    def _left_out_of_its_group(self) -> Callable[..., np.ndarray]:
-        """And given a draw of the shared weights."""
-        draws, keys, in_groups = self.draws, jax.random.split(jax.random.key(0)), self.in_groups
-        (seen, unseen), theta = (
-            self._drawn_masses(host_generator(keys[0]), keys[1]),
-            draws.seating.concentration,
-        )
-
-        def leave_out(_: Any, old: np.ndarray, new: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            groups, which = np.unique(in_groups.groups[rows], return_inverse=True)
-            counts, sizes = (x[..., which] for x in in_groups.of(groups))
-            counts[draws.starts[:, None] + draws.labels[:, rows], np.arange(len(rows))] -= 1
-            of_old = np.add.reduceat(
-                (counts + (theta[draws.owners] * seen)[:, None]) * old, draws.starts
-            )
-            return (of_old + (theta * unseen.sum(axis=1))[:, None] * new) / (
-                theta[:, None] + sizes - 1
-            )
-
-        return leave_out
-
-    def _left_out(self) -> Callable[..., np.ndarray]:
-        draws, k = self.draws, self.draws.num_clusters
-        (odds, discount), (without, _) = (
-            self._for_each_draw(_odds, self.n, np.maximum(k - less, 1)) for less in (0, 1)
-        )
-        weights, discount = draws.counts - discount[draws.owners], discount[:, None]
-
-        def leave_out(_: Any, likelihoods: np.ndarray, of_new: np.ndarray, rows: Any) -> np.ndarray:
-            own = draws.starts[:, None] + draws.labels[:, rows]
-            is_alone = draws.counts[own] == 1
-            likelihoods = likelihoods * weights[:, None]
-            likelihoods[own, np.arange(own.shape[1])] *= np.maximum(1 - 1 / weights[own], 0)
-            new = np.where(is_alone, without[:, None], odds[:, None])
-            total = self.n[:, None] - 1 - (k[:, None] - is_alone) * discount + new
-            return (np.add.reduceat(likelihoods, draws.starts) + new * of_new) / total
-
-        return leave_out
-
     def _components_of(self, rng: np.random.Generator, rows: Table) -> np.ndarray:
         """For each row, a cluster of the draws, or past those a draw in which it opens one."""
-        index, groups = (
-            np.empty(len(rows), int),
-            np.zeros(len(rows)) if rows.groups is None else rows.groups,
-        )
+        groups = np.zeros(len(rows), int) if rows.groups is None else rows.groups
+        index = np.empty(len(rows), int)
         for group in np.unique(groups):
-            own = (
-                self.in_groups.mean_masses(*self.weights, group[None])
-                if self.in_groups
-                else self.weights
-            )
+            own = self.weights
+            if self.in_groups:
+                own = self.in_groups.mean_masses(*own, group[None])
             chances, is_in = np.concatenate(own).ravel(), groups == group
             index[is_in] = rng.choice(len(chances), is_in.sum(), p=chances / chances.sum())
         return index

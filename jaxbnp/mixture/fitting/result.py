@@ -19,6 +19,7 @@ from jaxbnp.mixture.fitting.chains import Run, own_devices
 from jaxbnp.mixture.fitting.diagnostics import Diagnostic, diagnose, warn_of_poor_mixing
 from jaxbnp.mixture.fitting.draws import Draws, Ends, Sampled
 from jaxbnp.mixture.fitting.given import Band, Given
+from jaxbnp.mixture.fitting.leaving_out import pointwise
 from jaxbnp.mixture.fitting.predictive import Predictive
 from jaxbnp.mixture.tables.groups import group_cells, groups_of_new_rows
 from jaxbnp.mixture.tables.partial import PartialRows
@@ -303,7 +304,7 @@ class Result:
         posterior = {name: trace[:, numbers[: shape[1]]] for name, trace in self.traces.items()}
         groups: Any = {
             "posterior": posterior | {"labels": self.draws.labels.reshape(shape)},
-            "log_likelihood": {"data": self._predictive.pointwise(self.table).reshape(shape)},
+            "log_likelihood": {"data": pointwise(self._predictive, self.table).reshape(shape)},
         }
         dims = {"labels": ["row"], "data": ["row"]}
         if arviz.__version__.startswith("0."):
