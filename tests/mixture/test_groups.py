@@ -293,3 +293,9 @@ def test_a_named_column_of_labels_is_the_groups_column():
             ["y"],
             [0, 1, 0],
         )
+
+
+@pytest.mark.parametrize("label", ["Caf\u00e9 ", "cafe\u0301"])
+def test_labels_that_look_alike_are_told(label):
+    with pytest.warns(UserWarning, match="differ only in"):
+        with_groups(read([0.0, 1.0]), None, ["caf\u00e9", label])

@@ -204,7 +204,7 @@ def test_a_step_across_an_extension_is_like_any_other(key):
         x, y, z = (trace if name == "log_score" else np.log(trace)).T
         assert_mean(z - y, 0)
         assert_mean(abs(z - y) - abs(y - x), 0)
-    x, y, z = longer.traces["log_score"].T
+    x, y, z = np.log(longer.traces["scale"]).T  # The trace that a step changes least.
     with pytest.raises(AssertionError):  # As for chains that had swapped their states.
         assert_mean(abs(np.roll(z, 1) - y) - abs(y - x), 0)
 

@@ -1,6 +1,7 @@
 """Signs that a file was not read as its author meant, each with its remedy."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any
@@ -24,7 +25,9 @@ _MOST = 0.8
 
 
 def folded(level: Any) -> Any:
-    return " ".join(level.split()).casefold() if isinstance(level, str) else level
+    if not isinstance(level, str):
+        return level
+    return " ".join(unicodedata.normalize("NFKC", level).split()).casefold()
 
 
 def _has_a_row_for_names(table: Table) -> bool:
