@@ -68,9 +68,8 @@ def with_groups(table: Table, data: Any, groups: Any) -> Table:
     table, name = (table, groups) if is_a_name else _with_its_column(table, wrapped(groups))
     first = {folded(x): x for x in reversed(names)}
     for label in [x for x in names if x != first[folded(x)]][:1]:
-        warn(
-            f"the groups {first[folded(label)]!r} and {label!r} differ only in case, spaces or encoding"
-        )
+        alike = first[folded(label)]
+        warn(f"the groups {alike!r} and {label!r} differ only in case, spaces or encoding")
     return replace(table, groups=codes, group_names=names, group_column=name)
 
 
