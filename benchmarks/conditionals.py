@@ -1,6 +1,6 @@
 """Predictions and imputations of `Result.given`, beside scikit-learn, by cross-validation.
 
-    python -m benchmarks.conditionals DATA_FOLDER [--sets WORD ...]
+    python -m benchmarks.conditionals DATA_FOLDER [--sets WORD ...] [--times]
 
 The folder holds mcycle.csv, births.csv and airquality.csv. Errors are in units of each column's
 deviation, and densities in the data's own.
@@ -23,7 +23,7 @@ from sklearn.model_selection import KFold
 
 import jaxbnp as bnp
 from benchmarks.clusters import by_bic
-from benchmarks.common import markdown_table
+from benchmarks.common import markdown_table, seconds
 
 RESPONSES = {"mcycle": ["accel"], "births": ["gestation", "weight"], "airquality": ["Ozone"]}
 LEVELS, FOLDS, HIDINGS, HIDDEN = [0.1, 0.5, 0.9], 5, 3, 0.2
@@ -85,14 +85,31 @@ def imputation_errors(frame, seed):
     return [np.sqrt(np.mean(own**2)) for own in errors]
 
 
+def times(frame):
+    """Of questions on 10,000 rows: with compiling, and again."""
+    result, rows = fit(frame), frame.sample(10_000, replace=True, random_state=0)
+    given = result.given(rows.drop(columns="weight"))
+    questions = {
+        "mean": lambda: given.mean("weight"),
+        "quantile, at three chances": lambda: given.quantile("weight", LEVELS),
+        "sample": lambda: given.sample(jax.random.key(0)).to_numpy(),
+    }
+    for name, ask in questions.items():
+        yield name, *(f"{seconds(ask, 0, 1):.1f}" for _ in range(2))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--sets", nargs="+", default=list(RESPONSES))
+    parser.add_argument("--times", action="store_true", help="time questions on the births instead")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     # The peers need whole rows.
     frames = {name: pd.read_csv(options.data / f"{name}.csv").dropna() for name in options.sets}
+    if options.times:
+        markdown_table("Question|First, s|Again, s", times(frames["births"]))
+        return
     markdown_table(
         "Set|Column|Log density: ours|BIC|Pinball: ours|Boosting|By histograms",
         (

@@ -119,7 +119,7 @@ def test_a_tabulated_draws_gradient_matches_differences(key, kind):
         return jnp.sum(drawn.weights**2)
 
     both = jax.jit(jax.value_and_grad(squares))
-    assert both(3.0)[1] == pytest.approx((both(3.0001)[0] - both(2.9999)[0]) / 2e-4, rel=1e-6)
+    np.testing.assert_allclose(both(3.0)[1], (both(3.0001)[0] - both(2.9999)[0]) / 2e-4, rtol=1e-6)
 
 
 @pytest.mark.slow
