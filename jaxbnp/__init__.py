@@ -19,6 +19,7 @@ from jaxbnp.methods import (
 )
 from jaxbnp.partitions.counts import counts_from_frequencies
 from jaxbnp.processes.dirichlet import DirichletProcess
+from jaxbnp.processes.finite import FiniteProcess
 from jaxbnp.processes.generalized_gamma import NormalizedGeneralizedGammaProcess
 from jaxbnp.processes.inverse_gaussian import NormalizedInverseGaussianProcess
 from jaxbnp.processes.pitman_yor import PitmanYorProcess
@@ -29,6 +30,7 @@ from jaxbnp.processes.stable import StableProcess
 __all__ = [
     "DirichletProcess",
     "FergusonKlass",
+    "FiniteProcess",
     "Fit",
     "Method",
     "NormalizedGeneralizedGammaProcess",

@@ -78,9 +78,26 @@ def generalized_gamma_v(discount, mass, n, k):
         )
 
 
+def finite_terms(rate, concentration, n, k):
+    """For each number of atoms that matters, its part of V(n, k)."""
+    rate, gamma = mp.mpf(rate), mp.mpf(concentration)
+    reach = int(12 * mp.sqrt(rate)) + 40
+    first = max(k, int(rate) - reach) if n < 30 else k
+    return {
+        atoms: gamma**k * rate**atoms / mp.expm1(rate) / mp.fac(atoms - k) / mp.rf(gamma * atoms, n)
+        for atoms in range(first, k + int(rate) + reach)
+    }
+
+
+def finite_v(rate, concentration, n, k):
+    return mp.fsum(finite_terms(rate, concentration, n, k).values())
+
+
 def expected_power_sum(process, power):
-    """E Σ wᵢ^power, for any of the five processes."""
+    """E Σ wᵢ^power, for any process."""
     a = float(process.discount)
+    if hasattr(process, "rate"):
+        return float(finite_v(float(process.rate), -a, power, 1) * mp.rf(1 - a, power - 1))
     if hasattr(process, "mass"):
         return generalized_gamma_v(a, float(process.mass), power, 1) * float(
             mp.rf(1 - a, power - 1)

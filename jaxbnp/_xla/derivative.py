@@ -33,6 +33,17 @@ def constant(tree: Any) -> Any:
     return jax.tree.map(lax.stop_gradient, tree)
 
 
+def by_forward_mode(function: Callable[..., Array], point: Array, *fixed: Array) -> Array:
+    """`function(point, *fixed)` of a short vector, with derivatives of any order and mode, even
+    if it holds a loop that reverse mode cannot follow."""
+
+    def rule(_: Array, inputs: Sequence[Array], tangents: Sequence[Any]) -> Array:
+        return by_forward_mode(jax.jacfwd(function), *inputs) @ tangents[0]
+
+    fixed = constant(fixed)
+    return with_derivative(function(constant(point), *fixed), rule, point, *fixed)
+
+
 def _batch(arguments: Any, axes: Any, *, rule: Rule) -> tuple[Array, int]:
     (value, *inputs), (value_axis, *input_axes) = arguments, axes
     if value_axis is None:

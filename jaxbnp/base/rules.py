@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.pytrees import pytree
 
 # On each panel, Gauss's three-point rule is the answer. Simpson's rule checks it, and sees a step
 # anywhere in the panel because it reads the ends.
@@ -82,7 +82,7 @@ class Rule:
         raise NotImplementedError
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Sum(Rule):
     """For atoms of the base."""
@@ -96,7 +96,7 @@ class Sum(Rule):
         return Integral(terms.sum(axis=1), size, jnp.zeros_like(size))
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Bulk(Rule):
     """For quantiles at `bulk_places`."""
@@ -120,7 +120,7 @@ def _error_of_ties(points: Array, values: Array) -> Array:
     return jnp.where(ties > 1, jump * ties.astype(jump.dtype) / points.shape[1], 0)[:, 0]
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Tail(Rule):
     """For points at `tail_times`. Past the last usable one, it continues a power law."""

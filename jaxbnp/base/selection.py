@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import register_dataclass
 
 from jaxbnp._support.checks import Shape, is_traced
 from jaxbnp._support.shapes import broadcasts_to
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.base import integration
 from jaxbnp.base.adapter import Adapter
 from jaxbnp.base.interface import Base
@@ -21,7 +21,7 @@ from jaxbnp.base.members import member_numbers
 from jaxbnp.variates.stream import Stream
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class Members:
     """Neither TFP nor NumPyro can slice every distribution, so this keeps the whole batch."""

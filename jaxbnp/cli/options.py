@@ -44,6 +44,7 @@ _PROCESSES: dict[str, Any] = {
     "pitman-yor": bnp.PitmanYorProcess,
     "inverse-gaussian": bnp.NormalizedInverseGaussianProcess,
     "generalized-gamma": bnp.NormalizedGeneralizedGammaProcess,
+    "finite": bnp.FiniteProcess,
 }
 _METHODS: dict[str, Any] = {
     "ferguson-klass": bnp.FergusonKlass,
@@ -54,7 +55,7 @@ _METHODS: dict[str, Any] = {
     "ranked-product": bnp.RankedProduct,
 }
 
-_PROCESS_DEFAULTS = {"discount": 0.5, "concentration": 1.0, "mass": 1.0}
+_PROCESS_DEFAULTS = {"discount": 0.5, "concentration": 1.0, "mass": 1.0, "rate": 10.0}
 # Each base: its TFP class, its parameters with their defaults, and the first that must be positive.
 _BASES = {
     "uniform": ("Uniform", {"low": 0.0, "high": 1.0}, 2),

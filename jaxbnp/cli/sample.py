@@ -32,8 +32,9 @@ def _count(help: str, *names: str) -> Any:
 def sample(
     process: Annotated[str, typer.Argument(help="Which to draw; see below.", metavar="PROCESS")],
     discount: Annotated[float | None, _option("α; 0.5 by default.")] = None,
-    concentration: Annotated[float | None, _option("θ; 1 by default.")] = None,
+    concentration: Annotated[float | None, _option("θ, or finite's γ; 1 by default.")] = None,
     mass: Annotated[float | None, _option("Of generalized-gamma; 1 by default.")] = None,
+    rate: Annotated[float | None, _option("Of finite; 10 by default.")] = None,
     base: Annotated[str, typer.Option(help="The law of an atom; see below.")] = "uniform",
     method: Annotated[str, _option("See below; ferguson-klass by default.")] = "ferguson-klass",
     n: Annotated[int | None, _count("Atoms: 1000, or 100 for ranked-product.", "--n", "-n")] = None,
@@ -62,7 +63,7 @@ def sample(
         raise ValueError("--keep-values needs --run-dir")
     measure = options.build_base(base, np.float32 if float32 else np.float64)
     prior = options.build_process(
-        process, measure, discount=discount, concentration=concentration, mass=mass
+        process, measure, discount=discount, concentration=concentration, mass=mass, rate=rate
     )
     how = options.build_method(method, prior, n=n, m=m, ranked=ranked, close=close, epsilon=epsilon)
     deciles = None if x else prior.base_measure.quantile(jnp.arange(1, 10) / 10)

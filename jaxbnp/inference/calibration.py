@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxbnp._support.checks import DISCOUNT, FINITE, as_count, as_real
+from jaxbnp._support.checks import DISCOUNT, FINITE, POSITIVE, as_count, as_real
 from jaxbnp._xla.settings import in_float64
 from jaxbnp.inference.coordinates import (
     LARGEST_DISCOUNT,
@@ -23,6 +23,7 @@ def calibrate(
     std: float | None = None,
     *,
     discount: float | None = None,
+    concentration: float | None = None,
     base: Any = None,
 ) -> Process:
     """Choose a prior by the number of clusters that it expects.
@@ -30,11 +31,12 @@ def calibrate(
     The search runs in float64. A target out of reach raises ValueError with the range.
 
     Args:
-        kind: One of the five process classes.
+        kind: A process's class.
         n: The number of observations.
         mean: The wanted mean number of clusters among them.
-        std: Its standard deviation. A process with two parameters takes this or `discount`.
+        std: Its standard deviation. A process with a free discount takes this or `discount`.
         discount: A discount to hold fixed.
+        concentration: That of `FiniteProcess`, which is held fixed; 1 by default.
         base: The base of the result.
 
     Returns:
@@ -47,24 +49,24 @@ def calibrate(
         2.57
     """
     space, n = coordinates_of(kind), as_count("n", n, minimum=2)
-    for name, value, domain in (
-        ("mean", mean, FINITE),
-        ("std", std, FINITE),
-        ("discount", discount, DISCOUNT),
-    ):
-        if value is not None or name == "mean":
-            domain.check(name, as_real(name, value))
-    given = (std is not None) + (discount is not None)
-    if space.has_discount and given != 1:
-        raise ValueError(f"{kind.__name__} takes exactly one of std and discount, beside mean")
-    if given and not space.has_discount:
+    options = {"std": std, "discount": discount, "concentration": concentration}
+    given = {name: value for name, value in options.items() if value is not None}
+    domains = {"discount": DISCOUNT, "concentration": POSITIVE}
+    for name, value in ({"mean": mean} | given).items():
+        domains.get(name, FINITE).check(name, as_real(name, value))
+    # Where the shape is held by default, it hardly moves the spread.
+    takes = [space.shaped_by, *["std"] * (not kind.held)] if space.shapes else []
+    for name in given.keys() - takes:
         raise ValueError(
-            f"{kind.__name__} can match only mean, and takes neither std nor discount; "
-            "PitmanYorProcess can match std too"
+            f"{kind.__name__} takes no {name}, but only {' or '.join(takes) or 'the mean'}; "
+            "PitmanYorProcess can match std beside the mean"
         )
+    if takes and len(given := kind.held | given) != 1:
+        raise ValueError(f"{kind.__name__} takes exactly one of std and discount, beside mean")
 
     with in_float64():
-        found = _search(space, kind.__name__, n, mean, std, float(discount or 0))
+        shape = space.shape_at(float(given.get(space.shaped_by, 0)))
+        found = _search(space, kind.__name__, n, mean, std, shape)
     return in_default_dtype(found, base)
 
 
@@ -82,7 +84,8 @@ def _search(
         law = large.new_clusters(host_law(matching(alpha)), 0, 0, n, large.NEGLIGIBLE)
         return law.mean_and_deviation()[1]
 
-    _require_reachable("mean", mean, mean_at(alpha, space.lowest), n, f"{name} at n = {n}")
+    least, most = mean_at(alpha, space.lowest), min(n, mean_at(alpha, space.highest))
+    _require_reachable("mean", mean, least, most, f"{name} at n = {n}")
     if std is not None:
         # The generalized gamma process cannot have fewer clusters than its stable limit.
         top = find_root(lambda a: mean - mean_at(a, space.lowest), 0, LARGEST_DISCOUNT)

@@ -1,4 +1,4 @@
-"""Coordinates in which each process is searched: a discount, and a scale on the real line."""
+"""Coordinates in which each process is searched: a shape in [0, 1), and a real scale."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxbnp.processes.dirichlet import DirichletProcess
+from jaxbnp.processes.finite import FiniteProcess
 from jaxbnp.processes.generalized_gamma import NormalizedGeneralizedGammaProcess
 from jaxbnp.processes.inverse_gaussian import NormalizedInverseGaussianProcess
 from jaxbnp.processes.pitman_yor import PitmanYorProcess
@@ -22,31 +23,50 @@ class Coordinates:
     """More scale always means more clusters."""
 
     build: Callable[..., Process]
-    """From the discount and the scale."""
-    has_discount: bool
+    """From the shape and the scale."""
+    shapes: tuple[float, float] | None = None
+    """The range of the shape, if the process has one."""
     lowest: float = -12.0
     highest: float = 36.0
     ends_in_stable: bool = False
     """Whether the lowest scale stands for the stable process of that discount."""
+    ends_in_dirichlet: bool = False
+    """Whether the highest shape stands for the Dirichlet process of that scale."""
+    least_shape: str = "the discount is 0, so the fit is a Dirichlet process"
+    shaped_by: str = "discount"
+    shape_at: Callable[[float], float] = float
+    """From the parameter of that name."""
 
 
+def _finite(shape: Any, scale: Any) -> FiniteProcess:
+    """The scale is about log γΛ at a small γ, and log Λ at a large one."""
+    return FiniteProcess(jnp.minimum(jnp.exp(scale) / (1 - shape), 1e12), (1 - shape) / shape)
+
+
+_DISCOUNTS = 0.0, LARGEST_DISCOUNT
 _COORDINATES: dict[type[Process], Coordinates] = {
-    DirichletProcess: Coordinates(lambda _, s: DirichletProcess(jnp.exp(s)), False),
-    StableProcess: Coordinates(lambda _, s: StableProcess(jax.nn.sigmoid(s)), False, highest=15.0),
+    DirichletProcess: Coordinates(lambda _, s: DirichletProcess(jnp.exp(s))),
+    StableProcess: Coordinates(lambda _, s: StableProcess(jax.nn.sigmoid(s)), highest=15.0),
     NormalizedInverseGaussianProcess: Coordinates(
-        lambda _, s: NormalizedInverseGaussianProcess(jnp.exp(s)),
-        False,
-        -8.0,
-        ends_in_stable=True,
+        lambda _, s: NormalizedInverseGaussianProcess(jnp.exp(s)), lowest=-8.0, ends_in_stable=True
     ),
     PitmanYorProcess: Coordinates(
-        lambda alpha, s: PitmanYorProcess(alpha, jnp.exp(s) - alpha), True
+        lambda alpha, s: PitmanYorProcess(alpha, jnp.exp(s) - alpha), _DISCOUNTS
     ),
     NormalizedGeneralizedGammaProcess: Coordinates(
         lambda alpha, s: NormalizedGeneralizedGammaProcess(alpha, jnp.exp(s)),
-        True,
+        _DISCOUNTS,
         -8.0,
         ends_in_stable=True,
+    ),
+    FiniteProcess: Coordinates(
+        _finite,
+        (1e-4, 1 - 1e-3),
+        highest=20.0,
+        ends_in_dirichlet=True,
+        least_shape="the concentration rises without end, so all species are as common",
+        shaped_by="concentration",
+        shape_at=lambda concentration: 1 / (1 + concentration),
     ),
 }
 
@@ -64,7 +84,9 @@ def in_default_dtype(process: Process, base: Any = None) -> Process:
     return type(process)(**parameters, base=base)
 
 
-def find_root(decreasing: Callable[[float], float], low: float, high: float) -> float:
+def find_root(
+    decreasing: Callable[[float], float], low: float, high: float, tolerance: float = 1e-11
+) -> float:
     """Where a decreasing function crosses 0, or the end of [low, high] that comes nearest."""
     from scipy.optimize import brentq  # Deferred: SciPy is slow to import.
 
@@ -75,6 +97,6 @@ def find_root(decreasing: Callable[[float], float], low: float, high: float) -> 
     while here != end:
         there = min(here + 2, high) if upward else max(here - 2, low)
         if (decreasing(there) > 0) != upward:
-            return float(brentq(decreasing, here, there, xtol=1e-11))
+            return float(brentq(decreasing, here, there, xtol=tolerance))
         here = there
     return end

@@ -1,7 +1,7 @@
 """Maximum likelihood from species counts, and what it predicts."""
 
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -11,16 +11,14 @@ from jax import Array
 from jaxbnp._support.checks import OPEN_UNIT, as_count, as_real, is_traced
 from jaxbnp._support.padding import padded
 from jaxbnp._xla.settings import in_float64
-from jaxbnp.inference.coordinates import (
-    LARGEST_DISCOUNT,
-    Coordinates,
-    coordinates_of,
-    find_root,
-    in_default_dtype,
-)
+from jaxbnp.inference.coordinates import Coordinates, coordinates_of, in_default_dtype
+from jaxbnp.inference.likelihood import Likelihood
+from jaxbnp.inference.richness import TotalSpecies, total_species
 from jaxbnp.partitions import large
 from jaxbnp.partitions.counts import as_counts, is_sparse
 from jaxbnp.partitions.law import PartitionLaw
+from jaxbnp.processes.dirichlet import DirichletProcess
+from jaxbnp.processes.finite import FiniteProcess
 from jaxbnp.processes.process import Process
 from jaxbnp.processes.stable import StableProcess
 from jaxbnp.sampling.prior import host_law
@@ -33,7 +31,7 @@ _ONE_SPECIES = (
     "one species was seen, so the likelihood rises without end toward the limit in which no "
     "draw is new"
 )
-_NO_DISCOUNT = "the discount is 0, so the fit is a Dirichlet process"
+_NO_END = "the number of species rises without end, so the fit is the limiting Dirichlet process"
 _NO_MASS = "the mass tends to 0, so the fit is the limiting stable process"
 
 
@@ -47,13 +45,14 @@ class NewSpecies(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A maximum-likelihood fit, from `fit`. Its predictions take the parameters as known.
+    """A maximum-likelihood fit, from `fit`.
 
     Args:
         process: The fitted process, or None if the likelihood has no maximum.
         log_likelihood: `log_eppf` of the counts there.
         boundary: Which edge of the parameter space the fit lies on, or None.
         counts: The positive counts, as a vector.
+        kind: The class that was fitted. At an edge, `process` may be of a limiting one.
 
     Example:
         >>> import jaxbnp as bnp
@@ -67,6 +66,7 @@ class Fit:
     log_likelihood: float
     boundary: str | None
     counts: np.ndarray = field(repr=False)
+    kind: type[Process] | None = field(default=None, repr=False)
 
     def new_probability(self) -> float:
         """The chance that the next draw is a new species.
@@ -79,12 +79,14 @@ class Fit:
         with in_float64():
             return float(_new_probability(host_law(self.process), padded(self.counts, 0)))
 
-    def new_species(self, m: int, level: float = 0.95) -> NewSpecies:
+    def new_species(self, m: int, level: float = 0.95, *, uncertain: bool = False) -> NewSpecies:
         """Forecast the number of new species in further draws.
 
         Args:
             m: The number of further draws. The cost does not grow with it.
             level: The mass of the credible interval.
+            uncertain: Whether to average over the parameters that the counts allow, which takes
+                some seconds. Otherwise the fitted ones count as known, and the interval is narrow.
 
         Returns:
             Its mean, and the ends of an equal-tailed interval.
@@ -92,15 +94,39 @@ class Fit:
         m = as_count("m", m, minimum=0)
         OPEN_UNIT.check("level", as_real("level", level))
         if self.process is None:
+            if uncertain:
+                raise ValueError(f"the counts do not bound the parameters: {self.boundary}")
             certain = m * int(self.new_probability())
             return NewSpecies(float(certain), certain, certain)
         seen = float(np.sum(self.counts)), float(np.size(self.counts))
-        partitions = host_law(self.process)
-        law = large.new_clusters(partitions, *seen, m, large.NEGLIGIBLE)
+        partitions = self._likely_laws if uncertain else [host_law(self.process)]
+        laws = [large.new_clusters(own, *seen, m, large.NEGLIGIBLE) for own in partitions]
         with in_float64():
-            mean = _expected_new(partitions, *seen, float(m))
-        ends = law.quantile((1 - level) / 2), law.quantile((1 + level) / 2)
-        return NewSpecies(law.mean_and_deviation()[0] if mean is None else float(mean), *ends)
+            exact = [_expected_new(own, *seen, float(m)) for own in partitions]
+        means = [law.mean_and_deviation()[0] for law in laws] if exact[0] is None else exact
+        ends = large.quantiles(laws, [(1 - level) / 2, (1 + level) / 2])
+        return NewSpecies(float(np.mean(means)), *ends)
+
+    @cached_property
+    def _likely_laws(self) -> list[PartitionLaw]:
+        with in_float64():
+            space = coordinates_of(self.kind or type(self.process))
+            return list(map(host_law, _likelihood(space, self.counts).posterior()))
+
+    def total_species(self, level: float = 0.95) -> TotalSpecies:
+        """Estimate how many species there are, seen or not. It needs a fit of `FiniteProcess`.
+
+        Args:
+            level: That of the confidence interval, which allows for the unknown concentration.
+
+        Returns:
+            The `estimate`, and the `lower` and `upper` ends. If the counts cannot bound the total,
+            `upper` is infinite, with a warning, and so may the estimate be.
+        """
+        OPEN_UNIT.check("level", as_real("level", level))
+        if (kind := self.kind or type(self.process)) is not FiniteProcess:
+            raise ValueError(f"{kind.__name__} has infinitely many species; fit FiniteProcess")
+        return total_species(self.counts, float(level))
 
 
 @jax.jit
@@ -113,18 +139,13 @@ def _new_probability(law: PartitionLaw, counts: Array) -> Array:
     return law.predictive(counts.astype(float))[-1]
 
 
-@partial(jax.jit, static_argnums=0)
-def _slopes(space: Coordinates, alpha: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
-    return jax.grad(lambda a, s: space.build(a, s).log_eppf(counts), (0, 1))(alpha, scale)
-
-
 def fit(kind: type[Process], counts: Any) -> Fit:
     """Find the parameters of one kind of process that maximise `log_eppf(counts)`.
 
     The search runs in float64, and the result has JAX's default dtype.
 
     Args:
-        kind: One of the five process classes.
+        kind: A process's class.
         counts: An entry for each species: a list, an array, a pandas column or a `Counter`.
             For frequencies of frequencies, see `counts_from_frequencies`.
 
@@ -142,15 +163,15 @@ def fit(kind: type[Process], counts: Any) -> Fit:
     if counts.sum() < 2:
         raise ValueError(f"counts must total at least 2 observations, got {counts.sum():g}")
     if counts.max() == 1:
-        return Fit(None, 0.0, _ALL_SINGLETONS, counts)
+        return Fit(None, 0.0, _ALL_SINGLETONS, counts, kind)
     # Under a fixed discount, the limit of few clusters is a stable process.
-    if counts.size == 1 and (space.has_discount or not space.ends_in_stable):
-        return Fit(None, 0.0, _ONE_SPECIES, counts)
+    if counts.size == 1 and (space.shapes or not space.ends_in_stable):
+        return Fit(None, 0.0, _ONE_SPECIES, counts, kind)
 
     with in_float64():
         process, boundary = _maximise(space, counts)
         log_likelihood = float(process.log_eppf(counts))
-    return Fit(in_default_dtype(process), log_likelihood, boundary, counts)
+    return Fit(in_default_dtype(process), log_likelihood, boundary, counts, kind)
 
 
 def _as_vector(counts: Any) -> np.ndarray:
@@ -168,25 +189,20 @@ def _as_vector(counts: Any) -> np.ndarray:
     return counts.ravel()
 
 
+def _likelihood(space: Coordinates, counts: np.ndarray) -> Likelihood:
+    return Likelihood(space, jax.device_put(padded(counts, 0)))
+
+
 def _maximise(space: Coordinates, counts: np.ndarray) -> tuple[Process, str | None]:
-    """By roots of the gradient, which rounding resolves far better than it does the values."""
-    on_device = jax.device_put(padded(counts, 0))
-
-    def best_scale(alpha: float) -> float:
-        return find_root(
-            lambda s: float(_slopes(space, alpha, s, on_device)[1]), space.lowest, space.highest
-        )
-
-    def profile_slope(alpha: float) -> float:
-        return float(_slopes(space, alpha, best_scale(alpha), on_device)[0])
-
-    alpha = find_root(profile_slope, 0.0, LARGEST_DISCOUNT) if space.has_discount else 0.0
-    scale = best_scale(alpha)
-    process = space.build(alpha, scale)
-    if space.has_discount and alpha == 0:
-        return process, _NO_DISCOUNT
+    likelihood = _likelihood(space, counts)
+    scale = likelihood.best_scale(shape := likelihood.best_shape())
+    process, (least, most) = space.build(shape, scale), space.shapes or (None, None)
+    if space.ends_in_dirichlet and (shape == most or scale == space.highest):
+        return _maximise(coordinates_of(DirichletProcess), counts)[0], _NO_END
+    if shape == least:
+        return process, space.least_shape
     if scale > space.lowest or not space.ends_in_stable:
         return process, None
-    if space.has_discount:
+    if space.shapes:
         return _maximise(coordinates_of(StableProcess), counts)[0], _NO_MASS
     return StableProcess(process.discount), _NO_MASS

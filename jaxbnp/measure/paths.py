@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import register_dataclass
 
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.base import Base
 from jaxbnp.measure.weights import Weights
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class Paths(Weights):
     atoms: Any

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import (
@@ -25,6 +24,7 @@ from jaxbnp._support.checks import (
 )
 from jaxbnp._support.shapes import broadcasts_to
 from jaxbnp._xla.kernels import unsplit
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp._xla.room import with_room
 from jaxbnp.base import Base, selection
 from jaxbnp.base.members import member_numbers
@@ -34,7 +34,7 @@ from jaxbnp.measure.paths import Paths
 from jaxbnp.measure.weights import Weights, has_no_residual, share_error
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class RandomMeasure(Weights):
     """Σ wᵢ δ(atomᵢ) + residual · H, for one or many paths.

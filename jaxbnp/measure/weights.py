@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import Shape, is_traced
 from jaxbnp._support.shapes import align
 from jaxbnp._xla.exps import exp_once
 from jaxbnp._xla.kernels import unsplit
+from jaxbnp._xla.pytrees import pytree
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class Weights:
     """The weights of one or many paths. With the residual they sum to 1.

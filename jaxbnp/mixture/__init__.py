@@ -1,4 +1,4 @@
-"""Exact inference in mixtures whose mixing measure is one of the five processes."""
+"""Exact inference in mixtures whose mixing measure is any of the processes."""
 
 from jaxbnp.mixture.families.custom import Custom
 from jaxbnp.mixture.families.discrete import Categorical, Poisson

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.nn import log_sigmoid, logsumexp
-from jax.tree_util import register_dataclass
 
 from jaxbnp._xla.blocks import fill_blocks, on_cpu
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log_once
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.mixture.state import put, take, with_slots
 from jaxbnp.mixture.walk import LONGEST_STEP, walk
 from jaxbnp.partitions.law import PartitionLaw
@@ -65,7 +65,7 @@ class _Urns(NamedTuple):
         return cls(member, materialize(item - take(starts, member)), item < ends[-1])
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Grouping:
     of_item: Array
@@ -198,7 +198,8 @@ class SharedMeasure(NamedTuple):
         rests = lax.cumlogsumexp(left, reverse=True)
         rests = rests[jnp.nonzero(is_taken, size=len(survives))[0]]
         log_odds = rests[0] - self.log_total + jnp.log(self.concentration)
-        return log_odds, jnp.cumulative_sum(rests - rests[0], include_initial=True)
+        first = jnp.where(rests[0] > -jnp.inf, rests[0], 0)  # A finite measure may leave none.
+        return log_odds, jnp.cumulative_sum(rests - first, include_initial=True)
 
 
 def labels_in_groups(

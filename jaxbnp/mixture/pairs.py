@@ -16,13 +16,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import log_sigmoid
+from jax.scipy.special import gammaln
 
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log_once
 from jaxbnp.mixture.groups import SharedMeasure
 from jaxbnp.mixture.reassign import NOWHERE
 from jaxbnp.mixture.state import take
-from jaxbnp.special.log_gamma import log_gamma_1m, log_gamma_ratio
+from jaxbnp.special.log_gamma import log_gamma_ratio
 from jaxbnp.variates.gamma import draw_log_gamma
 from jaxbnp.variates.stream import Stream
 
@@ -48,9 +49,7 @@ def log_partition_ratio(discount: Array, sizes: Array, logit: Array) -> Array:
     """Of two clusters to one, but for the odds. The anchors' shares are the logit's Jacobian."""
     shares = log_sigmoid(logit) + log_sigmoid(-logit)
     return (
-        -log_gamma_ratio(discount, sizes - 2 * discount)
-        - log_gamma_1m(discount)
-        - discount * shares
+        -log_gamma_ratio(discount, sizes - 2 * discount) - gammaln(1 - discount) - discount * shares
     )
 
 
@@ -119,7 +118,7 @@ class Parting(NamedTuple):
     def log_partition_ratio(self, is_second: Array) -> Array:
         """As the function of that name."""
         discount, shares = self.shared.discount, log_sigmoid(self.logit) + log_sigmoid(-self.logit)
-        of_jumps = -discount * (self.log_whole + shares) - log_gamma_1m(discount)
+        of_jumps = -discount * (self.log_whole + shares) - gammaln(1 - discount)
         return of_jumps + lax.cond(
             self.is_lent, lambda: self.log_correction(is_second), lambda: jnp.zeros_like(shares)
         )

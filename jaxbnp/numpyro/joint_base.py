@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import register_dataclass
 from numpyro import handlers
 
 from jaxbnp._support.checks import Shape
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.base.adapter import Adapter
 from jaxbnp.base.marginals import Marginal, Unavailable
 from jaxbnp.base.numpyro import has_atoms
@@ -23,7 +23,7 @@ from jaxbnp.variates.stream import Stream
 _ONE_THREAD = threading.RLock()
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Joint:
     model: Callable[[], Any]

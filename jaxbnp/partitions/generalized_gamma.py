@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import register_dataclass
 
 from jaxbnp._xla import loops
 from jaxbnp._xla.blocks import in_chunks
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.partitions import gibbs
 from jaxbnp.partitions.latent import Latent, posterior_log_mass
 from jaxbnp.partitions.law import PartitionLaw
@@ -39,7 +39,7 @@ def _log_integral(log_values: Array, weights: Array) -> Array:
     return top + log(jnp.sum(weights * jnp.exp(log_values - top)))
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class GeneralizedGammaPartitions(PartitionLaw):
     discount: Array

@@ -4,6 +4,7 @@ Each probability costs the same whatever the number of items. So this finds the 
 that matter, computes a few thousand of them, and interpolates the smooth log between those.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -50,7 +51,7 @@ class CountLaw:
         weights = np.exp(self.log_weight(np.arange(self.low, self.high + 1, dtype=float)))
         return weights / weights.sum()
 
-    def _cells(self, most: int = _MOST_CELLS) -> tuple[np.ndarray, np.ndarray]:
+    def cells(self, most: int = _MOST_CELLS) -> tuple[np.ndarray, np.ndarray]:
         """The edges of runs of integers, and the chance of each run."""
         count = min(self.high - self.low + 1, most)
         edges = np.linspace(self.low, self.high + 1, count + 1).round()
@@ -59,21 +60,26 @@ class CountLaw:
 
     def outline(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         """At most this many counts across the range, and the chance of each."""
-        edges, chances = self._cells(most)
+        edges, chances = self.cells(most)
         return (edges[:-1] + edges[1:] - 1) / 2, chances / np.diff(edges)
 
     def mean_and_deviation(self) -> tuple[float, float]:
-        edges, chances = self._cells()
+        edges, chances = self.cells()
         middles = (edges[:-1] + edges[1:] - 1) / 2
         mean = chances @ middles
         return float(mean), float(np.sqrt(chances @ (middles - mean) ** 2))
 
-    def quantile(self, q: float) -> int:
-        edges, chances = self._cells()
-        sums = np.cumsum(chances)
-        cell = min(int(np.searchsorted(sums, q)), len(chances) - 1)
-        beyond = (sums[cell] - q) / chances[cell] * (edges[cell + 1] - edges[cell])
-        return int(max(edges[cell + 1] - 1 - max(np.floor(beyond), 0), edges[cell]))
+
+def quantiles(laws: list[CountLaw], levels: list[float]) -> list[int]:
+    """Of an even mixture of laws: for each level, the least count whose cdf reaches it."""
+    cells = [law.cells(max(_MOST_CELLS // len(laws), 1)) for law in laws]
+    cdfs = [(edges, np.append(0, np.cumsum(chances))) for edges, chances in cells]
+
+    def cdf(count: int) -> float:
+        return float(np.mean([np.interp(count + 1, *own) for own in cdfs]))
+
+    counts = range(max(law.high for law in laws))
+    return [bisect_left(counts, level, key=cdf) for level in levels]
 
 
 def new_clusters(law: PartitionLaw, n: float, k: float, more: int, depth: float) -> CountLaw:

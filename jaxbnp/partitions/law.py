@@ -15,6 +15,7 @@ from jaxbnp.weights.noise import KeyNoise
 class PartitionLaw(ABC):
     """A law of Gibbs type: k blocks among n items have chance V(n, k) ∏ (1 - α)…(nⱼ - 1 - α).
 
+    The discount α is below 1, and is negative only if the atoms are finite in number.
     A subclass is a pytree that supplies V. Its parameters are scalars, or columns when it draws.
     """
 
@@ -46,16 +47,22 @@ class PartitionLaw(ABC):
         """Roughly the odds of a new block after k among n ≥ 0, for a law of NumPy arrays."""
 
     @abstractmethod
-    def opens_cluster(self, noise: KeyNoise, more: int, n: Array, k: Array) -> Array:
-        """Draw which of `more` items open a block, after k among n ≥ 0; a row for each path."""
-
-    @abstractmethod
     def draw_log_unseen(self, noise: KeyNoise, more: int, n: Array, k: Array) -> Array:
         """Draw the log of the mass that no block holds, before each of `more` new blocks opens."""
 
     @abstractmethod
     def draw_log_mass(self, noise: KeyNoise, n: Array, k: Array) -> Array:
         """Draw log ω given k blocks among n. Given ω, V(n, k) is proportional to its k-th power."""
+
+    def draw_num_unseen(self, noise: KeyNoise, n: Array, k: Array) -> Array | None:
+        """Draw a column of the number of atoms that hold no item, or None if it is infinite."""
+        return None
+
+    def opens_cluster(self, noise: KeyNoise, more: int, n: Array, k: Array) -> Array:
+        """Draw which of `more` items open a block, after k among n ≥ 0; a row for each path."""
+        if not more:
+            return jnp.zeros((noise.paths, 0), bool)
+        return gibbs.openers(noise.stream, self.draw_log_unseen(noise, more, n, k))
 
     def draw_unseen_jumps(self, noise: KeyNoise, more: int, log_mass: Array) -> tuple[Array, Array]:
         """Given log ω, the logs of the jumps of `more` new blocks, and last of the rest's sum.
@@ -73,10 +80,8 @@ class PartitionLaw(ABC):
     def draw_labels(self, noise: KeyNoise, more: int, counts: Array) -> Array:
         """Draw the blocks of `more` items. Those of `counts` come first, then new ones in order."""
         seen = counts.sum(), (counts > 0).sum(dtype=counts.dtype)
-        if on_cpu() or not more:
-            is_new = self.opens_cluster(noise, more, *seen)
-        else:  # A step for each item would leave the device idle.
-            is_new = gibbs.openers(noise.stream, self.draw_log_unseen(noise, more, *seen))
+        # A law's own way takes a step for each item, which would leave another device idle.
+        is_new = (type(self) if on_cpu() else PartitionLaw).opens_cluster(self, noise, more, *seen)
         return gibbs.assign_labels(noise.stream, self.discount, is_new, counts)
 
     def log_v(self, n: Array, k: Array) -> Array:

@@ -6,11 +6,11 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from jaxbnp._support.polynomial import polynomial
 from jaxbnp._xla import loops
 from jaxbnp._xla.logs import log, log1p
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.partitions.law import PartitionLaw
 from jaxbnp.special.elementary import scaled_expm1, scaled_log1p, softplus
 from jaxbnp.special.log_gamma import log_stepped_rising
@@ -30,7 +30,7 @@ def _beyond_the_log(alpha: Array, x: Array) -> Array:
     return polynomial([term(k) for k in range(2, len(_BERNOULLI) + 1)], 1 / x) / x
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class PitmanYorPartitions(PartitionLaw):
     discount: Array

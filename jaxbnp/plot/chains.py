@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxbnp._xla.settings import in_float64
 from jaxbnp.mixture import Result
-from jaxbnp.mixture.fitting.hyperpriors import HYPERPRIORS
+from jaxbnp.mixture.fitting.hyperpriors import hyperpriors
 from jaxbnp.partitions import large
 from jaxbnp.plot.axes import Axes, current_unless
 from jaxbnp.sampling.prior import host_law
@@ -15,19 +16,23 @@ from jaxbnp.sampling.prior import host_law
 _MOST_ITEMS, _HYPERPRIOR_NODES = 400, 55
 
 
-def _prior_pmf(result: Result, top: int) -> np.ndarray:
-    """Of 0 to `top` clusters. Learned parameters are averaged over a Fibonacci lattice."""
-    node = np.arange(_HYPERPRIOR_NODES)
+def _prior_pmf(result: Result, top: int, counts_all: bool) -> np.ndarray:
+    """Of 0 to `top`. Learned parameters are averaged over a Fibonacci lattice."""
+    node, laws = np.arange(_HYPERPRIOR_NODES), hyperpriors(result.process)
     nodes = {
-        name: HYPERPRIORS[name].quantile((node * step % len(node) + 0.5) / len(node))
+        name: laws[name].quantile((node * step % len(node) + 0.5) / len(node))
         if name in result.traces
         else values[:1]
         for (name, values), step in zip(result.draws.parameters.items(), (1, 34), strict=False)
     }
+    with in_float64():
+        priors = result.process(**nodes)
+        if counts_all:
+            return np.mean(priors.num_components_pmf([], top), axis=0)
+        of_nodes = host_law(priors)
     pmfs = []
-    for values in zip(*nodes.values(), strict=True):
-        with in_float64():
-            law = host_law(result.process(**dict(zip(nodes, values, strict=True))))
+    for index in range(priors.batch_shape[0]):
+        law = jax.tree.map(lambda x, i=index: x[i % len(x)] if x.ndim else x, of_nodes)
         k, pmf = large.new_clusters(law, 0, 0, len(result.table), large.NEGLIGIBLE).outline(2000)
         pmfs.append(np.interp(np.arange(top + 1), k, pmf, left=0, right=0))
     return np.mean(pmfs, axis=0)
@@ -35,6 +40,8 @@ def _prior_pmf(result: Result, top: int) -> np.ndarray:
 
 def cluster_count(result: Result, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw the law of the number of clusters, before and after the data.
+
+    Under a finite prior it is that of the components, whether or not they hold a row.
 
     Args:
         result: From `jaxbnp.mixture.fit`.
@@ -51,14 +58,18 @@ def cluster_count(result: Result, *, ax: Axes | None = None, **style: Any) -> Ax
         >>> bnp.plot.cluster_count(result).get_ylabel()
         'probability'
     """
-    ax, drawn = current_unless(ax), result.num_clusters.ravel()
-    top = min(max(2 * int(drawn.max()), 15), len(result.table))
+    ax, counts_all = current_unless(ax), "num_components" in result.traces
+    drawn = result.traces["num_components" if counts_all else "num_clusters"].ravel()
+    top = max(min(max(2 * int(drawn.max()), 15), len(result.table)), int(drawn.max()))
     k, posterior = np.arange(1, top + 1), np.bincount(drawn, minlength=top + 1) / drawn.size
     ax.bar(k, posterior[1:], **{"label": "posterior", "alpha": 0.7, **style})
-    if result.table.groups is None:  # Otherwise it would depend on every group's size.
-        ax.plot(k, _prior_pmf(result, top)[1:], color="black", marker=".", label="prior")
+    if counts_all or result.table.groups is None:  # Otherwise it depends on every group's size.
+        ax.plot(
+            k, _prior_pmf(result, top, counts_all)[1:], color="black", marker=".", label="prior"
+        )
     ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel=f"clusters among {len(result.table):,} rows", ylabel="probability")
+    what = "components" if counts_all else f"clusters among {len(result.table):,} rows"
+    ax.set(xlabel=what, ylabel="probability")
     ax.legend()
     return ax
 

@@ -1,4 +1,4 @@
-"""The class that all five processes extend."""
+"""The class that every process extends."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxbnp.sampling.ties import TieCalls
 
 
 class Process(MomentCalls, TieCalls, LatentCalls):
-    """A prior on probability measures: the base class of all five.
+    """A prior on probability measures: the base class of every process.
 
     A process is an immutable pytree. Its parameters may be traced. They broadcast together, and
     with any batch of bases, to `batch_shape`.

@@ -50,6 +50,8 @@ class Prior(Sampler):
 
     domains: ClassVar[dict[str, Domain]]
     """The allowed values of each parameter, in the order of the constructor."""
+    held: ClassVar[dict[str, float]] = {}
+    """The values of those that a mixture does not learn, when it is given the class."""
     constructions: ClassVar[Table]
     unseen_constructions: ClassVar[Table]
     """Those that fit the unseen part of a posterior."""
@@ -67,7 +69,9 @@ class Prior(Sampler):
         # Copied, since a device may take over a NumPy array that its owner later changes.
         own = [x.copy() if isinstance(x, np.ndarray) else x for x in arrays]
         with jax.ensure_compile_time_eval():
-            vars(self).update(self._named(*jax.device_put(own), base))
+            # Put together, one that is differentiated would give the others tangents of 0.
+            own = list(map(jax.device_put, own)) if is_traced(own) else jax.device_put(own)
+            vars(self).update(self._named(*own, base))
 
     def __init_subclass__(cls) -> None:
         def flatten(prior: Prior) -> tuple[list[tuple[GetAttrKey, Any]], None]:

@@ -26,6 +26,12 @@ _DISCOUNT_BINS = 16
 @lru_cache(maxsize=256)
 def _tie_lost_by_level(discount: float) -> tuple[np.ndarray, np.ndarray]:
     """Logs of the mean number of jumps above each size, and of the chance of a tie below it."""
+    if discount < 0:
+        from scipy import special  # Deferred: SciPy is slow to import.
+
+        chances = special.expit(np.linspace(30, -30, len(_LOG_SIZES)))
+        tails = special.gammaincc(-discount, special.gammaincinv(2 - discount, chances))
+        return np.log(tails / -discount), np.log(chances)
     a, sizes = 2 - discount, np.exp(_LOG_SIZES)
     series = 1 + np.cumprod(sizes[:, None] / (a + np.arange(1, 100)), axis=1).sum(axis=1)
     log_chances = a * _LOG_SIZES - sizes - math.lgamma(a + 1) + np.log(series)
@@ -35,8 +41,8 @@ def _tie_lost_by_level(discount: float) -> tuple[np.ndarray, np.ndarray]:
 
 def lost_share(discount: float, mass: float, n: float) -> float:
     """Of E Σ wᵢ², beyond the n largest jumps of a measure of about this mass."""
-    centre = math.log(n / mass) - (1 / n - discount / mass) / 2
-    log_levels = centre + math.sqrt(1 / n + discount / mass) * _SCORES
+    of_mass = max(discount, 0) / mass
+    log_levels = math.log(n / mass) - (1 / n - of_mass) / 2 + math.sqrt(1 / n + of_mass) * _SCORES
     chances = np.exp(np.interp(log_levels, *_tie_lost_by_level(discount)))
     return float(chances @ _CHANCES / _CHANCES.sum())
 

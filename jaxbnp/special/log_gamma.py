@@ -81,18 +81,24 @@ def log_stepped_rising(a: Array, step: Array, n: Array) -> Array:
 
 @jax.jit
 def log_gamma_ratio(a: Array, b: Array) -> Array:
-    """log Γ(b + a) / Γ(b) for a ≥ 0 and b > 0."""
+    """log Γ(b + a) / Γ(b) for b > 0 and a > -b."""
     head = sum(log1p(a / (b + j)) for j in range(STIRLING_FROM))
     b = b + STIRLING_FROM
     stirling = stirling_remainder(b + a) - stirling_remainder(b)
     return (b - 0.5) * log1p(a / b) + a * (log(a + b) - 1) + stirling - head
 
 
+@jax.jit
 def log_rising_ratio(a: Array, gap: Array, n: Array) -> Array:
     """log ∏ (a + gap + j) / (a + j) over j < n, for a > 0 and gap ≥ 0."""
-    # It is symmetric in the gap and n, and the lesser of them makes the smaller terms.
-    lesser, greater = jnp.minimum(gap, n), jnp.maximum(gap, n)
-    return log_gamma_ratio(lesser, a + greater) - log_gamma_ratio(lesser, a)
+
+    def step(a: Array) -> Array:
+        return log1p(gap / (a + gap + n) * (n / a))
+
+    head, a = sum(step(a + j) for j in range(STIRLING_FROM)), a + STIRLING_FROM
+    powers = gap * log1p(n / (a + gap)) + n * log1p(gap / (a + n)) - (a - 0.5) * step(a)
+    upper, lower = (stirling_remainder(x + n) - stirling_remainder(x) for x in (a + gap, a))
+    return head + powers + (upper - lower)
 
 
 def log_beta(a: Array, b: Array) -> Array:

@@ -16,6 +16,8 @@ import numpy as np
 _STEPS = 96
 _FURTHEST = 8.5
 _NEWTON_STEPS = 3
+# Among so few, a discount below -1 puts zeros of φ in the way of the path.
+_FEW_ITEMS = 1000
 
 
 def _log_one_less_exp(w: np.ndarray) -> np.ndarray:
@@ -25,7 +27,9 @@ def _log_one_less_exp(w: np.ndarray) -> np.ndarray:
     return np.where(w.real > 0.7, far, np.log(-np.expm1(-w)))
 
 
-def _log_coefficients(alpha: float, r: float, m: float, j: np.ndarray, rough: bool) -> np.ndarray:
+def _log_coefficients(
+    alpha: np.ndarray, r: np.ndarray, m: float, j: np.ndarray, rough: bool
+) -> np.ndarray:
     """For 0 ≤ j < m."""
 
     def f(w: np.ndarray) -> np.ndarray:
@@ -43,7 +47,7 @@ def _log_coefficients(alpha: float, r: float, m: float, j: np.ndarray, rough: bo
     bend = m / (2 * np.sinh(saddle / 2)) ** 2 - j * (alpha / (2 * np.sinh(alpha * saddle / 2))) ** 2
     top = f(saddle + 0j).real
     if rough:
-        return top - j * math.log(alpha) - np.log(np.expm1(saddle) * np.sqrt(2 * np.pi * bend))
+        return top - j * np.log(alpha) - np.log(np.expm1(saddle) * np.sqrt(2 * np.pi * bend))
 
     # A small r puts other saddles near this one, so the steps start small.
     scale = np.minimum(np.sqrt(bend) * np.minimum(saddle, 1), 2.0)
@@ -57,17 +61,32 @@ def _log_coefficients(alpha: float, r: float, m: float, j: np.ndarray, rough: bo
             w = w - (f(w) - top + t * t / 2) / slope(w)
         velocity, before = -t / slope(w), t
         total += np.exp(-t * t / 2) * (velocity / np.expm1(w)).imag * np.hypot(scale, t)
-    return top - j * math.log(alpha) + np.log(total * step / np.pi)
+    return top - j * np.log(alpha) + np.log(total * step / np.pi)
+
+
+def _by_recursion(alpha: float, r: float, m: int) -> np.ndarray:
+    """For every j."""
+    logs = np.zeros(1)
+    for done in range(m):
+        joins = logs + np.log(r + done - alpha * np.arange(done + 1))
+        logs = np.logaddexp(np.append(joins, -np.inf), np.append(-np.inf, logs)) - np.log(done + 1)
+    return logs
 
 
 def log_stirling_over_factorial(
     alpha: float, r: float, m: int, j: np.ndarray, rough: bool = False
 ) -> np.ndarray:
-    """log S(m, j) / m!, for whole 0 ≤ j ≤ m, 0 ≤ α < 1 and r > 0.
+    """log S(m, j) / m!, for whole 0 ≤ j ≤ m, α < 1 and r > 0.
 
     `rough` takes the saddle alone, which is right to a few units.
     """
     j = np.asarray(j, float)
+    if alpha < 0 and m <= _FEW_ITEMS:
+        return _by_recursion(alpha, r, m)[j.astype(int)]
+    fewer = np.minimum(j, m - 1)
     with np.errstate(all="ignore"):
-        found = _log_coefficients(max(alpha, 1e-30), r, float(m), np.minimum(j, m - 1), rough)
+        # φ at a negative α is that at -α, times (1 - z)^α.
+        weight = r + fewer * max(-alpha, 0)
+        size = np.where(fewer > 0, max(abs(alpha), 1e-30), 0.5)  # φ⁰ is 1, even if φ overflows.
+        found = _log_coefficients(size, weight, float(m), fewer, rough)
     return np.where(j < m, found, 0) - np.vectorize(math.lgamma)(j + 1)

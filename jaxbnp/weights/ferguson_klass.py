@@ -31,9 +31,13 @@ _MIN_JUMPS = 32
 _MIN_EXTRA_JUMPS = 8
 
 
+def num_jumps(method: FergusonKlass) -> int:
+    """Those that are drawn exactly."""
+    return max(method.n + _MIN_EXTRA_JUMPS, _MIN_JUMPS)
+
+
 def _arrivals(noise: Noise, method: FergusonKlass) -> Array:
-    n = method.n
-    count = max(n + _MIN_EXTRA_JUMPS, _MIN_JUMPS)
+    n, count = method.n, num_jumps(method)
     if method.ranked:
         # A multiple of 16 spares the blocked running sum its padding.
         return cumsum(noise.exponential(-(-count // 16) * 16 if count > 256 else count))
@@ -62,7 +66,7 @@ def _scaled_cumulants(discount: Array, log_jump: Array) -> tuple[Array, Array]:
     return log(by_parts / (1 - discount)), log_k2
 
 
-def _log_rest(noise: Noise, log_mean: Array, log_dispersion: Array) -> Array:
+def draw_log_rest(noise: Noise, log_mean: Array, log_dispersion: Array) -> Array:
     """The log of a lognormal variable with this mean, and this variance over its mean."""
     spread = softplus(log_dispersion - log_mean)
     return log_mean - spread / 2 + jnp.sqrt(spread) * noise.normal(1)
@@ -83,7 +87,7 @@ def _generalized_gamma_jumps(
     log_k1, log_k2 = _scaled_cumulants(discount, last)
     # Cumulant r is m J^(r-α) Kᵣ / Γ(1 - α). The powers of J cancel here by hand, not in floats.
     log_mean = log_k1 - discount * last - log_scale
-    return log_jumps, last + _log_rest(noise, log_mean, log_k2 - log_k1)
+    return log_jumps, last + draw_log_rest(noise, log_mean, log_k2 - log_k1)
 
 
 def _normalize(
@@ -102,6 +106,10 @@ def _keep(n: int, log_weights: Array, *log_rest: Array) -> Weights:
     return Weights(log_weights[:, :n], jax.nn.logsumexp(dropped, axis=1))
 
 
+def largest(log_jumps: Array, log_rest: Array, method: FergusonKlass) -> Weights:
+    return _keep(method.n, *_normalize(log_jumps, log_rest, method)[:2])
+
+
 def generalized_gamma(
     noise: Noise, discount: Array, log_mass: Array, method: FergusonKlass
 ) -> tuple[Weights, Array]:
@@ -114,7 +122,7 @@ def generalized_gamma(
 
 @dataclass(frozen=True)
 class Jumps(Construction):
-    """What the five processes' series share."""
+    """What the processes' series share."""
 
     method: FergusonKlass
     discount: Array
@@ -183,7 +191,7 @@ class StableJumps(PitmanYorJumps):
         arrivals = _arrivals(noise, method)
         log_jumps = _in_order(log(arrivals) * (-1 / discount), method)
         log_mean = log(arrivals[:, -1:] * discount / (1 - discount))
-        log_rest = log_jumps[:, -1:] + _log_rest(
+        log_rest = log_jumps[:, -1:] + draw_log_rest(
             noise, log_mean, log((1 - discount) / (2 - discount))
         )
-        return _keep(method.n, *_normalize(log_jumps, log_rest, method)[:2])
+        return largest(log_jumps, log_rest, method)

@@ -17,7 +17,7 @@ from jax import Array
 from jaxbnp._support.floats import tiny
 from jaxbnp.special import levy, quadrature
 from jaxbnp.special.gamma import GAMMA, SMALL_SHAPE_GAMMA
-from jaxbnp.special.inversion import log_probability
+from jaxbnp.special.inversion import log_probability, log_quantile
 from jaxbnp.special.quadrature import average
 from jaxbnp.weights.mixing import off_zero
 
@@ -28,6 +28,8 @@ class Maths(NamedTuple):
     tilt_share: Callable[..., Any]
     below_nth_jump: Callable[..., Any]
     """P(Gamma(2 - α) < Jₙ), from α, log masses (rows) and logs of the n-th arrival (columns)."""
+    below_upper_quantile: Callable[..., Any]
+    """From a, b and p: P(Gamma(a) < x), where P(Gamma(b) > x) = p."""
 
 
 def _below_nth_jump(discount: Array, log_masses: Array, log_arrivals: Array) -> Array:
@@ -48,8 +50,28 @@ def _tilt_share_on_host(discount: float, mass: float, exponential: np.ndarray) -
     return -np.expm1(-np.log1p(alpha * exponential / mass) / alpha)
 
 
-IN_JAX = Maths(jnp, partial(quadrature.log_nodes, GAMMA), levy.tilt_share, _below_nth_jump)
-ON_HOST = Maths(np, quadrature.log_gamma_nodes_on_host, _tilt_share_on_host, _below_on_host)
+def _below_quantile(a: Array, b: Array, tails: Array) -> Array:
+    is_inner = tails < 1
+    log_x = log_quantile(GAMMA, jnp.where(is_inner, tails, 0.5), b, jnp.bool_(True))
+    return jnp.where(is_inner, jnp.exp(log_probability(GAMMA, log_x, a, False)), 0)
+
+
+def _below_quantile_on_host(a: float, b: float, tails: np.ndarray) -> np.ndarray:
+    from scipy.special import gammainc, gammainccinv  # Deferred: SciPy is slow to import.
+
+    return gammainc(a, gammainccinv(b, tails))
+
+
+IN_JAX = Maths(
+    jnp, partial(quadrature.log_nodes, GAMMA), levy.tilt_share, _below_nth_jump, _below_quantile
+)
+ON_HOST = Maths(
+    np,
+    quadrature.log_gamma_nodes_on_host,
+    _tilt_share_on_host,
+    _below_on_host,
+    _below_quantile_on_host,
+)
 
 
 def generalized_gamma(maths: Maths, discount: Any, mass: Any, n: Any) -> Any:

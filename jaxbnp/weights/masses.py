@@ -22,6 +22,13 @@ def _on_positive_cells(
     return jnp.where(positive, draw(noise.only(positive), jnp.where(positive, cells, 1)), -jnp.inf)
 
 
+def draw_cell(noise: KeyNoise, cells: Array) -> Array:
+    """For each path, whether each cell holds one atom of the base."""
+    edges = lax.cummax(jnp.where(cells > 0, jnp.cumsum(cells, axis=1), 0), axis=1)
+    point = noise.stream.uniform((noise.paths, 1)) * edges[:, -1:]
+    return (jnp.pad(edges[:, :-1], ((0, 0), (1, 0))) < point) & (point <= edges)
+
+
 def gamma(noise: KeyNoise, concentration: Array, cells: Array) -> Array:
     tiny = jnp.finfo(cells.dtype).tiny ** 0.9
 
@@ -66,9 +73,6 @@ def pitman_yor(noise: KeyNoise, discount: Array, concentration: Array, cells: Ar
     logs = generalized_gamma(noise, discount, log_mass, cells)
     logs -= lax.stop_gradient(logs.max(axis=1, keepdims=True))
     log_rest = logs + (log_left - log(exp_once(logs).sum(axis=1, keepdims=True)))
-    edges = lax.cummax(jnp.where(cells > 0, jnp.cumsum(cells, axis=1), 0), axis=1)
-    point = noise.stream.uniform((noise.paths, 1)) * edges[:, -1:]
-    starts = jnp.pad(edges[:, :-1], ((0, 0), (1, 0)))
-    holds_stick = (starts < point) & (point <= edges)
+    holds_stick = draw_cell(noise, cells)
     log_held = jnp.where(holds_stick, log_rest, -jnp.inf).max(axis=1, keepdims=True)
     return jnp.where(holds_stick, jnp.logaddexp(log_held, log_stick), log_rest)

@@ -39,7 +39,7 @@ class Sticks(NamedTuple):
     """What is left after each stick."""
 
 
-def _to_weights(sticks: Sticks, method: StickBreaking) -> Weights:
+def to_weights(sticks: Sticks, method: StickBreaking) -> Weights:
     log_before = jnp.pad(sticks.log_left[:, :-1], ((0, 0), (1, 0)))
     log_weights = sticks.log_fraction + log_before
     index = lax.broadcasted_iota(jnp.int32, log_weights.shape, 1)
@@ -79,7 +79,7 @@ class BrokenSticks(Construction):
         """After n sticks: the mean square of what is left, and E Σ wᵢ² over the later sticks."""
 
     def draw(self, noise: Noise) -> Weights:
-        return _to_weights(self.sticks(noise, self.method.n), self.method)
+        return to_weights(self.sticks(noise, self.method.n), self.method)
 
     def require_smooth(self) -> None:
         if self.method.epsilon is not None:
@@ -102,7 +102,7 @@ class BrokenSticks(Construction):
         def block(key: Array) -> Array:
             drawn = self.sticks(KeyNoise(Stream.from_key(key, dtype), paths), method.n + 1)
             kept = Sticks(*(logs[:, :-1] for logs in drawn))
-            stopped = _to_weights(kept, open_method)
+            stopped = to_weights(kept, open_method)
             count = stopped.count[:, None]
             left = stopped.residual[:, None]
             last = jnp.take_along_axis(stopped.weights, count - 1, axis=1)

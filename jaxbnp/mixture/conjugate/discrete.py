@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
-from jax.tree_util import register_dataclass
 
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.mixture.conjugate.factor import Factor
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Counts(Factor):
     """Rows hold NaN where a count is missing. An atom holds each log rate, then each -rate."""
@@ -46,7 +46,7 @@ class Counts(Factor):
         return jnp.concatenate([log_rates, -jnp.exp(log_rates)], axis=-1)
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Categories(Factor):
     """Rows hold codes, and -1 where one is missing. An atom holds each category's log chance."""

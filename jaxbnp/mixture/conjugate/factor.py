@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.variates.gamma import draw_log_gamma
 from jaxbnp.variates.stream import Stream
 
@@ -79,7 +79,7 @@ class Factor(ABC):
         return self.atoms(totals, jnp.log(self.gamma_shapes(totals)), jnp.zeros_like(totals))
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Joint(Factor):
     """Independent factors. Its rows are a tuple of theirs."""

@@ -20,10 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp, ndtr
-from jax.tree_util import register_dataclass
 
 from jaxbnp._xla.logs import inline_log
 from jaxbnp._xla.matrices import pivots, product, root_diagonal, solve_by_root
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.mixture.conjugate.factor import Factor
 
 
@@ -34,7 +34,7 @@ class Rows(NamedTuple):
     """The variance of each value's rounding error, or None if `floor` holds it."""
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Gaussian(Factor):
     """Its groups are independent. A diagonal covariance has one for each column."""

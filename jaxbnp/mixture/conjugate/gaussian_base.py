@@ -13,9 +13,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from jaxbnp._xla.matrices import product
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.mixture.conjugate.gaussian import Gaussian
 from jaxbnp.mixture.conjugate.items import Clusters, by_slots
 from jaxbnp.mixture.conjugate.learner import NormalBase, NormalLearner, drawn_centre
@@ -31,7 +31,7 @@ def _log_sizes(base: NormalBase) -> Array:
     return jnp.exp(base.log_spread) * _LOG_SIZES
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class GaussianLearner(NormalLearner):
     per_weight: Any

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
-from jax.tree_util import register_dataclass
 
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.matrices import product, solve_by_root
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.mixture.conjugate.factor import Factor
 from jaxbnp.mixture.conjugate.gaussian import Gaussian
 from jaxbnp.variates.stream import Stream
@@ -89,7 +89,7 @@ def log_student(factor: Factor, form: Array, power: Array, rows: RowsWithHoles) 
     return factor.log_alone(rows) + for_each_row(of_row, rows.values[:, 0], rows)
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class GaussianWithHoles(Gaussian):
     def has_latent_values(self, rows: Any) -> bool:

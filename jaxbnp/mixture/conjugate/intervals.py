@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtri
-from jax.tree_util import register_dataclass
 
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.mixture.conjugate.gaussian import Gaussian
 from jaxbnp.variates.stream import Stream
 
@@ -54,7 +54,7 @@ def _truncated_normal(uniform: Array, low: Array, high: Array) -> Array:
     return sign * drawn.clip(low, high)
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class GaussianInIntervals(Gaussian):
     def has_latent_values(self, rows: Any) -> bool:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import register_dataclass
 
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.mixture.conjugate import collapsed, plan
 from jaxbnp.mixture.conjugate.factor import Factor
 from jaxbnp.mixture.conjugate.items import (
@@ -75,7 +75,7 @@ def _completed(
     return rows, Items.of(factor, rows, n)
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class ConjugateKernel(Kernel):
     factor: Factor

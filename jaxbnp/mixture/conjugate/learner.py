@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import register_dataclass
 
 from jaxbnp._xla.matrices import solve_by_root
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.mixture.conjugate.factor import Joint
 from jaxbnp.mixture.conjugate.items import Clusters
 from jaxbnp.mixture.conjugate.wishart import Shrunk
@@ -80,7 +80,7 @@ class NormalLearner(Learner):
         return {name: np.exp(trace) for name, trace in logs.items() if is_shown.get(name, True)}
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Learners(Learner):
     """For a `Joint` factor. A fixed base has None for its learner, and for its state."""

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
-from jax.tree_util import register_dataclass
 
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.mixture.conjugate import holes
 from jaxbnp.mixture.conjugate.factor import Factor
 from jaxbnp.mixture.conjugate.items import Clusters
@@ -26,7 +26,7 @@ from jaxbnp.variates.gamma import draw_log_gamma
 from jaxbnp.variates.stream import Stream
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Shared(Factor):
     """Its rows are those of `Gaussian` with one group."""
@@ -137,7 +137,7 @@ class Shared(Factor):
         return solve_triangular(np.asarray(self.root), white.T, lower=True).T
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class SharedLearner(NormalLearner):
     """C⁻¹ is shrunk toward a diagonal. Given each τ, it and the means can be integrated out."""

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
-from jax.tree_util import register_dataclass
 
 from jaxbnp._xla.matrices import product, root_diagonal, solve_by_root
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.variates.stream import Stream
 
 VAGUE_SHAPE = 0.5
@@ -36,7 +36,7 @@ def log_multigamma(dof: Array, size: int) -> Array:
     return gammaln((dof[..., None] - np.arange(size)) / 2).sum(axis=-1)
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Shrunk:
     log_spare: Any

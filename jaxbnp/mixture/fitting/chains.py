@@ -24,6 +24,7 @@ from jaxbnp._xla.unpromised import current_settings
 from jaxbnp.mixture.conjugate.start import first_labels, without_remnants
 from jaxbnp.mixture.families.family import Model, host_generator
 from jaxbnp.mixture.fitting.draws import Draws, Ends, Sampled
+from jaxbnp.mixture.fitting.hyperpriors import hyperpriors
 from jaxbnp.mixture.fitting.segments import SPARE_SLOTS, Chain, Segment, segment_runner
 from jaxbnp.mixture.groups import MEDIAN_CONCENTRATION, Grouping, Seating
 from jaxbnp.mixture.kernel import Kernel, Snapshot
@@ -134,7 +135,8 @@ class Run:
                 seating and Seating(seating.tables[used], seating.concentration[kept]),
             )
 
-        shown = ["num_clusters", "log_score", *(self.prior.domains if self.learns else ())]
+        shown = [name for name in ("num_components", "num_clusters", "log_score") if name in traces]
+        shown += hyperpriors(type(self.prior)) if self.learns else ()
         if seating and self.group_concentration is None:
             traces["group_concentration"] = seating.concentration
             shown.append("group_concentration")

@@ -13,7 +13,7 @@ from jaxbnp.mixture.families.normal import Normal
 from jaxbnp.mixture.families.product import Product
 from jaxbnp.mixture.fitting import saving
 from jaxbnp.mixture.fitting.chains import Run, own_devices
-from jaxbnp.mixture.fitting.hyperpriors import HYPERPRIORS
+from jaxbnp.mixture.fitting.hyperpriors import hyperpriors
 from jaxbnp.mixture.fitting.result import Result, finished, keeping_the_draws
 from jaxbnp.mixture.general.gibbs import check_group_concentration, check_prior
 from jaxbnp.mixture.tables.groups import with_groups
@@ -27,7 +27,8 @@ from jaxbnp.processes.process import Process
 def _first_prior(prior: Any) -> Process:
     """With no base, and parameters in the working precision."""
     if isinstance(prior, type) and issubclass(prior, Process) and prior is not Process:
-        kind, values = prior, [HYPERPRIORS[name].mean for name in prior.domains]
+        kind, first = prior, prior.held | {x: law.mean for x, law in hyperpriors(prior).items()}
+        values = [first[name] for name in prior.domains]
     else:
         check_prior(prior)
         if not prior.base_measure.is_default:
@@ -60,14 +61,14 @@ def fit(
     draws: int = 1000,
     progress: bool = True,
 ) -> Result:
-    """Estimate a density and its clusters, by exact MCMC for an infinite mixture.
+    """Estimate a density and its clusters, by exact MCMC for a mixture of unknown size.
 
     Args:
         key: A JAX random key.
         data: An array, a table, a dict of columns or a list of dicts, with a row for each item; or
             `Censored` values. Missing cells are integrated out.
-        prior: A process, whose parameters are fixed; or one of the five classes, whose parameters
-            are learned. The default is `DirichletProcess`.
+        prior: A process, whose parameters are fixed; or a process's class, whose parameters are
+            learned. The default is `DirichletProcess`. To count groups, pass `FiniteProcess`.
         family: A likelihood with its base. By default each column gets the model that its values
             call for, which the result's `summary()` names.
         groups: A column's name, or a label for each row. Each group then has weights of its own

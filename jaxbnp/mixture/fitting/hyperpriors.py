@@ -44,23 +44,29 @@ class Hyperprior(NamedTuple):
 
 
 _BETA, _GAMMA = Hyperprior(2.0, 6.0, True), Hyperprior(2.0, 2.0, False)
-HYPERPRIORS = {"discount": _BETA, "concentration": _GAMMA, "mass": _GAMMA}
+# A Poisson count with an exponential rate is geometric, here with mean 10.
+_RATE = Hyperprior(1.0, 0.1, False)
+_BY_NAME = {"discount": _BETA, "concentration": _GAMMA, "mass": _GAMMA, "rate": _RATE}
+
+
+def hyperpriors(kind: type[Process]) -> dict[str, Hyperprior]:
+    """For the parameters that are learned when a fit is given this class."""
+    return {name: _BY_NAME[name] for name in kind.domains if name not in kind.held}
 
 
 def move_parameters(key: Array, prior: Process, counts: Array) -> Process:
     """Random walks at random scales, so that few clusters and many are both served."""
-    stream, laws = Stream.from_key(key, prior.dtype), [HYPERPRIORS[name] for name in prior.domains]
+    stream, laws = Stream.from_key(key, prior.dtype), hyperpriors(type(prior))
 
     def at(point: Array) -> Process:
-        return prior.with_parameters(
-            *(law.from_free(u) for law, u in zip(laws, point, strict=True))
-        )
+        moved = {name: laws[name].from_free(u) for name, u in zip(laws, point, strict=True)}
+        return prior.with_parameters(*(prior.parameters | moved).values())
 
     def log_target(point: Array) -> Array:
-        of_priors = sum(law.log_density(u) for law, u in zip(laws, point, strict=True))
+        of_priors = sum(law.log_density(u) for law, u in zip(laws.values(), point, strict=True))
         return at(point).partition_law.log_eppf(counts.astype(prior.dtype)) + of_priors
 
     lengths = LONGEST_STEP * jnp.exp(-3 * stream.uniform((_WALKS, 1)) ** 2)
-    start = [law.to_free(x) for law, x in zip(laws, prior.parameters.values(), strict=True)]
+    start = [law.to_free(prior.parameters[name]) for name, law in laws.items()]
     steps = lengths * stream.normal((_WALKS, len(laws)))
     return at(walk(stream, log_target, jnp.stack(start), steps))

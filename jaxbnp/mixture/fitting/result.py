@@ -36,9 +36,9 @@ class Result:
         model: The family, with its settings fixed.
         table: The data.
         process: The prior's class.
-        traces: Draws shaped (chains, draws), by name: `num_clusters`, what is learned of the
-            prior and the base, and `log_score`, the mean log density of up to 64 rows plus a
-            constant.
+        traces: Draws shaped (chains, draws), by name: `num_clusters`; under a finite prior
+            `num_components`, which also counts those that hold no row; what is learned of the prior
+            and the base; and `log_score`, the mean log density of up to 64 rows plus a constant.
         draws: The whole states that were kept.
         ends: Where the chains stopped.
 
@@ -255,7 +255,7 @@ class Result:
             last, devices = sampled.ends.states.parameters, own_devices(key)
             with self.model.precision(), jax.default_device(devices[0]):
                 prior = self.process(**{name: values[0] for name, values in last.items()})
-                plan = last.keys() <= self.traces.keys(), len(self.num_clusters), 0, draws
+                plan = bool(last.keys() & self.traces.keys()), len(self.num_clusters), 0, draws
                 seating = None if "group_concentration" in self.traces else self.draws.seating
                 theta = seating and float(seating.concentration[0])
                 run = Run(self.model, self.table, prior, devices, *plan, theta, sampled)
@@ -283,6 +283,7 @@ class Result:
             summary.describe_shares(self.group_weights, self.table)
             if self.table.group_names
             else "",
+            summary.describe_number(self.traces),
             summary.describe_columns(self.model.kinds, self.table),
             repr(self).strip("<>"),
             summary.describe_chains(self.traces, self.diagnostics),

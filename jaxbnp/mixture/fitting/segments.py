@@ -11,6 +11,8 @@ from jaxbnp._xla.unpromised import quick_to_compile
 from jaxbnp.mixture.fitting.hyperpriors import move_parameters
 from jaxbnp.mixture.kernel import Kernel, Snapshot
 from jaxbnp.processes.process import Process
+from jaxbnp.variates.stream import Stream
+from jaxbnp.weights.noise import KeyNoise
 
 # A chain asks for more slots while it still has this many, so that a move is hardly ever refused.
 SPARE_SLOTS = 4
@@ -45,6 +47,16 @@ def _record(kernel: Kernel, chain: Chain) -> tuple[dict[str, Array], Snapshot]:
     return traces | chain.prior.parameters, snapshot._replace(labels=snapshot.labels.astype(small))
 
 
+def _num_components(key: Array, segment: Segment) -> dict[str, Array]:
+    """For all the steps at once, if the prior has a finite number."""
+    prior, traces, seen = segment.chain.prior, segment.traces, segment.snapshots.seen
+    taken = jnp.minimum(jnp.arange(len(seen)), segment.steps - 1)[:, None]
+    law = prior.with_parameters(*(traces[name][taken] for name in prior.domains)).partition_law
+    n, k = (x[taken].astype(prior.dtype) for x in (seen.sum(axis=1), traces["num_clusters"]))
+    unseen = law.draw_num_unseen(KeyNoise(Stream.from_key(key, prior.dtype), len(seen)), n, k)
+    return {} if unseen is None else {"num_components": (k + unseen)[:, 0].astype(jnp.int32)}
+
+
 def _run_segment(
     kernel: Kernel, key: Array, chain: Chain, start: Array, steps: Array, length: int, learns: bool
 ) -> Segment:
@@ -68,7 +80,8 @@ def _run_segment(
     shapes = jax.eval_shape(_record, kernel, chain)
     blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
     first = Segment(chain, jnp.int32(0), jnp.bool_(False), jnp.bool_(False), *blank)
-    return lax.while_loop(lambda s: (s.steps < steps) & ~s.is_crowded & ~s.has_failed, step, first)
+    last = lax.while_loop(lambda s: (s.steps < steps) & ~s.is_crowded & ~s.has_failed, step, first)
+    return last._replace(traces=last.traces | _num_components(jax.random.fold_in(key, start), last))
 
 
 def segment_runner(n: int) -> Callable[..., Segment]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxbnp.mixture.fitting.diagnostics import Diagnostic
 from jaxbnp.mixture.tables.table import Table, listed
 
-_MOST_CLUSTERS, _MOST_COLUMNS = 20, 8
+_MOST_CLUSTERS, _MOST_COLUMNS, _MOST_NUMBERS = 20, 8, 12
 
 
 class Text(str):
@@ -59,6 +59,18 @@ def describe_chains(traces: dict[str, np.ndarray], diagnostics: dict[str, Diagno
     if any(diagnostics[name].is_poor for name in ("num_clusters", "log_score")):
         lines.append("The chains have not mixed, so a longer run may find other groups.")
     return "\n".join(lines)
+
+
+def describe_number(traces: dict[str, np.ndarray]) -> str:
+    if "num_components" not in traces:
+        return "This prior cannot say how many groups there are; fit(..., bnp.FiniteProcess) can."
+    numbers, times = np.unique(traces["num_components"], return_counts=True)
+    chances = times / times.sum()
+    shown = np.sort(np.argsort(-chances, kind="stable")[:_MOST_NUMBERS])
+    shown = shown[chances[shown] >= min(0.005, chances.max())]
+    rows = [["components", *numbers[shown]], ["chance", *(f"{x:.2f}" for x in chances[shown])]]
+    note = "A group that is skewed or heavy-tailed counts as several."
+    return "\n".join(["The number of components", _aligned(rows), note])
 
 
 def describe_columns(kinds: dict[Hashable, str], table: Table) -> str:

@@ -43,7 +43,7 @@ _OUTDATED = "log_likelihood reads a value that has changed since the fit; restor
 class Gibbs:
     """An exact Markov kernel for a mixture, with nothing to derive or tune.
 
-    Item i has an atom drawn from P, and data yᵢ with the given likelihood. P is any of the five
+    Item i has an atom drawn from P, and data yᵢ with the given likelihood. P is any of the
     processes, over a base with a density. A step moves every item and every atom, and now and then
     splits and merges clusters.
 

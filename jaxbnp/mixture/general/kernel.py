@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import register_dataclass
 
+from jaxbnp._xla.pytrees import pytree
 from jaxbnp.base import Base
 from jaxbnp.mixture.general.gibbs import Gibbs, target_of
 from jaxbnp.mixture.general.start import first_state
@@ -24,7 +24,7 @@ def likelihood_table(log_likelihood: Callable[..., Any], atoms: Any, data: Any) 
     return jax.vmap(jax.vmap(log_likelihood, (None, 0)), (0, None))(atoms, data)
 
 
-@register_dataclass
+@pytree
 @dataclass(frozen=True)
 class GeneralKernel(Kernel):
     """Its state is a `State`, and a `Seating` or None."""
