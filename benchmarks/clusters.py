@@ -34,9 +34,9 @@ cat(fit$classification, logs)
 """
 
 
-def ours(train, test, steps):
+def ours(train, test, steps, prior=None):
     sizes = {"chains": 2, "warmup": steps // 3, "draws": steps - steps // 3}
-    result = bnp.mixture.fit(jax.random.key(0), train, **sizes)
+    result = bnp.mixture.fit(jax.random.key(0), train, prior, **sizes)
     return result.labels, result.log_density(test)
 
 
@@ -97,6 +97,7 @@ def main():
     parser.add_argument("--data", type=Path)
     options = parser.parse_args()
     methods = {"jaxbnp": partial(ours, steps=options.steps)}
+    methods["finite"] = partial(methods["jaxbnp"], prior=bnp.FiniteProcess)
     methods |= {"mclust": mclust} if has_mclust() else {}
     methods["GaussianMixture"] = partial(by_scikit_learn, by_bic)
     methods["BayesianGaussianMixture"] = partial(by_scikit_learn, variational)

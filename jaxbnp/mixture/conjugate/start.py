@@ -1,9 +1,10 @@
-"""First labels for a chain. They have too many clusters, since merging is the easier move."""
+"""First labels for a chain. They err toward too many clusters, since merging is the easier move."""
 
 import numpy as np
 
 _MOST_AXES, _MOST_ROWS, _LLOYD_STEPS = 24, 5000, 10
 _MOST_IN_A_REMNANT = 3
+_MANY_ROWS, _LEAST_GAIN = 2000, 0.05
 # The share of a normal law's variance that is left within its two halves.
 _OF_NORMAL = 1 - 2 / np.pi
 
@@ -54,7 +55,35 @@ def first_labels(rng: np.random.Generator, coordinates: np.ndarray, count: int) 
         labels = nearest_centre(some)
         members = labels == np.arange(labels.max() + 1)[:, None]
         centres = members @ some / members.sum(axis=1, keepdims=True)
-    return nearest_centre(coordinates)
+    labels = nearest_centre(coordinates)
+    return labels if len(labels) < _MANY_ROWS else _without_slices(labels, coordinates)
+
+
+def _without_slices(labels: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+    """With clusters joined that have no gap between them.
+
+    k-means slices up a large group. The slices teach the base to be narrow, and no two of them
+    fit better as one, so among many rows they would last for thousands of steps.
+    """
+    members = (labels == np.arange(labels.max() + 1)[:, None])[:, :_MOST_ROWS]
+    rows = np.pad(coordinates[:_MOST_ROWS].astype(float), ((0, 0), (1, 0)), constant_values=1)
+    sums = np.stack([rows[own].T @ rows[own] for own in members])
+    joined = np.arange(len(sums))
+    while True:
+        sizes = np.maximum(sums[:, 0, 0], 1)
+        means = sums[:, 0, 1:] / sizes[:, None]
+        spreads = sums[:, 1:, 1:] / sizes[:, None, None] - means[:, None] * means[..., None]
+        # Along the line between each pair: what two normal laws gain on one, for each row.
+        lines, shares = means[:, None] - means, sizes[:, None] / (sizes[:, None] + sizes)
+        own = np.maximum(np.sum(lines @ spreads * lines, axis=2), 1e-12)
+        whole = shares * own + (shares * own).T + shares * shares.T * np.sum(lines**2, axis=2) ** 2
+        half = shares * (np.log(whole / own) / 2 + np.log(shares))
+        is_used = sums[:, 0, 0] > 0
+        gains = np.where(np.triu(is_used & is_used[:, None], 1), half + half.T, np.inf)
+        kept, gone = np.unravel_index(gains.argmin(), gains.shape)
+        if gains[kept, gone] > _LEAST_GAIN:
+            return np.unique(joined[labels], return_inverse=True)[1].astype(np.int32)
+        sums[kept], sums[gone], joined[joined == gone] = sums[kept] + sums[gone], 0, kept
 
 
 def without_remnants(labels: np.ndarray, coordinates: np.ndarray) -> np.ndarray | None:

@@ -44,9 +44,7 @@ class Hyperprior(NamedTuple):
 
 
 _BETA, _GAMMA = Hyperprior(2.0, 6.0, True), Hyperprior(2.0, 2.0, False)
-# A Poisson count with an exponential rate is geometric, here with mean 10.
-_RATE = Hyperprior(1.0, 0.1, False)
-_BY_NAME = {"discount": _BETA, "concentration": _GAMMA, "mass": _GAMMA, "rate": _RATE}
+_BY_NAME = {"discount": _BETA, "concentration": _GAMMA, "mass": _GAMMA, "rate": _GAMMA}
 
 
 def hyperpriors(kind: type[Process]) -> dict[str, Hyperprior]:

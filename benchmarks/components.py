@@ -1,0 +1,132 @@
+"""How well `FiniteProcess` counts the groups in a table.
+
+    python -m benchmarks.components DATA_FOLDER [--parts counting starts steps galaxies]
+
+The folder holds galaxy.csv.
+"""
+
+import argparse
+import warnings
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.infer import MCMC, NUTS
+from scipy.spatial.distance import pdist
+
+import jaxbnp as bnp
+from benchmarks.common import markdown_table, median_and_range, paired_ratios
+
+KEY, GAP = jax.random.key(0), 8.0
+TABLES = {300: 20, 3000: 10, 30_000: 5}
+RICHARDSON_AND_GREEN = np.array([0.061, 0.128, 0.182, 0.199, 0.160, 0.109, 0.071, 0.040])
+
+
+def simulated(rows, d, groups, seed=0):
+    """Unit normals of equal weight, of which the nearest two are `GAP` apart."""
+    rng = np.random.default_rng(seed)
+    centres = rng.normal(size=(groups, d)) if d > 1 else np.arange(groups)[:, None]
+    return rng.normal(centres[rng.integers(groups, size=rows)] * GAP / pdist(centres).min())
+
+
+def fit(x, prior=bnp.FiniteProcess, draws=700):
+    return bnp.mixture.fit(KEY, x, prior, chains=1, warmup=300, draws=draws, progress=False)
+
+
+def counting(_):
+    def cell(rows, d):
+        modes, chances = [], []
+        for seed in range(TABLES[rows]):
+            groups = 2 + seed % 5
+            result = fit(simulated(rows, d, groups, seed), draws=3000 if rows < 1000 else 700)
+            drawn = result.traces["num_components"].ravel()
+            modes.append(np.bincount(drawn).argmax() == groups)
+            chances.append(np.mean(drawn == groups))
+        jax.clear_caches()
+        return f"{sum(modes)} of {len(modes)}", f"{np.mean(chances):.2f}", f"{min(chances):.2f}"
+
+    rows = ((rows, d, *cell(rows, d)) for rows in TABLES for d in (1, 2, 10))
+    markdown_table("Rows|Columns|The mode is right|Its mean chance|The least", rows)
+
+
+def normal(atom, y):
+    return dist.Normal(atom["mean"], atom["deviation"]).log_prob(y)
+
+
+def starts(_):
+    """Three groups under `Gibbs`, from one cluster and from fifty slices."""
+    base = {"mean": dist.Normal(8.0, 10.0), "deviation": dist.LogNormal(0.0, 1.0)}
+    prior, gibbs = bnp.FiniteProcess(1.0, base=base), bnp.mixture.Gibbs(normal, 64)
+
+    @jax.jit
+    def chance_of_three(y, labels):
+        def step(state, key):
+            state = gibbs.step(key, state, prior, y)[0]
+            return state, prior.num_components_pmf(state.counts, 3)[3]
+
+        first = gibbs.init(KEY, prior, y, labels=labels)
+        return jax.lax.scan(step, first, jax.random.split(KEY, 4000))[1][2000:].mean()
+
+    def row(rows):
+        y = simulated(rows, 1, 3)[:, 0]
+        ranks = y.argsort().argsort()
+        return rows, *(f"{chance_of_three(y, ranks * k // rows):.2f}" for k in (1, 50))
+
+    markdown_table("Rows|P(3), from one cluster|From fifty", map(row, TABLES))
+
+
+def steps(_):
+    def row(rows, draws):
+        x = simulated(rows, 2, 3)
+        both = (fit(x, prior, 1) for prior in (bnp.FiniteProcess, bnp.DirichletProcess))
+        ratios = paired_ratios(
+            *(partial(own.extend, KEY, draws, progress=False) for own in both), 3
+        )
+        return rows, median_and_range(ratios)
+
+    markdown_table("Rows|A step, over the Dirichlet process's", map(row, TABLES, (1500, 600, 150)))
+
+
+def galaxy_model(y, rate):
+    """Richardson and Green's, but for the prior of the number of components."""
+    low, high = y.min(), y.max()
+    beta = numpyro.sample("beta", dist.Gamma(0.2, 10 / (high - low) ** 2))
+    base = {"mean": dist.Normal((low + high) / 2, high - low), "precision": dist.Gamma(2.0, beta)}
+    with numpyro.plate("galaxies", len(y)):
+        own = bnp.numpyro.clustered("own", bnp.FiniteProcess(rate, base=base), 24)
+        numpyro.sample("y", dist.Normal(own["mean"], own["precision"] ** -0.5), obs=y)
+
+
+def galaxies(folder, rate=6.0):
+    y = np.loadtxt(folder / "galaxy.csv", skiprows=1)
+    y = np.where(np.isclose(y, 26.69), 26.96, y)
+    kernel = bnp.numpyro.ClusterGibbs(NUTS(galaxy_model))
+    mcmc = MCMC(kernel, num_warmup=2000, num_samples=200_000, thinning=5, progress_bar=False)
+    mcmc.run(KEY, jnp.asarray(y), rate)
+    prior, counts = bnp.FiniteProcess(rate), mcmc.get_samples()["own_counts"]
+    ours = (prior.num_components_pmf(counts, 10).mean(axis=0) / prior.num_components_pmf([], 10))[
+        3:
+    ]
+    theirs = RICHARDSON_AND_GREEN
+    rows = {"ClusterGibbs": ours / ours.sum(), "Richardson and Green": theirs / theirs.sum()}
+    told = ((name, *(f"{x:.3f}" for x in own)) for name, own in rows.items())
+    markdown_table("|".join(["Components", *map(str, range(3, 11))]), told)
+
+
+def main():
+    parts = {"counting": counting, "starts": starts, "steps": steps, "galaxies": galaxies}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in options.parts:
+        parts[name](options.data)
+
+
+if __name__ == "__main__":
+    main()
