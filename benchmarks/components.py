@@ -57,10 +57,15 @@ def normal(atom, y):
     return dist.Normal(atom["mean"], atom["deviation"]).log_prob(y)
 
 
+def vague():
+    numpyro.sample("mean", dist.Normal(8.0, 10.0))
+    numpyro.sample("deviation", dist.LogNormal(0.0, 1.0))
+
+
 def starts(_):
     """Three groups under `Gibbs`, from one cluster and from fifty slices."""
-    base = {"mean": dist.Normal(8.0, 10.0), "deviation": dist.LogNormal(0.0, 1.0)}
-    prior, gibbs = bnp.FiniteProcess(1.0, base=base), bnp.mixture.Gibbs(normal, 64)
+    prior = bnp.FiniteProcess(1.0, base=bnp.numpyro.joint(vague))
+    gibbs = bnp.mixture.Gibbs(normal, 64)
 
     @jax.jit
     def chance_of_three(y, labels):
@@ -95,7 +100,12 @@ def galaxy_model(y, rate):
     """Richardson and Green's, but for the prior of the number of components."""
     low, high = y.min(), y.max()
     beta = numpyro.sample("beta", dist.Gamma(0.2, 10 / (high - low) ** 2))
-    base = {"mean": dist.Normal((low + high) / 2, high - low), "precision": dist.Gamma(2.0, beta)}
+
+    @bnp.numpyro.joint
+    def base():
+        numpyro.sample("mean", dist.Normal((low + high) / 2, high - low))
+        numpyro.sample("precision", dist.Gamma(2.0, beta))
+
     with numpyro.plate("galaxies", len(y)):
         own = bnp.numpyro.clustered("own", bnp.FiniteProcess(rate, base=base), 24)
         numpyro.sample("y", dist.Normal(own["mean"], own["precision"] ** -0.5), obs=y)

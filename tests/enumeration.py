@@ -1,13 +1,14 @@
 """A mixture small enough to sum over every partition, and faults for its tests to catch."""
 
 from contextlib import contextmanager
+from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
 from checks import SIGMAS
-from scipy import stats
+from scipy import special, stats
 
 from jaxbnp.mixture.general import step
 
@@ -48,6 +49,25 @@ def eppf(discount, v):
 def pitman_yor_eppf(discount, concentration):
     total = np.prod(concentration + np.arange(1, len(Y)))
     return eppf(discount, lambda k: np.prod(concentration + discount * np.arange(1, k)) / total)
+
+
+def _grouped_chance(labels, group, theta, discount, v):
+    """Of a partition. A polynomial's coefficients sum over the tables, by their number."""
+    product = np.ones(1)
+    for cluster in set(labels):
+        stirling = abs(
+            np.poly(np.concatenate([range(n) for n in np.bincount(group[labels == cluster])]))
+        )
+        of_tables = special.poch(1 - discount, np.maximum(np.arange(len(stirling)) - 1, 0))
+        product = np.convolve(product, stirling[::-1] * of_tables)
+    k = len(set(labels))
+    terms = [product[m] * theta**m * v(m, k) for m in range(k, len(product))]
+    return sum(terms) / special.poch(theta, np.bincount(group)).prod()
+
+
+def grouped_eppf(group, theta, discount, v, partitions=PARTITIONS):
+    v = cache(v)
+    return np.array([_grouped_chance(labels, group, theta, discount, v) for labels in partitions])
 
 
 def features(labels):

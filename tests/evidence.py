@@ -67,3 +67,10 @@ def categorical(cells, categories, concentration):
             for i, cell in enumerate(cells)
         ]
     )
+
+
+def of_normal_partitions(y, partitions):
+    def of(labels):
+        return np.prod([normal(y[labels == c, None], 0.1, 4, 0.4, 0) for c in set(labels)])
+
+    return np.array(list(map(of, partitions)))

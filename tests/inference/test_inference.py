@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from checks import assert_mean
 from scipy import special, stats
 
 import jaxbnp as bnp
+from jaxbnp.inference.richness import total_species
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -97,3 +99,53 @@ def test_an_unreachable_target_gives_the_range():
         bnp.calibrate(bnp.NormalizedInverseGaussianProcess, 50, 3)
     with pytest.raises(ValueError, match=r"std must be between 2\.\d+ and 18\.9"):
         bnp.calibrate(bnp.PitmanYorProcess, 50, 10, 1.0)
+
+
+def test_the_total_of_species_is_covered_or_said_to_be_unbounded():
+    rng, trials = np.random.default_rng(0), 150
+    found = np.array(
+        [
+            total_species(counts[counts > 0], 0.8)
+            for counts in rng.multinomial(1500, rng.dirichlet(np.ones(400), trials))
+        ]
+    )
+    assert_mean((found[:, 1] <= 400) & (found[:, 2] >= 400), 0.8, rejects=-0.3)
+    with pytest.warns(UserWarning, match="at least 7 species, but cannot bound"):
+        assert total_species(np.array([100, 1, 1, 1, 1, 1]), 0.95) == (np.inf, 7, np.inf)
+    with pytest.raises(ValueError, match="DirichletProcess has infinitely many species"):
+        bnp.fit(bnp.DirichletProcess, COUNTS).total_species()
+
+
+@pytest.mark.slow
+def test_the_finite_process_is_fitted_and_calibrated():
+    counts = np.random.default_rng(0).negative_binomial(1, 0.2, 100)
+    fit = bnp.fit(bnp.FiniteProcess, counts)
+    best = np.array(list(fit.process.parameters.values()))
+    nearby = best * (1 + 0.01 * np.vstack([np.eye(2), -np.eye(2)]))
+    assert bnp.FiniteProcess(*nearby.T).log_eppf(counts).max() < fit.log_likelihood
+    assert fit.total_species().estimate == pytest.approx(fit.process.rate, rel=0.05)
+    assert isinstance(bnp.fit(bnp.FiniteProcess, [100, *[1] * 5]).process, bnp.DirichletProcess)
+    prior = bnp.calibrate(bnp.FiniteProcess, 50, 10, concentration=0.25)
+    assert (prior.concentration, prior.expected_num_clusters(50)) == pytest.approx((0.25, 10))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [bnp.DirichletProcess, bnp.PitmanYorProcess])
+def test_an_uncertain_forecast_against_importance_sampling(kind):
+    rng, size, (n, k), m = np.random.default_rng(0), 400_000, (sum(COUNTS), len(COUNTS)), 1000
+    alpha = rng.random(size) * (kind is bnp.PitmanYorProcess)
+    theta = np.exp(rng.uniform(-6, 6, size)) - alpha
+    chances = special.poch(1 - alpha[:, None], np.subtract(COUNTS, 1)).prod(axis=1)
+    chances *= np.prod(theta[:, None] + alpha[:, None] * np.arange(1, k), axis=1)
+    chances /= special.poch(theta + 1, n - 1)
+    chosen, new = rng.choice(size, 20_000, p=chances / chances.sum()), np.zeros(20_000)
+    for seated in range(n, n + m):
+        odds = theta[chosen] + (k + new) * alpha[chosen]
+        new += rng.random(new.size) < odds / (theta[chosen] + seated)
+    fit = bnp.fit(kind, COUNTS)
+    uncertain, known = (fit.new_species(m, 0.8, uncertain=x) for x in (True, False))
+    assert uncertain.mean == pytest.approx(new.mean(), rel=0.03)
+    # Each of the 55 sets of parameters holds 0.018 of the chance.
+    for end, level in ((uncertain.lower, 0.1), (uncertain.upper, 0.9)):
+        assert np.mean(new < end) - 0.018 < level < np.mean(new <= end) + 0.018
+    assert np.mean((new >= known.lower) & (new <= known.upper)) < 0.7

@@ -23,6 +23,9 @@ target_of = calls.target_of
 
 def prior_chances(prior):
     discount = float(prior.discount)
+    if hasattr(prior, "rate"):
+        rate = float(prior.rate)
+        return exact.eppf(discount, lambda k: float(oracles.finite_v(rate, -discount, len(Y), k)))
     if hasattr(prior, "mass"):
         v = partial(oracles.generalized_gamma_v, discount, float(prior.mass), len(Y))
         return exact.eppf(discount, v)
@@ -42,6 +45,7 @@ def agrees(labels, prior):
         (bnp.PitmanYorProcess, [(0.9, 1.0), (0.6, -0.4)], False),
         (bnp.NormalizedInverseGaussianProcess, [(1.0,)], False),
         (bnp.NormalizedGeneralizedGammaProcess, [(0.9, 0.2), (0.4, 2.0)], True),
+        (bnp.FiniteProcess, [(8.0, 0.3), (3.0, 2.0)], False),
     ],
 )
 def test_the_kernel_against_enumeration(key, kind, settings, x64):

@@ -43,29 +43,12 @@ def pitman_yor_v(discount, concentration):
     )
 
 
-def chance(labels, group, theta, discount, v):
-    """Of a partition. A polynomial's coefficients sum over the tables, by their number."""
-    product = np.ones(1)
-    for cluster in set(labels):
-        stirling = abs(
-            np.poly(np.concatenate([range(n) for n in np.bincount(group[labels == cluster])]))
-        )
-        of_tables = special.poch(1 - discount, np.maximum(np.arange(len(stirling)) - 1, 0))
-        product = np.convolve(product, stirling[::-1] * of_tables)
-    k = len(set(labels))
-    terms = [product[m] * theta**m * v(m, k) for m in range(k, len(product))]
-    return sum(terms) / special.poch(theta, np.bincount(group)).prod()
-
-
 def chances(theta, discount, v, group=GROUP, partitions=exact.PARTITIONS):
-    return np.array([chance(labels, group, theta, discount, cache(v)) for labels in partitions])
+    return exact.grouped_eppf(group, theta, discount, v, partitions)
 
 
 def normal_evidence(y, partitions=exact.PARTITIONS):
-    def of(labels):
-        return np.prod([evidence.normal(y[labels == c, None], 0.1, 4, 0.4, 0) for c in set(labels)])
-
-    return np.array(list(map(of, partitions)))
+    return evidence.of_normal_partitions(y, partitions)
 
 
 def agrees(labels, weights):
