@@ -22,12 +22,48 @@ copybutton_exclude = ".gp, .go"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 toc_object_entries_show_parents = "hide"
 
-SUBMODULES = "mixture numpyro sklearn simulate plot special variates distributions bijectors"
-MODULES = ["jaxbnp", *(f"jaxbnp.{name}" for name in SUBMODULES.split())]
+# Each page's title, and its exports under their headings.
+PAGES = {
+    "jaxbnp": (
+        "Priors and their draws",
+        {
+            "Choose a prior": "DirichletProcess PitmanYorProcess FiniteProcess StableProcess "
+            "NormalizedInverseGaussianProcess NormalizedGeneralizedGammaProcess calibrate",
+            "Draw from it": "Process RandomMeasure Weights",
+            "Choose how atoms are drawn": "FergusonKlass StickBreaking OrderedQuantiles "
+            "StableSeries RankedProduct Method TruncationWarning",
+            "Learn from ties and counts": "Posterior fit Fit counts_from_frequencies",
+        },
+    ),
+    "jaxbnp.simulate": ("Long simulations", {"": "summarize values load Summary SavedRun"}),
+    "jaxbnp.mixture": (
+        "Mixtures",
+        {
+            "Fit a table, and ask it": "fit Result Given load MixingWarning",
+            "Say what a cluster is": "Normal Poisson Categorical LinearRegression Product Custom "
+            "Censored",
+            "Run the kernel yourself": "Gibbs State GroupedState Info",
+        },
+    ),
+    "jaxbnp.numpyro": ("In NumPyro", {"": "clustered ClusterGibbs joint measure weights"}),
+    "jaxbnp.sklearn": ("In scikit-learn", {"": "Mixture"}),
+    "jaxbnp.plot": (
+        "Pictures",
+        {
+            "Of a prior, or of counts": "paths cdf_band num_clusters discovery_curve",
+            "Of a mixture": "density clusters conditional group_densities cluster_count "
+            "co_clustering traces",
+        },
+    ),
+    "jaxbnp.distributions": ("TFP distributions", {}),
+    "jaxbnp.bijectors": ("TFP bijectors", {}),
+    "jaxbnp.variates": ("Random variables", {}),
+    "jaxbnp.special": ("Special functions", {}),
+}
 # The architecture page covers these, which serve those who extend the library.
 FOR_EXTENDING = (
     "base_measure, build, checked_method, construction, constructions, domains, draw_labels, "
-    "draw_log_masses, fixed_atoms, from_observations, masked_parameters, method_for_drawing, "
+    "draw_log_masses, fixed_atoms, from_observations, held, masked_parameters, method_for_drawing, "
     "model, partition_law, parts, tree_flatten_with_keys, tree_unflatten, unseen, "
     "unseen_constructions, with_parameters"
 )
@@ -77,10 +113,15 @@ def entry(name, export):
 def write_api_pages(app):
     folder = Path(app.srcdir) / "api"
     folder.mkdir(exist_ok=True)
-    for name in MODULES:
-        entries = [entry(*pair) for pair in exports(importlib.import_module(name)).items()]
-        head = f"{name}\n{'=' * len(name)}\n\n.. automodule:: {name}\n"
-        (folder / f"{name}.rst").write_text("\n".join([head, *entries]))
+    for name, (title, sections) in PAGES.items():
+        left = exports(importlib.import_module(name))
+        parts = [f"{title}\n{'=' * len(title)}\n\n``{name}``\n\n.. automodule:: {name}\n"]
+        for heading, names in (sections or {"": " ".join(left)}).items():
+            parts.append(f"{heading}\n{'-' * len(heading)}\n")
+            parts += [entry(own, left.pop(own)) for own in names.split()]
+        if left:
+            logging.getLogger(__name__).warning("%s have no place on their page", list(left))
+        (folder / f"{name}.rst").write_text("\n".join(parts))
 
 
 def keep_bars(app, what, name, export, options, lines):

@@ -17,8 +17,9 @@ class Method:
 
     Example:
         >>> import jaxbnp as bnp
-        >>> isinstance(bnp.StickBreaking(10), bnp.Method), bnp.RankedProduct(10, 20).size
-        (True, 200)
+        >>> methods = bnp.FergusonKlass(10), bnp.StickBreaking(10), bnp.OrderedQuantiles(10)
+        >>> print(*(f"{bnp.DirichletProcess(10.0).variance_ratio(x):.1f}" for x in methods))
+        0.9 0.8 2.0
     """
 
     n: int

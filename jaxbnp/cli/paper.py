@@ -1,6 +1,7 @@
 """`jaxbnp paper`."""
 
 import importlib
+import textwrap
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated
@@ -13,6 +14,7 @@ from jaxbnp.cli.options import Force, Seed
 from jaxbnp.cli.output import check_writable, say, show_table, write_csv, write_figure
 from jaxbnp.paper import tables
 from jaxbnp.paper.tables import Row
+from jaxbnp.paper.verdict import verdict
 
 _TABLES = ("table1", "table2", "table3", "inverse_gaussian")
 _FIGURES = (1, 2, 3, 4)
@@ -73,17 +75,21 @@ def paper(
         check_writable(out / name, force)
     keys = jax.random.split(jax.random.key(seed), 7)
 
-    def report(name: str, title: str, rows: list[Row]) -> None:
+    def report(name: str, title: str, rows: list[Row]) -> list[Row]:
         write_csv(out / f"{name}.csv", list(rows[0]), (row.values() for row in rows))
         if any(":" in column for column in rows[0]):
             _show_comparison(title, rows)
         else:
             _show(title, rows, {c: c for c in rows[0] if not c.endswith(" se")})
+        return rows
 
     try:
         from jaxbnp.paper.figures import figure
 
-        numbers, outcome = list(_FIGURES), f"Wrote the tables and figures to {out}"
+        numbers, outcome = (
+            list(_FIGURES),
+            f"Wrote the CSV files and figure1.png to figure4.png in {out}",
+        )
     except ImportError as error:
         numbers, outcome = [], f"Wrote the tables to {out}, but no figures: {error}"
     importlib.import_module(
@@ -96,13 +102,16 @@ def paper(
         comparison = background.submit(tables.inverse_gaussian, keys[0])
         figures = [(n, background.submit(figure, n, keys[2 + n], quick)) for n in numbers]
         atoms = "2,000 atoms here, 50,000 in the paper" if quick else "50,000 atoms"
-        report("table1", "Table 1: Pr(stick i + 1 < stick i), Pitman-Yor", tables.table_1())
-        report("table2", "Table 2: the same for inverse-Gaussian sticks", tables.table_2(keys[1]))
-        report("table3", f"Table 3 ({atoms})", tables.table_3(keys[2], quick))
-        say("The paper's formula for the true deviation leaves out the factor H(1 - H).\n")
+        first = report("table1", "Table 1: Pr(stick i + 1 < stick i), Pitman-Yor", tables.table_1())
+        second = report(
+            "table2", "Table 2: the same for inverse-Gaussian sticks", tables.table_2(keys[1])
+        )
+        third = report("table3", f"Table 3 ({atoms})", tables.table_3(keys[2], quick))
         report("inverse_gaussian", "Inverse-Gaussian (50 atoms)", comparison.result())
         for number, drawing in track(figures, "Figures"):
             write_figure(out / f"figure{number}.png", drawing.result())
     finally:
         background.shutdown(cancel_futures=True)
+    for sentence in verdict(first, second, third):
+        say(textwrap.fill(sentence, 79, subsequent_indent="  "))
     say(outcome)

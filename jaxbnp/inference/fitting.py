@@ -142,6 +142,7 @@ def _new_probability(law: PartitionLaw, counts: Array) -> Array:
 def fit(kind: type[Process], counts: Any) -> Fit:
     """Find the parameters of one kind of process that maximise `log_eppf(counts)`.
 
+    It takes counts of species. For a density or clusters of measurements, use `mixture.fit`.
     The search runs in float64, and the result has JAX's default dtype.
 
     Args:

@@ -188,8 +188,6 @@ def checked_findings(model: Run) -> dict[str, Findings]:
                 f"an item's {label} depends on the {name} of other items, which breaks the "
                 "plate's promise that items are independent given their atoms"
             )
-    if any(own.outside for own in found.values()) and (
-        error := jax.jit(partial(_index_errors, model))().get()
-    ):
+    if any(own.outside for own in found.values()) and (error := _index_errors(model).get()):
         warn(f"the model has {error} Number the items from 0, as pandas.factorize does")
     return found

@@ -23,10 +23,12 @@ class Process(MomentCalls, TieCalls, LatentCalls):
         *parameters: One array for each entry of the class's `domains`.
 
     Example:
-        >>> import jaxbnp as bnp
-        >>> prior = bnp.PitmanYorProcess(0.5, [1.0, 10.0])
-        >>> isinstance(prior, bnp.Process), prior.batch_shape
-        (True, (2,))
+        >>> import jax, jaxbnp as bnp
+        >>> priors = bnp.PitmanYorProcess(0.5, [1.0, 10.0])
+        >>> priors.sample_partition(jax.random.key(0), 100, 5).shape
+        (5, 2, 100)
+        >>> print(*(f"{mean:.0f}" for mean in priors.expected_num_clusters(100)))
+        21 47
     """
 
     def sample_masses(self, key: Array, base_masses: ArrayLike, shape: ShapeLike = ()) -> Array:

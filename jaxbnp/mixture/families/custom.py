@@ -42,11 +42,15 @@ class Custom(Family):
         sample: From `(key, atom)` to a datum. Only the result's `sample` needs it.
 
     Example:
-        >>> import jaxbnp as bnp, numpyro.distributions as dist
-        >>> def log_likelihood(rate, time):
-        ...     return dist.Exponential(rate).log_prob(time)
-        >>> bnp.mixture.Custom(log_likelihood, dist.Gamma(1.0, 1.0)).sample is None
-        True
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> rng, key = np.random.default_rng(0), jax.random.key(0)
+        >>> import numpyro.distributions as dist
+        >>> def log_likelihood(rate, wait):
+        ...     return dist.Exponential(rate).log_prob(wait)
+        >>> family = bnp.mixture.Custom(log_likelihood, dist.LogNormal(0.0, 4.0))
+        >>> waits = rng.exponential(np.repeat([0.01, 100], [40, 20]))
+        >>> bnp.mixture.fit(key, waits, family=family).predict([0.01, 100.0]).tolist()
+        [0, 1]
     """
 
     log_likelihood: Callable[..., Any]

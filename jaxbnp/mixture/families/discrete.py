@@ -28,9 +28,12 @@ class Poisson(ConjugateFamily):
         rate: Likewise. By default it gives the base the column's mean.
 
     Example:
-        >>> import jaxbnp as bnp
-        >>> bnp.mixture.Poisson(shape=2.0, rate=0.1)
-        Poisson(shape=2.0, rate=0.1)
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> rng, key = np.random.default_rng(0), jax.random.key(0)
+        >>> visits = rng.poisson(np.repeat([1, 30], [40, 20]))
+        >>> result = bnp.mixture.fit(key, visits, family=bnp.mixture.Poisson())
+        >>> result.predict([0, 28]).tolist()
+        [0, 1]
     """
 
     shape: Any = None
@@ -108,9 +111,12 @@ class Categorical(ConjugateFamily):
         concentration: The base's weight on each category: a number, or one for each column.
 
     Example:
-        >>> import jaxbnp as bnp
-        >>> bnp.mixture.Categorical()
-        Categorical(concentration=0.5)
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> rng, key = np.random.default_rng(0), jax.random.key(0)
+        >>> says_yes = rng.random((60, 8)) < np.repeat([0.05, 0.95], [40, 20])[:, None]
+        >>> result = bnp.mixture.fit(key, says_yes, family=bnp.mixture.Categorical())
+        >>> np.bincount(result.labels).tolist()
+        [40, 20]
     """
 
     concentration: Any = 0.5

@@ -69,9 +69,12 @@ class Normal(ConjugateFamily):
             repeated values, unless `scale` is given. 0 takes the values as exact.
 
     Example:
-        >>> import jaxbnp as bnp
-        >>> bnp.mixture.Normal(bounds=(0, 100), resolution=1).covariance
-        'full'
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> rng, key = np.random.default_rng(0), jax.random.key(0)
+        >>> percent = 100 * rng.beta(1, 4, 60)
+        >>> result = bnp.mixture.fit(key, percent, family=bnp.mixture.Normal(bounds=(0, 100)))
+        >>> (result.density([-1.0, 1.0]).mean > 0).tolist()
+        [False, True]
     """
 
     mean: Any = None

@@ -20,10 +20,13 @@ class Product(ConjugateFamily):
         families: From a column's name or number, or a tuple of them, to its family.
 
     Example:
-        >>> import jaxbnp as bnp
-        >>> m = bnp.mixture
-        >>> len(m.Product({("height", "weight"): m.Normal(), "visits": m.Poisson()}).families)
-        2
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> rng, key = np.random.default_rng(0), jax.random.key(0)
+        >>> ages = rng.normal(np.repeat([30, 70], [40, 20]), 3)
+        >>> family = bnp.mixture.Product({"age": bnp.mixture.Normal(), "n": bnp.mixture.Poisson()})
+        >>> result = bnp.mixture.fit(key, {"age": ages, "n": rng.poisson(ages / 9)}, family=family)
+        >>> np.bincount(result.labels).tolist()
+        [40, 20]
     """
 
     families: Mapping[Any, Any] = field(default_factory=dict)

@@ -43,9 +43,13 @@ class LinearRegression(ConjugateFamily):
         scale: In the response's units, squared.
 
     Example:
-        >>> import jaxbnp as bnp
-        >>> bnp.mixture.LinearRegression("wage", ["age", "schooling"]).response
-        'wage'
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> rng, key = np.random.default_rng(0), jax.random.key(0)
+        >>> dose, slope = rng.uniform(1, 3, 60), np.repeat([2, -2], [40, 20])
+        >>> table = {"dose": dose, "effect": rng.normal(slope * dose, 0.2)}
+        >>> result = bnp.mixture.fit(key, table, family=bnp.mixture.LinearRegression("effect"))
+        >>> np.bincount(result.labels).tolist()
+        [40, 20]
     """
 
     response: Hashable | None = None

@@ -17,9 +17,12 @@ class MixingWarning(UserWarning):
         message: As for any warning.
 
     Example:
-        >>> import warnings, jaxbnp as bnp
-        >>> with warnings.catch_warnings():
-        ...     warnings.simplefilter("error", bnp.mixture.MixingWarning)
+        >>> import warnings, jax, jaxbnp as bnp, numpy as np
+        >>> y = np.repeat([0, 0, 20], 30) + np.random.default_rng(0).normal(size=90)
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     result = bnp.mixture.fit(jax.random.key(0), y, draws=10)
+        >>> print(str(caught[0].message).split(":")[0])
+        the chains have not mixed
     """
 
 

@@ -25,9 +25,12 @@ class Censored:
         right: The upper ends.
 
     Example:
-        >>> import jaxbnp as bnp
-        >>> len(bnp.mixture.Censored(left=[2.0, 1.5, None], right=[2.0, None, 0.4]))
-        3
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> rng, key = np.random.default_rng(0), jax.random.key(0)
+        >>> lives = rng.normal(10, 2, 90)  # The study ends at 11, and some outlive it.
+        >>> seen = bnp.mixture.Censored(np.minimum(lives, 11), np.where(lives < 11, lives, np.inf))
+        >>> print(f"{bnp.mixture.fit(key, seen).given().quantile(0, [0.5])[0, 0]:.0f}")
+        10
     """
 
     left: Any
