@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxbnp._support.checks import is_traced
 from jaxbnp._support.polynomial import polynomial
 from jaxbnp._xla import loops
 from jaxbnp._xla.logs import log, log1p
@@ -49,6 +51,8 @@ class PitmanYorPartitions(PartitionLaw):
     def draw_log_mass(self, noise: KeyNoise, n: Array, k: Array) -> Array:
         """ω is α Gamma(θ / α + k), which tends to θ with α."""
         odds = self.concentration + k * self.discount
+        if not is_traced(self.discount) and not np.any(np.asarray(self.discount)):
+            return log(odds)
         shape = jnp.minimum(odds / self.discount, 1e18)
         return log(odds / shape) + noise.log_gamma(shape, 1).reshape(())
 

@@ -15,7 +15,7 @@ from jaxbnp.variates.poisson import draw_poisson
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
 
-pytestmark = pytest.mark.usefixtures("older_emitters")
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 # The last has two modes of like mass, at 3 atoms and at 171.
 PARTITIONS = [
@@ -93,7 +93,7 @@ def test_derivatives_of_the_partition_chance(rate, gamma, counts):
     np.testing.assert_allclose(jax.jacrev(jax.grad(ours))(point)[0, 1], theirs(1, 1), rtol=1e-8)
 
 
-@pytest.mark.slow_after(2)
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("method", [bnp.FergusonKlass(40), bnp.StickBreaking(40)])
 @pytest.mark.parametrize(("rate", "gamma"), [(45.0, 0.5), (0.7, 3.0), (300.0, 2.0)])
 def test_paths_against_the_definition(key, dtype, method, rate, gamma):
@@ -112,7 +112,7 @@ def test_paths_against_the_definition(key, dtype, method, rate, gamma):
         assert_same_law(drawn.residual, true[:, 40:].sum(axis=1), 0.05 if rate > 100 else 1)
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "gamma"), [(4.0, 0.5), (0.01, 1.0), (1e5, 0.2)])
 def test_exact_masses_and_observations(key, dtype, rate, gamma):
     prior = bnp.FiniteProcess(rate, gamma)
@@ -142,7 +142,7 @@ def test_stirling_numbers_at_a_negative_discount(gamma, n, k):
     np.testing.assert_allclose(found, _by_recursion(-gamma, n + k * gamma, 1001), atol=1e-7)
 
 
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, bnp.FergusonKlass(24), bnp.StickBreaking(24)])
 def test_the_posterior_against_the_definition(key, dtype, method):
     posterior = bnp.FiniteProcess(5.0, 0.7).posterior([0.1, 0.6, 0.9], [4, 2, 1])

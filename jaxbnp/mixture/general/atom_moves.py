@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxbnp._xla import loops
 from jaxbnp.mixture.general import laplace
 from jaxbnp.mixture.general.laplace import Scattered
-from jaxbnp.mixture.general.target import Groups, Target, difference, totals
-from jaxbnp.mixture.state import State, choose
+from jaxbnp.mixture.general.target import Groups, Target, difference, gain_between, totals
+from jaxbnp.mixture.state import State, choose, take
 from jaxbnp.variates.stream import Stream
 
 _MOST_SHRINKS = 60
@@ -25,17 +25,19 @@ def _newton(stream: Stream, target: Target, points: Array, groups: Groups, sprea
     way, octave, accept = stream.uniform((3, len(points)))
     fresh = jnp.minimum(jnp.exp(5 * way - 2.5), 1)
 
-    def proposal(points: Array) -> Scattered:
-        normal = laplace.approximate(target, points, groups, spread)
-        centre = normal.centre + jnp.sqrt(1 - fresh**2)[:, None] * (points - normal.centre)
-        return Scattered.mostly(normal._replace(centre=centre).scaled(fresh), 0.9)
+    def go(here: Array, is_back: Array) -> tuple[Array, tuple[Any, ...]]:
+        """There and back in a loop, which compiles the approximation once."""
+        normal = laplace.approximate(target, here, groups, spread)
+        centre = normal.centre + jnp.sqrt(1 - fresh**2)[:, None] * (here - normal.centre)
+        proposal = Scattered.mostly(normal._replace(centre=centre).scaled(fresh), 0.9)
+        there = jnp.where(is_back, points, proposal.draw(octave, stream.normal(points.shape)))
+        of_here = target.terms(here, groups.of_item), target.space.resolved(here)
+        return there, (there, proposal.log_density(there), *of_here)
 
-    forward = proposal(points)
-    new = forward.draw(octave, stream.normal(points.shape))
-    gain = target.gain(new, target.terms(points, groups.of_item), groups)
-    correction = proposal(new).log_density(points) - forward.log_density(new)
-    resolved = (target.space.resolved(points) & target.space.resolved(new)).all(axis=1)
-    return choose(resolved & (jnp.log(accept) < gain + correction), new, points)
+    (new, _), logs, terms, resolved = loops.scan(go, points, jnp.array([False, True]))[1]
+    gain = gain_between(take(terms, 0), take(terms, 1), groups)
+    moves = resolved.all(axis=(0, 2)) & (jnp.log(accept) < gain + logs[1] - logs[0])
+    return choose(moves, new, points)
 
 
 def _slice(stream: Stream, target: Target, points: Array, state: State, direction: Array) -> Array:
@@ -70,7 +72,8 @@ def _slice(stream: Stream, target: Target, points: Array, state: State, directio
 
 def _within_support(stream: Stream, target: Target, state: State, draws: Any) -> Any:
     space, groups = target.space, Groups(state.labels)
-    given, others = (jax.vmap(space.to_point)(atoms) for atoms in (state.atoms, draws))
+    every = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), state.atoms, draws)
+    given, others = jnp.split(jax.vmap(space.to_point)(every), [len(state.counts)])
     points, spread, slices = given, space.spread(others), jnp.int32(space.size)
     if space.size > 1 and target.is_smooth:
         points = _newton(stream, target, points, groups, spread)

@@ -84,7 +84,7 @@ class Space:
         earlier: dict[int, Array] = {}
         for leaf in adapter.site_order():
             discrete.append(
-                not self.base.is_default and has_atoms(adapter.conditional(leaf, earlier))
+                not self.base.is_default and has_atoms(self._conditional(leaf, earlier))
             )
             if not discrete[-1]:
                 self.free_shapes[leaf] = self._onto(leaf, earlier).inverse(leaves[leaf]).shape
@@ -102,7 +102,13 @@ class Space:
     def _onto(self, leaf: int, earlier: dict[int, Array]) -> _Onto:
         if self.base.is_default:
             return _ONTO_UNIT
-        return _onto_support(self.base.adapter.conditional(leaf, earlier))
+        return _onto_support(self._conditional(leaf, earlier))
+
+    def _conditional(self, leaf: int, earlier: dict[int, Array]) -> Any:
+        """The other leaves get values too, or else each use would trace their samplers."""
+        atom = self.base.atom
+        ones = dict(enumerate(map(jnp.ones, atom.shapes, atom.dtypes)))
+        return self.base.adapter.conditional(leaf, ones | earlier)
 
     def draw(self, stream: Stream, count: int) -> Any:
         return self.base.sample(stream, (), count)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.nn import log_sigmoid, sigmoid
 from jax.scipy.stats import logistic, norm
 
+from jaxbnp._xla import loops
 from jaxbnp._xla.blocks import on_cpu
 from jaxbnp.mixture.general import laplace
 from jaxbnp.mixture.general.laplace import Normal, Scattered
@@ -46,10 +47,9 @@ class _Split(NamedTuple):
     """Shaped (2, pairs, coordinates)."""
 
 
-def _draw_anchors(stream: Stream, target: Target) -> Array:
+def _draw_anchors(stream: Stream, target: Target, landmarks: Any) -> Array:
     """Most pairs like the same one of some draws of the base best. The state has no say."""
     n = target.likelihood.n
-    landmarks = target.space.draw(stream, _LANDMARKS)
 
     def nearer(best: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:
         fit = target.of_one(take(landmarks, number))
@@ -58,21 +58,20 @@ def _draw_anchors(stream: Stream, target: Target) -> Array:
     start = jnp.full(n, -jnp.inf, stream.dtype), jnp.zeros(n, jnp.int32)
     numbers = jnp.arange(_LANDMARKS, dtype=jnp.int32)
     (_, cell), _ = lax.scan(nearer, start, numbers, unroll=not on_cpu())
-    tried = jax.random.randint(stream.key(), (33, _PAIRS + 1), 0, n, jnp.int32)
+    tried = stream.below(jnp.full((33, _PAIRS + 1), n, jnp.int32))
     alike = (cell[tried[1:]] == cell[tried[:1]]) | (stream.uniform((1, _PAIRS + 1)) < 0.2)
     partner = jnp.argmax(alike & (tried[1:] != tried[:1]), axis=0, keepdims=True)
     return jnp.concatenate([tried[:1], jnp.take_along_axis(tried[1:], partner, axis=0)])
 
 
-def _draw_pairs(stream: Stream, target: Target, state: State) -> _Pairs:
-    anchors = _draw_anchors(stream, target)
+def _pairs_of(anchors: Array, state: State, dtype: Any) -> _Pairs:
     slots, usable = state.labels[anchors], (anchors[0] != anchors[1]).at[_PAIRS].set(False)
     owner, active = claim_clusters(slots, usable, len(state.counts), 3)
     owner = jnp.minimum(owner, _PAIRS)
     of_item = owner[state.labels]
     side = anchors[:, of_item] == jnp.arange(len(of_item), dtype=jnp.int32)[None]
     sizes = jax.ops.segment_sum(state.counts, owner, _PAIRS + 1)
-    return _Pairs(anchors, slots, active, of_item, side, jnp.maximum(sizes, 2).astype(stream.dtype))
+    return _Pairs(anchors, slots, active, of_item, side, jnp.maximum(sizes, 2).astype(dtype))
 
 
 def _log_parts(
@@ -105,7 +104,7 @@ class _SplitProposal(NamedTuple):
     mean: Scattered
     gap: Scattered
 
-    def draw(self, stream: Stream, target: Target) -> _Split:
+    def draw(self, stream: Stream, fresh: Array) -> _Split:
         count, size = self.mean.normal.centre.shape
         uniforms, z = stream.uniform((4, count)), stream.normal((2, count, size + 1))
         fitted = _Split(
@@ -117,20 +116,20 @@ class _SplitProposal(NamedTuple):
             self.gap.draw(uniforms[1], z[1, :, 1:]),
         )
         parted = mean[None] + jnp.stack([sigmoid(-logit), -sigmoid(logit)])[..., None] * gap[None]
-        fresh = target.draw_points(stream, 2 * count).reshape(2, count, size)
         is_fitted, is_fresh = uniforms[3] < _FITTED, uniforms[3] > 1 - _FRESH
         points = jnp.where(is_fresh[None, :, None], fresh, parted)
         points = jnp.where(is_fitted[None, :, None], fitted.points, points)
         return _Split(jnp.where(is_fitted, fitted.logit, logit), points)
 
-    def log_density(self, split: _Split, of_base: Array) -> Array:
+    def log_densities(self, split: _Split) -> list[Array]:
+        """Of a fitted split, of parted atoms, and of a logit that was not fitted."""
         fitted = norm.logpdf(split.logit, self.logit, self.logit_spread)
         fitted += self.fitted.log_density(split.points).sum(axis=0)
         vague = logistic.logpdf(split.logit, scale=1.5)
         parted = self.mean.log_density(_mean(split)) + self.gap.log_density(
             split.points[0] - split.points[1]
         )
-        return _log_mixture((_FITTED, fitted), (_PARTED, vague + parted), (_FRESH, vague + of_base))
+        return [fitted, parted, vague]
 
 
 def _log_mixture(*parts: tuple[float, Array]) -> Array:
@@ -141,19 +140,23 @@ def _fit_two(target: Target, pairs: _Pairs, point: Array, spread: Array) -> _Spl
     """EM from the one atom, whose first step fits each side to its anchor alone."""
     index, count = pairs.of_item, len(point)
 
-    def step(turn: Array, fit: tuple[Array, Normal]) -> tuple[Array, Normal]:
-        parts = _log_parts(target, pairs, _Split(fit[0], fit[1].centre))[1]
+    def step(turn: Array, fit: tuple[Array, Normal, Normal]) -> tuple[Array, Normal, Normal]:
+        """Turn -1 only finds the shape of the whole."""
+        centres = jnp.where(turn > 0, fit[1].centre, point[None])
+        parts = _log_parts(target, pairs, _Split(fit[0], centres))[1]
         first = jnp.nan_to_num(sigmoid(parts[0] - parts[1]), nan=0.5)
-        weights = jnp.where(
-            turn < _ANCHOR_STEPS, pairs.side.astype(first.dtype), jnp.stack([first, 1 - first])
-        )
+        of_anchors = (pairs.side | (turn < 0)).astype(first.dtype)
+        weights = jnp.where(turn < _ANCHOR_STEPS, of_anchors, jnp.stack([first, 1 - first]))
         sizes = jnp.maximum(jax.vmap(lambda w: totals(w, Groups(index), count))(weights), 1)
         climb = jax.vmap(lambda x, w: laplace.climb(target, x, Groups(index, w), spread))
-        return jnp.log(sizes[0] / sizes[1]), climb(fit[1].centre, weights)
+        both = climb(centres, weights)
+        return jnp.log(sizes[0] / sizes[1]), both, choose(turn < 0, take(both, 0), fit[2])
 
-    start = jnp.zeros_like(pairs.sizes), laplace.blank(jnp.stack([point, point]))
-    logit, both = lax.fori_loop(0, _SPLIT_STEPS, step, start)
-    whole = laplace.approximate(target, point, Groups(index), spread)._replace(centre=point)
+    start = jnp.zeros_like(pairs.sizes), *map(laplace.blank, (jnp.stack([point, point]), point))
+    logit, both, whole = loops.scan(
+        lambda fit, turn: (step(turn, fit), None), start, jnp.arange(-1, _SPLIT_STEPS)
+    )[0]
+    whole = whole._replace(centre=point)
     return _SplitProposal(
         logit,
         1.5 * lax.rsqrt(pairs.sizes * sigmoid(logit) * sigmoid(-logit)),
@@ -161,6 +164,36 @@ def _fit_two(target: Target, pairs: _Pairs, point: Array, spread: Array) -> _Spl
         Scattered.mostly(whole, 0.7, up_to=jnp.full_like(logit, 2)),
         Scattered.mostly(whole._replace(centre=0 * point), 0.7, up_to=4 * jnp.sqrt(pairs.sizes)),
     )
+
+
+def _propose(
+    stream: Stream, target: Target, pairs: _Pairs, now: _Split, fresh: Array, spread: Array
+) -> tuple[Array, _Split, list[Array]]:
+    """The one atom and the two; the one's log density, and then the two's `log_densities`.
+
+    A merge draws the one, and a split then the two. Each needs the other's density, so the one is
+    fitted before and after, in a loop that compiles it once.
+    """
+    splits = pairs.slots[0] == pairs.slots[1]
+
+    def draw(one: Scattered) -> tuple[Array, _Split, list[Array]]:
+        octave, kind = stream.uniform((2, len(splits)))
+        fitted = one.draw(octave, stream.normal(fresh.shape[1:]))
+        merged = choose(splits, now.points[0], choose(kind < _FRESH, fresh[0], fitted))
+        proposal = _fit_two(target, pairs, merged, spread)
+        drawn = proposal.draw(stream, fresh[1:])
+        points = jnp.where(splits[None, :, None], drawn.points, now.points)
+        split = _Split(jnp.where(splits, drawn.logit, now.logit), points)
+        return merged, split, proposal.log_densities(split)
+
+    def turn(found: Any, is_first: Array) -> tuple[Any, Array]:
+        one = _fit_one(target, pairs, found[1], spread)
+        found = loops.cond(is_first, lambda: draw(one), lambda: found)
+        return found, one.log_density(found[0])
+
+    blank = now.points[0], now, [now.logit] * 3
+    (merged, split, to_two), to_one = loops.scan(turn, blank, jnp.array([True, False]))
+    return merged, split, [to_one[1], *to_two]
 
 
 def _decide(stream: Stream, pairs: _Pairs, log_ratios: Array, used: Array) -> tuple[Array, ...]:
@@ -187,28 +220,23 @@ def split_and_merge(
 ) -> tuple[State, Array, Array, Any]:
     """The new state; the number of moves accepted; whether the capacity was reached; and any shared
     measure's jumps, in their new slots."""
-    space, pairs = target.space, _draw_pairs(stream, target, state)
-    index, count, capacity = pairs.of_item, _PAIRS + 1, len(state.counts)
-    splits, spread = pairs.slots[0] == pairs.slots[1], space.spread(target.draw_points(stream, 16))
-    points = jax.vmap(space.to_point)(state.atoms)[pairs.slots]
+    space, count, capacity = target.space, _PAIRS + 1, len(state.counts)
+    # All of the base's draws at once, since its sampler may be long to compile.
+    drawn = space.draw(stream, _LANDMARKS + 3 * count)
+    pairs = _pairs_of(_draw_anchors(stream, target, drawn), state, stream.dtype)
+    every = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), state.atoms, drawn)
+    points, landmarks, fresh = jnp.split(
+        jax.vmap(space.to_point)(every), [capacity, capacity + _LANDMARKS]
+    )
+    index, splits, points = pairs.of_item, pairs.slots[0] == pairs.slots[1], points[pairs.slots]
     shapes = state.counts[pairs.slots].astype(stream.dtype) - discount
     log_jumps = (
         shared.log_jumps[pairs.slots] if shared else draw_log_gamma(stream, shapes, shapes.shape)
     )
     now = _Split(log_jumps[0] - log_jumps[1], points)
 
-    # A merge draws the one atom, and a split then the two. Each needs the other's density.
-    octave, kind = stream.uniform((2, count))
-    merged = _fit_one(target, pairs, now, spread).draw(octave, stream.normal(points.shape[1:]))
-    merged = choose(
-        splits, points[0], choose(kind < _FRESH, target.draw_points(stream, count), merged)
-    )
-    proposal = _fit_two(target, pairs, merged, spread)
-    drawn = proposal.draw(stream, target)
-    split = _Split(
-        jnp.where(splits, drawn.logit, now.logit),
-        jnp.where(splits[None, :, None], drawn.points, points),
-    )
+    given = pairs, now, fresh.reshape(3, count, -1), space.spread(landmarks)
+    merged, split, log_proposals = _propose(stream, target, *given)
 
     parting = shared and Parting.draw(stream, shared, pairs.slots, index, split.logit)
     was_second = state.labels == pairs.slots[1, index]
@@ -222,11 +250,14 @@ def split_and_merge(
     else:
         of_partition = log_partition_ratio(discount, pairs.sizes, split.logit)
     of_items = totals(difference(jnp.logaddexp(*parts), whole), Groups(index), count)
-    to_one = _fit_one(target, pairs, split, spread).log_density(merged)
+    to_one, fitted, parted, vague = log_proposals
+    to_two = _log_mixture(
+        (_FITTED, fitted), (_PARTED, vague + parted), (_FRESH, vague + base_of_two)
+    )
     log_ratios = (
         of_partition
         + of_items
-        + (base_of_two - proposal.log_density(split, base_of_two))
+        + (base_of_two - to_two)
         - (base_of_one - _log_mixture((1 - _FRESH, to_one), (_FRESH, base_of_one)))
     )
     resolved = jax.vmap(space.resolved)(jnp.stack([merged, *split.points])).all(axis=(0, 2))
@@ -234,14 +265,12 @@ def split_and_merge(
     accepted, slots, full = _decide(stream, pairs, log_ratios + log_odds, state.counts > 0)
 
     moved = jnp.where(second, slots[index], pairs.slots[0, index])
-    of_slots, jumps = (state.atoms, shared and shared.log_jumps), [None, None]
-    if parting:
-        jumps = list(jnp.where(splits[None], parting.log_jumps, parting.log_whole[None]))
-    for slot, point, jump, writes in (
-        (pairs.slots[0], choose(splits, split.points[0], merged), jumps[0], accepted),
-        (slots, split.points[1], jumps[1], accepted & splits),
-    ):
-        new = jax.vmap(space.to_atom)(point)[0], jump
-        of_slots = put(of_slots, jnp.where(writes, slot, capacity), new)
+    written = jnp.stack([choose(splits, split.points[0], merged), split.points[1]])
+    jumps = parting and jnp.where(splits[None], parting.log_jumps, parting.log_whole[None])
+    places = jnp.where(
+        jnp.stack([accepted, accepted & splits]), jnp.stack([pairs.slots[0], slots]), capacity
+    )
+    new = jax.vmap(jax.vmap(space.to_atom))(written)[0], jumps
+    of_slots = put((state.atoms, shared and shared.log_jumps), places, new)
     state = packed(jnp.where(accepted[index], moved, state.labels), of_slots, state.steps)
     return state._replace(atoms=state.atoms[0]), accepted.sum(dtype=jnp.int32), full, state.atoms[1]

@@ -12,7 +12,6 @@ from jax import Array
 from jaxbnp._xla.derivative import constant
 from jaxbnp.mixture.general.space import Space
 from jaxbnp.mixture.state import take
-from jaxbnp.variates.stream import Stream
 
 
 class Likelihood(NamedTuple):
@@ -66,16 +65,16 @@ class Target:
         return of_base, self.of_items(atoms if self.is_smooth else constant(atoms), index)
 
     def gain(self, points: Array, before: tuple[Array, Array], groups: Groups) -> Array:
-        """How far each group's log target lies above that of the terms `before`; never NaN.
+        return gain_between(before, self.terms(points, groups.of_item), groups)
 
-        It adds differences, since in float32 a large cluster's total has no digits to spare.
-        """
-        of_base, of_items = self.terms(points, groups.of_item)
-        gain = of_base - before[0] + totals(difference(of_items, before[1]), groups, len(points))
-        return jnp.where(gain == gain, gain, -jnp.inf)
 
-    def draw_points(self, stream: Stream, count: int) -> Array:
-        return jax.vmap(self.space.to_point)(self.space.draw(stream, count))
+def gain_between(before: tuple[Array, Array], after: tuple[Array, Array], groups: Groups) -> Array:
+    """How far each group's log target rises from some terms to others; never NaN.
+
+    It adds differences, since in float32 a large cluster's total has no digits to spare.
+    """
+    gain = after[0] - before[0] + totals(difference(after[1], before[1]), groups, len(after[0]))
+    return jnp.where(gain == gain, gain, -jnp.inf)
 
 
 def difference(new: Array, old: Array) -> Array:
