@@ -1,6 +1,9 @@
 """Timing and printing that the benchmarks share."""
 
+import argparse
 import time
+import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -61,3 +64,14 @@ def mixing(draws):
     from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
     return float(np.min(effective_sample_size(draws))), float(np.max(split_gelman_rubin(draws)))
+
+
+def run_parts(description, parts):
+    """The command line of a benchmark whose parts each take the folder of data."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in options.parts:
+        parts[name](options.data)

@@ -5,10 +5,7 @@
 The folder holds galaxy.csv.
 """
 
-import argparse
-import warnings
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +16,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy.spatial.distance import pdist
 
 import jaxbnp as bnp
-from benchmarks.common import markdown_table, median_and_range, paired_ratios
+from benchmarks.common import markdown_table, median_and_range, paired_ratios, run_parts
 
 KEY, GAP = jax.random.key(0), 8.0
 TABLES = {300: 20, 3000: 10, 30_000: 5}
@@ -127,16 +124,6 @@ def galaxies(folder, rate=6.0):
     markdown_table("|".join(["Components", *map(str, range(3, 11))]), told)
 
 
-def main():
-    parts = {"counting": counting, "starts": starts, "steps": steps, "galaxies": galaxies}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for name in options.parts:
-        parts[name](options.data)
-
-
 if __name__ == "__main__":
-    main()
+    parts = {"counting": counting, "starts": starts, "steps": steps, "galaxies": galaxies}
+    run_parts(__doc__, parts)

@@ -5,11 +5,8 @@
 The folder holds births.csv.
 """
 
-import argparse
 import time
-import warnings
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +17,14 @@ import pandas as pd
 from numpyro.infer import MCMC, NUTS
 
 import jaxbnp as bnp
-from benchmarks.common import markdown_table, median_and_range, mixing, paired_ratios, seconds
+from benchmarks.common import (
+    markdown_table,
+    median_and_range,
+    mixing,
+    paired_ratios,
+    run_parts,
+    seconds,
+)
 
 KEY, CENTRES = jax.random.key(0), np.array([-6.0, -2.0, 2.0, 6.0])
 STICKS, GRID = 15, np.linspace(-8, 8, 20)
@@ -202,17 +206,7 @@ def long_tables(_):
     markdown_table("Subjects|Rows|A step, ms|Clusters", rows())
 
 
-def main():
-    parts = {"density": density, "steps": steps, "numpyro": in_numpyro, "long": long_tables}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore")
-    for name in options.parts:
-        parts[name](options.data)
-
-
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    parts = {"density": density, "steps": steps, "numpyro": in_numpyro, "long": long_tables}
+    run_parts(__doc__, parts)

@@ -5,14 +5,13 @@
 The folder holds moths.csv.
 """
 
-import argparse
 import warnings
-from pathlib import Path
 
 import numpy as np
 
 import jaxbnp as bnp
-from benchmarks.common import markdown_table
+from benchmarks.common import markdown_table, run_parts
+from jaxbnp.inference.richness import total_species
 
 SPECIES, SEEN, FURTHER = 500, 2000, 10_000
 COMMUNITIES = {
@@ -47,23 +46,27 @@ def chao1(counts):
 
 
 def ours(counts):
-    return bnp.fit(bnp.FiniteProcess, counts).total_species()
+    """As `Fit.total_species`, with no need to fit; and whether it warns of a poor fit."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = total_species(counts[counts > 0], 0.95)
+    return *found, any("do not look like" in str(own.message) for own in caught)
 
 
 def totals(folder, repeats=200):
     def scores(method, community):
         found = np.array([method(samples(community, seed)[0]) for seed in range(repeats)])
         covers = (found[:, 1] <= SPECIES) & (found[:, 2] >= SPECIES)
-        return f"{np.median(found[:, 0]):.0f}", f"{covers.mean():.0%}"
+        shares = covers.mean(), *found[:, 3:].mean(axis=0)
+        return f"{np.median(found[:, 0]):.0f}", *(f"{share:.0%}" for share in shares)
 
     rows = ((name, *scores(ours, x), *scores(chao1, x)) for name, x in COMMUNITIES.items())
-    markdown_table("Shares|Median estimate|Coverage|Chao1's median|Its coverage", rows)
+    markdown_table("Shares|Median estimate|Coverage|Warned|Chao1's median|Its coverage", rows)
     moths = np.loadtxt(folder / "moths.csv", skiprows=1)
-    rows = ((x.__name__, *(f"{end:.0f}" for end in x(moths))) for x in (ours, chao1))
+    rows = ((x.__name__, *(f"{end:.0f}" for end in x(moths)[:3])) for x in (ours, chao1))
     markdown_table("On the moths|Estimate|Lower|Upper", rows)
 
 
-def forecasts(_, repeats=50):
+def forecasts(_, repeats=40):
     def coverage(kind, community):
         covers = []
         for seed in range(repeats):
@@ -84,16 +87,6 @@ def forecasts(_, repeats=50):
     markdown_table("Fitted|Shares|Parameters as known|As uncertain", rows)
 
 
-def main():
-    parts = {"totals": totals, "forecasts": forecasts}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for name in options.parts:
-        parts[name](options.data)
-
-
 if __name__ == "__main__":
-    main()
+    parts = {"totals": totals, "forecasts": forecasts}
+    run_parts(__doc__, parts)

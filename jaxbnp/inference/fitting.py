@@ -121,7 +121,8 @@ class Fit:
 
         Returns:
             The `estimate`, and the `lower` and `upper` ends. If the counts cannot bound the total,
-            `upper` is infinite, with a warning, and so may the estimate be.
+            `upper` is infinite, with a warning, and so may the estimate be. Another warning says
+            if the counts do not fit the model.
         """
         OPEN_UNIT.check("level", as_real("level", level))
         if (kind := self.kind or type(self.process)) is not FiniteProcess:

@@ -26,11 +26,10 @@ def _cells(height: Callable[[float], float], top: float, low: float, high: float
     floor = height(top) - _DEPTH
 
     def end(edge: float) -> float:
-        if abs(edge - top) < 1e-9:
-            return edge
-        sign, furthest = np.sign(edge - top), np.log(abs(edge - top))
-        step = find_root(lambda x: height(top + sign * np.exp(x)) - floor, -20, furthest, 0.05)
-        return float(np.clip(top + sign * np.exp(step), low, high))
+        def place(log_share: float) -> float:
+            return float(np.clip(top + (edge - top) * np.exp(log_share), low, high))
+
+        return place(find_root(lambda x: height(place(x)) - floor, -24, 0, 0.05))
 
     return np.linspace(end(low), end(high), _CELLS + 1)
 

@@ -60,7 +60,9 @@ def cluster_count(result: Result, *, ax: Axes | None = None, **style: Any) -> Ax
     """
     ax, counts_all = current_unless(ax), "num_components" in result.traces
     drawn = result.traces["num_components" if counts_all else "num_clusters"].ravel()
-    top = max(min(max(2 * int(drawn.max()), 15), len(result.table)), int(drawn.max()))
+    top = max(
+        min(max(2 * int(drawn.max()), 8 if counts_all else 15), len(result.table)), int(drawn.max())
+    )
     k, posterior = np.arange(1, top + 1), np.bincount(drawn, minlength=top + 1) / drawn.size
     ax.bar(k, posterior[1:], **{"label": "posterior", "alpha": 0.7, **style})
     if counts_all or result.table.groups is None:  # Otherwise it depends on every group's size.

@@ -36,7 +36,7 @@ def _log_coefficients(
         return r * w + j * _log_one_less_exp(alpha * w) - m * _log_one_less_exp(w)
 
     def slope(w: np.ndarray) -> np.ndarray:
-        return r + j * alpha / np.expm1(alpha * w) - m / np.expm1(w)
+        return r - j * alpha * np.exp(-alpha * w) / np.expm1(-alpha * w) - m / np.expm1(w)
 
     low, high = np.full_like(j, -40.0), np.full_like(j, 6.0)
     for _ in range(60):

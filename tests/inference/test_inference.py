@@ -101,6 +101,7 @@ def test_an_unreachable_target_gives_the_range():
         bnp.calibrate(bnp.PitmanYorProcess, 50, 10, 1.0)
 
 
+@pytest.mark.filterwarnings("ignore:these counts do not look")
 def test_the_total_of_species_is_covered_or_said_to_be_unbounded():
     rng, trials = np.random.default_rng(0), 150
     found = np.array(
@@ -110,7 +111,7 @@ def test_the_total_of_species_is_covered_or_said_to_be_unbounded():
         ]
     )
     assert_mean((found[:, 1] <= 400) & (found[:, 2] >= 400), 0.8, rejects=-0.3)
-    with pytest.warns(UserWarning, match="at least 7 species, but cannot bound"):
+    with pytest.warns(UserWarning, match="at least 7, but these counts cannot bound"):
         assert total_species(np.array([100, 1, 1, 1, 1, 1]), 0.95) == (np.inf, 7, np.inf)
     with pytest.raises(ValueError, match="DirichletProcess has infinitely many species"):
         bnp.fit(bnp.DirichletProcess, COUNTS).total_species()
@@ -149,3 +150,10 @@ def test_an_uncertain_forecast_against_importance_sampling(kind):
     for end, level in ((uncertain.lower, 0.1), (uncertain.upper, 0.9)):
         assert np.mean(new < end) - 0.018 < level < np.mean(new <= end) + 0.018
     assert np.mean((new >= known.lower) & (new <= known.upper)) < 0.7
+
+
+def test_counts_that_are_not_of_dirichlet_shares_get_a_warning():
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(rng.lognormal(2, 0.8, 2000))
+    with pytest.warns(UserWarning, match="do not look like"):
+        total_species(counts[counts > 0], 0.95)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxbnp as bnp
+from jaxbnp.partitions import large
 from jaxbnp.special.stirling import _by_recursion, log_stirling_over_factorial
 from jaxbnp.variates.poisson import draw_poisson
 from jaxbnp.variates.stream import Stream
@@ -233,3 +234,11 @@ def test_the_next_item_goes_somewhere(log_rate, log_gamma, counts):
     prior, sizes = bnp.FiniteProcess(np.exp(log_rate), np.exp(log_gamma)), padded(counts)
     logs = np.asarray(prior.log_eppf(sizes + np.eye(41, 40, dtype=int)))
     assert special.logsumexp(logs[: len(counts) + 1]) == pytest.approx(logs[-1], abs=1e-8)
+
+
+@pytest.mark.slow
+def test_endless_draws_meet_every_atom_of_even_weight():
+    posterior = bnp.FiniteProcess(30.0, 1e4).posterior([0.1, 0.2], [2, 1])
+    law = large.new_clusters(posterior.prior.partition_law, 3, 2, 10**9, large.NEGLIGIBLE)
+    unseen = posterior.prior.num_components_pmf([2, 1], 2 + law.high)[2 + law.low :]
+    np.testing.assert_allclose(law.pmf(), unseen, atol=1e-5)

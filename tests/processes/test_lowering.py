@@ -17,6 +17,7 @@ PROCESSES = [
     bnp.PitmanYorProcess(np.float32(0.5), 1),
     bnp.NormalizedInverseGaussianProcess(np.float32(1)),
     bnp.NormalizedGeneralizedGammaProcess(np.float32(0.3), 1),
+    bnp.FiniteProcess(np.float32(5), 1),
 ]
 
 
@@ -34,9 +35,10 @@ def test_no_host_callback(key, process):
         def loss(process):
             return sum(process.sample(key, 1500, method=m).cdf(0.5).var() for m in methods)
 
+        has_gradient = not isinstance(process, bnp.FiniteProcess)
         posterior = process.posterior([0.5], [2])
         return (
-            jax.tree.leaves(jax.value_and_grad(loss)(process)),
+            jax.tree.leaves((jax.value_and_grad(loss) if has_gradient else loss)(process)),
             process.sample_cdf(key, 0.5, 5000),
             process.sample_partition(key, 5),
             posterior.sample_weights(key).weights,

@@ -283,7 +283,7 @@ class Result:
             summary.describe_shares(self.group_weights, self.table)
             if self.table.group_names
             else "",
-            summary.describe_number(self.traces),
+            summary.describe_number(self.traces, self.diagnostics),
             summary.describe_columns(self.model.kinds, self.table),
             repr(self).strip("<>"),
             summary.describe_chains(self.traces, self.diagnostics),
@@ -341,7 +341,8 @@ def finished(run: Run, key: Array, shows_progress: bool) -> Result:
         result = _result_so_far(run)
         for first in np.flatnonzero(result.draws.numbers == 0):
             run.model.check_state(run.table, partial(result.draws.atoms_of_items, int(first)))
-    judged = {"num_clusters", "log_score", "group_concentration", *run.prior.domains}
+    judged = {"num_components", "num_clusters", "log_score", "group_concentration"}
+    judged |= run.prior.domains.keys()
     diagnostics = {name: own for name, own in result.diagnostics.items() if name in judged}
     warmup = run.earlier.ends.warmup if run.earlier else run.warmup
     warn_of_poor_mixing(diagnostics, warmup, result.num_clusters.shape[1])

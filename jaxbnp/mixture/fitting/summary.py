@@ -61,7 +61,7 @@ def describe_chains(traces: dict[str, np.ndarray], diagnostics: dict[str, Diagno
     return "\n".join(lines)
 
 
-def describe_number(traces: dict[str, np.ndarray]) -> str:
+def describe_number(traces: dict[str, np.ndarray], diagnostics: dict[str, Diagnostic]) -> str:
     if "num_components" not in traces:
         return "This prior cannot say how many groups there are; fit(..., bnp.FiniteProcess) can."
     numbers, times = np.unique(traces["num_components"], return_counts=True)
@@ -69,8 +69,14 @@ def describe_number(traces: dict[str, np.ndarray]) -> str:
     shown = np.sort(np.argsort(-chances, kind="stable")[:_MOST_NUMBERS])
     shown = shown[chances[shown] >= min(0.005, chances.max())]
     rows = [["components", *numbers[shown]], ["chance", *(f"{x:.2f}" for x in chances[shown])]]
-    note = "A group that is skewed or heavy-tailed counts as several."
-    return "\n".join(["The number of components", _aligned(rows), note])
+    heading = "The number of components"
+    if diagnostics["num_components"].is_poor:
+        heading += ", roughly: the chains have not mixed, so extend them"
+    note = (
+        "A skewed or heavy-tailed group counts as several components. The labels above join\n"
+        "components that overlap, so if there are fewer, they are the groups that can be told apart."
+    )
+    return "\n".join([heading, _aligned(rows), note])
 
 
 def describe_columns(kinds: dict[Hashable, str], table: Table) -> str:

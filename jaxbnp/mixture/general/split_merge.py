@@ -152,7 +152,10 @@ def _fit_two(target: Target, pairs: _Pairs, point: Array, spread: Array) -> _Spl
         both = climb(centres, weights)
         return jnp.log(sizes[0] / sizes[1]), both, choose(turn < 0, take(both, 0), fit[2])
 
-    start = jnp.zeros_like(pairs.sizes), *map(laplace.blank, (jnp.stack([point, point]), point))
+    start: Any = (
+        jnp.zeros_like(pairs.sizes),
+        *map(laplace.blank, (jnp.stack([point, point]), point)),
+    )
     logit, both, whole = loops.scan(
         lambda fit, turn: (step(turn, fit), None), start, jnp.arange(-1, _SPLIT_STEPS)
     )[0]
