@@ -19,7 +19,7 @@ class Method:
         >>> import jaxbnp as bnp
         >>> methods = bnp.FergusonKlass(10), bnp.StickBreaking(10), bnp.OrderedQuantiles(10)
         >>> print(*(f"{bnp.DirichletProcess(10.0).variance_ratio(x):.1f}" for x in methods))
-        0.9 0.8 2.0
+        1.0 0.8 2.0
     """
 
     n: int

@@ -98,5 +98,6 @@ def _search(
 def _require_reachable(name: str, target: float, low: float, high: float, setting: str) -> None:
     if not low <= target < high:
         raise ValueError(
-            f"{name} must be between {low:.5g} and {high:.5g} for {setting}, and at neither end, got {target}"
+            f"{name} must be between {low:.5g} and {high:.5g} for {setting}, and at neither "
+            f"end, got {target}"
         )

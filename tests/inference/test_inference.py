@@ -124,7 +124,7 @@ def test_the_finite_process_is_fitted_and_calibrated():
     best = np.array(list(fit.process.parameters.values()))
     nearby = best * (1 + 0.01 * np.vstack([np.eye(2), -np.eye(2)]))
     assert bnp.FiniteProcess(*nearby.T).log_eppf(counts).max() < fit.log_likelihood
-    assert fit.total_species().estimate == pytest.approx(fit.process.rate, rel=0.05)
+    assert fit.total_species().estimate == pytest.approx(best[0], rel=0.05)
     assert isinstance(bnp.fit(bnp.FiniteProcess, [100, *[1] * 5]).process, bnp.DirichletProcess)
     prior = bnp.calibrate(bnp.FiniteProcess, 50, 10, concentration=0.25)
     assert (prior.concentration, prior.expected_num_clusters(50)) == pytest.approx((0.25, 10))

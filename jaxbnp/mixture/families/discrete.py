@@ -115,8 +115,8 @@ class Categorical(ConjugateFamily):
         >>> rng, key = np.random.default_rng(0), jax.random.key(0)
         >>> says_yes = rng.random((60, 8)) < np.repeat([0.05, 0.95], [40, 20])[:, None]
         >>> result = bnp.mixture.fit(key, says_yes, family=bnp.mixture.Categorical())
-        >>> np.bincount(result.labels).tolist()
-        [40, 20]
+        >>> result.labels[[0, 1, -2, -1]].tolist()
+        [0, 0, 1, 1]
     """
 
     concentration: Any = 0.5

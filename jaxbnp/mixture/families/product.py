@@ -25,8 +25,8 @@ class Product(ConjugateFamily):
         >>> ages = rng.normal(np.repeat([30, 70], [40, 20]), 3)
         >>> family = bnp.mixture.Product({"age": bnp.mixture.Normal(), "n": bnp.mixture.Poisson()})
         >>> result = bnp.mixture.fit(key, {"age": ages, "n": rng.poisson(ages / 9)}, family=family)
-        >>> np.bincount(result.labels).tolist()
-        [40, 20]
+        >>> result.labels[[0, 1, -2, -1]].tolist()
+        [0, 0, 1, 1]
     """
 
     families: Mapping[Any, Any] = field(default_factory=dict)

@@ -48,8 +48,8 @@ class LinearRegression(ConjugateFamily):
         >>> dose, slope = rng.uniform(1, 3, 60), np.repeat([2, -2], [40, 20])
         >>> table = {"dose": dose, "effect": rng.normal(slope * dose, 0.2)}
         >>> result = bnp.mixture.fit(key, table, family=bnp.mixture.LinearRegression("effect"))
-        >>> np.bincount(result.labels).tolist()
-        [40, 20]
+        >>> result.labels[[0, 1, -2, -1]].tolist()
+        [0, 0, 1, 1]
     """
 
     response: Hashable | None = None

@@ -74,7 +74,7 @@ def describe_number(traces: dict[str, np.ndarray], diagnostics: dict[str, Diagno
         heading += ", roughly: the chains have not mixed, so extend them"
     note = (
         "A skewed or heavy-tailed group counts as several components. The labels above join\n"
-        "components that overlap, so if there are fewer, they are the groups that can be told apart."
+        "components that overlap, and so count only the groups that can be told apart."
     )
     return "\n".join([heading, _aligned(rows), note])
 
