@@ -6,6 +6,7 @@ The folder holds galaxy.csv.
 """
 
 from functools import partial
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from scipy.spatial.distance import pdist
 
 import jaxbnp as bnp
 from benchmarks.common import markdown_table, median_and_range, paired_ratios, run_parts
+from jaxbnp.mixture.fitting import chains
 
 KEY, GAP = jax.random.key(0), 8.0
 TABLES = {300: 20, 3000: 10, 30_000: 5}
@@ -50,35 +52,21 @@ def counting(_):
     markdown_table("Rows|Columns|The mode is right|Its mean chance|The least", rows)
 
 
-def normal(atom, y):
-    return dist.Normal(atom["mean"], atom["deviation"]).log_prob(y)
-
-
-def vague():
-    numpyro.sample("mean", dist.Normal(8.0, 10.0))
-    numpyro.sample("deviation", dist.LogNormal(0.0, 1.0))
-
-
 def starts(_):
-    """Three groups under `Gibbs`, from one cluster and from fifty slices."""
-    prior = bnp.FiniteProcess(1.0, base=bnp.numpyro.joint(vague))
-    gibbs = bnp.mixture.Gibbs(normal, 64)
+    """Three groups in one column, from one cluster and from fifty slices."""
 
-    @jax.jit
-    def chance_of_three(y, labels):
-        def step(state, key):
-            state = gibbs.step(key, state, prior, y)[0]
-            return state, prior.num_components_pmf(state.counts, 3)[3]
+    def chance_of_three(rows, slices):
+        def first_labels(_, coordinates, __):
+            return np.int32(coordinates[:, 0].argsort().argsort() * slices // rows)
 
-        first = gibbs.init(KEY, prior, y, labels=labels)
-        return jax.lax.scan(step, first, jax.random.split(KEY, 4000))[1][2000:].mean()
+        sizes = {"chains": 1, "warmup": 3000, "draws": 3000, "progress": False}
+        with mock.patch.object(chains, "first_labels", first_labels):
+            key, x = jax.random.key(slices), simulated(rows, 1, 3)
+            result = bnp.mixture.fit(key, x, bnp.FiniteProcess, **sizes)
+        return f"{np.mean(result.traces['num_components'] == 3):.2f}"
 
-    def row(rows):
-        y = simulated(rows, 1, 3)[:, 0]
-        ranks = y.argsort().argsort()
-        return rows, *(f"{chance_of_three(y, ranks * k // rows):.2f}" for k in (1, 50))
-
-    markdown_table("Rows|P(3), from one cluster|From fifty", map(row, TABLES))
+    rows = ((n, chance_of_three(n, 1), chance_of_three(n, 50)) for n in (1000, 3000, 30_000))
+    markdown_table("Rows|P(3), from one cluster|From fifty", rows)
 
 
 def steps(_):

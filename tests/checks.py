@@ -38,7 +38,7 @@ def assert_same_law(draws, others, rejects=0.05):
 def fits_pmf(indices, pmf):
     """A χ² test, which pools the cells that expect fewer than 20 draws."""
     observed = np.bincount(np.ravel(indices), minlength=len(pmf))
-    expected = np.asarray(pmf, float) / np.sum(pmf, dtype=float) * observed.sum()
+    expected = np.asarray(pmf, float) / np.asarray(pmf, float).sum() * observed.sum()
     cell = np.where(expected < 20, expected.argmax(), np.arange(len(pmf)))
     observed, expected = (
         np.bincount(cell, counts)[np.unique(cell)] for counts in (observed, expected)

@@ -67,11 +67,10 @@ def test_partition_chances_and_the_number_of_atoms(key, dtype, rate, gamma, coun
     found = prior.num_components_pmf(padded(counts), 110_000)
     np.testing.assert_allclose(found, pmf, rtol=10 * close, atol=1e-12)
     drawn = np.asarray(k + draw_unseen(key, prior, dtype(n), dtype(k)), int)
-    assert fits_pmf(drawn, pmf) or pmf.max() > 0.999
-    scores = (np.arange(len(pmf)) - pmf.argmax()) / stats.rv_discrete(
-        values=(np.arange(len(pmf)), pmf)
-    ).std()
-    assert not fits_pmf(drawn, pmf * np.exp(0.05 * scores.clip(-6, 6))) or pmf.max() > 0.999
+    assert fits_pmf(drawn, pmf)
+    mean = pmf @ np.arange(len(pmf))
+    deviation = np.sqrt(pmf @ (np.arange(len(pmf)) - mean) ** 2)
+    assert_mean(drawn, mean, rejects=0.04 * deviation / mean)
 
 
 @jax.jit
