@@ -66,6 +66,8 @@ def test_an_export_explains_itself_and_its_example_runs(name, tmp_path, monkeypa
                 assert "Returns:" in inspect.getdoc(member), f"{name}.{label}"
                 check_arguments(f"{name}.{label}", member, inspect.getdoc(member))
     monkeypatch.chdir(tmp_path)
+    # A whole fit takes longer to run without optimisation than to compile with it.
+    jax.config.update("jax_disable_most_optimizations", "mixture.fit" not in text)
     with jax.enable_x64(False):
         example = doctest.DocTestParser().get_doctest(export.__doc__, {}, name, None, None)
         failed, attempted = doctest.DocTestRunner().run(example)
