@@ -100,7 +100,8 @@ class Fit:
             return NewSpecies(float(certain), certain, certain)
         seen = float(np.sum(self.counts)), float(np.size(self.counts))
         partitions = self._likely_laws if uncertain else [host_law(self.process)]
-        laws = [large.new_clusters(own, *seen, m, large.NEGLIGIBLE) for own in partitions]
+        points = 96 if uncertain else 512
+        laws = [large.new_clusters(own, *seen, m, large.NEGLIGIBLE, points) for own in partitions]
         with in_float64():
             exact = [_expected_new(own, *seen, float(m)) for own in partitions]
         means = [law.mean_and_deviation()[0] for law in laws] if exact[0] is None else exact

@@ -82,17 +82,20 @@ def quantiles(laws: list[CountLaw], levels: list[float]) -> list[int]:
     return [bisect_left(counts, level, key=cdf) for level in levels]
 
 
-def new_clusters(law: PartitionLaw, n: float, k: float, more: int, depth: float) -> CountLaw:
+def new_clusters(
+    law: PartitionLaw, n: float, k: float, more: int, depth: float, points: int = 512
+) -> CountLaw:
     """For `more` items after k clusters among n, down to chances of e^-depth times the greatest.
 
-    The law's parameters are concrete scalars.
+    The law's parameters are concrete scalars. About `points` chances are computed, or four times
+    as many at a greater depth than `NEGLIGIBLE`.
     """
     from scipy.interpolate import CubicSpline  # Deferred: SciPy is slow to import.
 
     if n + more > MOST_ITEMS:
         raise ValueError(f"the number of draws must be at most 1e12 in all, got {n + more:,.0f}")
     if n == 0 and more > 0:
-        rest = new_clusters(law, 1, 1, more - 1, depth)
+        rest = new_clusters(law, 1, 1, more - 1, depth, points)
         return CountLaw(rest.low + 1, rest.high + 1, lambda j: rest.log_weight(j - 1))
     if more == 0:
         return CountLaw(0, 0, np.zeros_like)
@@ -116,5 +119,5 @@ def new_clusters(law: PartitionLaw, n: float, k: float, more: int, depth: float)
         width, low, high = high - low, j[max(matter[0] - 1, 0)], j[min(matter[-1] + 1, j.size - 1)]
         if high - low > width / 2:
             break
-    j = _places(low, high, 2048 if depth > NEGLIGIBLE else 512)
+    j = _places(low, high, 4 * points if depth > NEGLIGIBLE else points)
     return CountLaw(int(low), int(high), CubicSpline(j, log_weights(j)))
