@@ -1,14 +1,12 @@
 """The speed of `mixture.fit`, beside collapsed Gibbs in Numba and scikit-learn.
 
-    python -m benchmarks.fit_speed DATA_FOLDER [mixing] [large] [wide] [million] [first]
+    python -m benchmarks.fit_speed DATA_FOLDER [mixing] [large] [wide] [million]
 
 The folder holds galaxy.csv and faithful.csv. Put `taskset -c 0` before it for one core.
 """
 
 import argparse
 import resource
-import subprocess
-import sys
 import time
 import warnings
 from pathlib import Path
@@ -128,19 +126,9 @@ def million(_):
     markdown_table("A step of four chains on 1e5 points, ms|On 1e6|Ratio|Peak memory, GB", [row])
 
 
-def first(folder):
-    code = (
-        "import jax, jaxbnp, numpy, sys; "
-        "jaxbnp.mixture.fit(jax.random.key(0), numpy.loadtxt(sys.argv[1], skiprows=1)).labels"
-    )
-    command = [sys.executable, "-c", code, folder / "galaxy.csv"]
-    times = [f"{timed(subprocess.check_call, command)[1]:.1f}" for _ in range(ROUNDS)]
-    markdown_table("A default fit of galaxy in a fresh process, s", [[", ".join(times)]])
-
-
 def main():
     # The peak memory is the process's, so that part goes first.
-    parts = {part.__name__: part for part in (million, mixing, large, wide, first)}
+    parts = {part.__name__: part for part in (million, mixing, large, wide)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", default=list(parts))

@@ -23,15 +23,16 @@ def _behind_a_loop(x: Array) -> Array:
     return with_derivative(value, same_tangent, x)
 
 
-def materialize(x: Array) -> Array:
+def materialize(x: Array, even_if_short: bool = False) -> Array:
     """x, computed once in a vectorised loop of its own rather than inside its consumers.
 
     XLA's CPU backend fuses across `optimization_barrier`, but not across a loop that never
     runs. The barriers only keep it from seeing that, and the loop compiles to no code.
     Each use is measured by `--barriers`. It gains 3.8 in `mass_below`, 3 in the tables, 1.8 in
     `cumsum`, and 1.1 to 1.2 in the generators, the proposals of `variates`, and joining blocks.
+    A short array repays it only if its code is long, and so is slow to compile in each consumer.
     """
-    return x if x.size < _WORTH_A_LOOP else _behind_a_loop(x)
+    return _behind_a_loop(x) if even_if_short or x.size >= _WORTH_A_LOOP else x
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

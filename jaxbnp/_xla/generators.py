@@ -106,7 +106,8 @@ def uniform(words: Array, tag: Array, shape: Shape, dtype: np.dtype, signed: boo
     size, positive = draw(_with_counters_for(words, shape), tag, _counters(flat, counter))
     if signed:
         return _signed(size, positive).reshape(shape)
-    return materialize(jnp.where(size < 1, size, 1 - epsilon(size) / 2)).reshape(shape)
+    below_one = jnp.where(size < 1, size, 1 - epsilon(size) / 2)
+    return materialize(below_one, even_if_short=draw is _single).reshape(shape)
 
 
 def for_attempts(
@@ -162,4 +163,5 @@ def child_words(words: Array, tag: Array, index: Array, dtype: np.dtype) -> Arra
     if dtype == np.float64:
         bits = splitmix(_seed(words, tag), index.astype(jnp.uint64))
         return (bits >> jnp.uint64([32, 0])).astype(jnp.uint32)
-    return jnp.stack(threefry(words, tag, index.astype(jnp.uint32)))
+    both = jnp.stack(threefry(words, tag, index.astype(jnp.uint32)))
+    return materialize(both, even_if_short=True)

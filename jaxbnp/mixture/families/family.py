@@ -150,5 +150,10 @@ class Family(ABC):
         """
 
 
+@jax.jit
+def _seed(key: Array) -> Array:
+    return jax.random.bits(key, (4,), "uint32")
+
+
 def host_generator(key: Array) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))
+    return np.random.default_rng(np.asarray(_seed(key)))

@@ -83,7 +83,8 @@ class Measures:
             _, kinds, sizes = np.unique(patterns, axis=0, return_inverse=True, return_counts=True)
             kinds = np.where(sizes[kinds] < _FEWEST_ALIKE, -1, kinds).ravel()
         alike = (rows[kinds == kind] for kind in np.unique(kinds))
-        return [own[start : start + size] for own in alike for start in range(0, len(own), size)]
+        # Of even lengths, since a short last block would compile anew.
+        return [some for own in alike for some in np.array_split(own, -(-len(own) // size))]
 
     def likelihoods(self, table: Table, numbers: np.ndarray) -> tuple[np.ndarray, ...]:
         """Under each atom and each base; and the log of each row's scale, which divides them."""

@@ -26,6 +26,8 @@ _BAND_DRAWS, _UNSEEN_ATOMS, _POOL = 2000, 24, 2048
 # A new cluster has little weight, so a few draws of a learned base can stand for all of them.
 _BASES = 64
 _GROUPS_AT_ONCE = 128
+# Under a concentration of up to an eighth of this, so many sticks hold all the largest atoms.
+_STICKS = 256
 
 
 @partial(jax.jit, static_argnums=0)
@@ -49,6 +51,15 @@ def _unseen(kind: type, parameters: dict[str, Array], n: Array, k: Array, key: A
         return jnp.exp(log_mass.reshape(())) * jnp.append(weights.weights, weights.residual)
 
     return lax.map(one, (parameters, n, k, jax.random.split(key, len(k))), batch_size=32)
+
+
+def _unseen_with_no_discount(rng: np.random.Generator, concentration: np.ndarray) -> np.ndarray:
+    """As `_unseen`, from many sticks of a Dirichlet process. NumPy has nothing to compile."""
+    falls = rng.standard_exponential((len(concentration), _STICKS)) / concentration[:, None]
+    left = np.exp(-np.cumsum(np.pad(falls, ((0, 0), (1, 0))), axis=1))
+    ranked = np.sort(-np.expm1(-falls) * left[:, :-1])[:, ::-1]
+    rest = left[:, -1] + ranked[:, _UNSEEN_ATOMS:].sum(axis=1)
+    return rng.gamma(concentration)[:, None] * np.c_[ranked[:, :_UNSEEN_ATOMS], rest]
 
 
 def _as_a_row(masses: np.ndarray) -> Any:
@@ -141,8 +152,12 @@ class Predictive:
     def drawn_shares(self, rng: np.random.Generator, key: Array) -> tuple[np.ndarray, np.ndarray]:
         """Of the clusters; and for each state, of its largest unseen atoms and the rest."""
         k, owners = self.draws.num_clusters, self.draws.owners
-        unseen = self._for_each_draw(_unseen, self.n, k, key)
-        jumps = rng.gamma(self.draws.seen - self.odds(self.n, k)[1][owners])
+        odds, discount = self.odds(self.n, k)
+        if discount.any() or odds.max() > _STICKS / 8:
+            unseen = self._for_each_draw(_unseen, self.n, k, key)
+        else:
+            unseen = _unseen_with_no_discount(rng, odds)
+        jumps = rng.gamma(self.draws.seen - discount[owners])
         totals = np.bincount(owners, jumps) + unseen.sum(axis=1)
         return jumps / totals[owners], unseen / totals[:, None]
 
