@@ -133,7 +133,8 @@ def as_mathml(display):
     """Browsers typeset MathML themselves, so the site needs no script and no network."""
 
     def visit(translator, node):
-        markup = convert(node.astext().replace(r"\sim", r"\;∼\;"), display=display)
+        spaced = node.astext().replace(r"\sim", r"\;∼\;").replace(r"\log ", r"\,\log\,")
+        markup = convert(spaced, display=display)
         translator.body.append(
             f'<div class="math">{markup}</div>' if display == "block" else markup
         )

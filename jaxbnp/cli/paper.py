@@ -107,11 +107,11 @@ def paper(
             "table2", "Table 2: the same for inverse-Gaussian sticks", tables.table_2(keys[1])
         )
         third = report("table3", f"Table 3 ({atoms})", tables.table_3(keys[2], quick))
-        report("inverse_gaussian", "Inverse-Gaussian (50 atoms)", comparison.result())
+        last = report("inverse_gaussian", "Inverse-Gaussian (50 atoms)", comparison.result())
         for number, drawing in track(figures, "Figures"):
             write_figure(out / f"figure{number}.png", drawing.result())
     finally:
         background.shutdown(cancel_futures=True)
-    for sentence in verdict(first, second, third):
+    for sentence in verdict([first, second, third, last], atoms):
         say(textwrap.fill(sentence, 79, subsequent_indent="  "))
     say(outcome)

@@ -161,7 +161,11 @@ def fit(kind: type[Process], counts: Any) -> Fit:
         >>> print(f"{found.process.concentration:.1f}")
         3.1
     """
-    space, counts = coordinates_of(kind), _as_vector(counts)
+    try:
+        space, counts = coordinates_of(kind), _as_vector(counts)
+    except (TypeError, ValueError) as error:
+        error.add_note("This fit takes counts of species. For measurements, use mixture.fit.")
+        raise
     counts = counts[counts > 0]
     if counts.sum() < 2:
         raise ValueError(f"counts must total at least 2 observations, got {counts.sum():g}")

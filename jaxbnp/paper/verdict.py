@@ -5,6 +5,10 @@ from jaxbnp.paper.tables import Row
 _DIGITS, _SIGMAS = 0.001, 4.0
 
 
+def _bias(row: Row, method: str) -> float:
+    return abs(row[f"{method}: variance ratio in theory"] - 1)
+
+
 def _of_table_1(rows: list[Row]) -> str:
     same = sum(abs(row["ours"] - row["published"]) < _DIGITS for row in rows)
     word = "Agrees" if same == len(rows) else "Differs"
@@ -23,31 +27,45 @@ def _of_table_2(rows: list[Row]) -> str:
 
 
 def _of_deviations(rows: list[Row]) -> str:
-    column = "Algorithm C: sd error"
-    same = sum(
-        abs(row[f"{column} by the paper's formula"] - row[f"{column} published"]) < _DIGITS
-        for row in rows
-    )
+    def same(method: str) -> int:
+        ours, theirs = (f"{method}: sd error {x}" for x in ("by the paper's formula", "published"))
+        return sum(abs(row[ours] - row[theirs]) < _DIGITS for row in rows)
+
     return (
         "Differs: Table 3's errors of the deviation are not the samplers'. The paper leaves "
-        f"H(1 - H) out of the true deviation. Doing so too gives {same} of its {len(rows)} figures "
-        "for Algorithm C."
+        f"H(1 - H) out of the true deviation. Doing so too gives {same('Algorithm C')} of its "
+        f"{len(rows)} figures for Algorithm C, and {same('sticks')} for sticks."
     )
 
 
-def _of_the_winner(rows: list[Row]) -> list[str]:
-    ratio = "{}: variance ratio in theory".format
-    if ratio("sticks") not in rows[0]:
-        return []
-    wins = [row for row in rows if row[ratio("Algorithm C")] < row[ratio("sticks")]]
+def _of_algorithm_c(rows: list[Row], atoms: str) -> str:
+    wins = [row for row in rows if _bias(row, "Algorithm C") < _bias(row, "sticks")]
     discounts = " and ".join(dict.fromkeys(f"{row['discount']:g}" for row in wins))
-    worst = max(abs(row[ratio("Ferguson-Klass")] - 1) for row in rows)
+    worst = max(_bias(row, "Ferguson-Klass") for row in rows)
+    return (
+        f"{'Agrees' if len(wins) == len(rows) else 'Agrees in part'}: the paper finds Algorithm C "
+        f"better than closed sticks. In theory ({atoms}) its variance is truer in {len(wins)} of "
+        f"{len(rows)} settings, with discount {discounts}. That of our default, Ferguson-Klass, "
+        f"is within {worst:.2%} in all."
+    )
+
+
+def _of_algorithm_d(row: Row) -> str:
+    own, sticks = _bias(row, "Algorithm D"), _bias(row, "sticks")
+    return (
+        f"{'Agrees' if own < sticks else 'Differs'}: the paper finds Algorithm D better than "
+        f"closed sticks. In theory its variance is off by {own:.1%}, and theirs by {sticks:.1%} "
+        "once their index is corrected."
+    )
+
+
+def verdict(tables: list[list[Row]], atoms: str) -> list[str]:
+    """From the paper's three tables and its inverse-Gaussian comparison."""
+    first, second, third, inverse_gaussian = tables
     return [
-        f"{'Agrees' if len(wins) == len(rows) else 'Agrees in part'}: Algorithm C has a truer "
-        f"variance than closed sticks in {len(wins)} of {len(rows)} settings, with discount "
-        f"{discounts}. Our default, Ferguson-Klass, is within {worst:.2%} in all."
+        _of_table_1(first),
+        _of_algorithm_c(third, atoms),
+        _of_table_2(second),
+        _of_deviations(third),
+        _of_algorithm_d(inverse_gaussian[0]),
     ]
-
-
-def verdict(first: list[Row], second: list[Row], third: list[Row]) -> list[str]:
-    return [_of_table_1(first), *_of_the_winner(third), _of_table_2(second), _of_deviations(third)]

@@ -133,6 +133,7 @@ def test_paper_writes_tables_without_matplotlib(command, tmp_path, monkeypatch):
     assert status == 0
     assert "pip install matplotlib" in out
     assert "Agrees: 18 of the 18 entries of Table 1" in out
+    assert "Differs: the paper finds Algorithm D better" in out
     assert "Differs: Table 2" in out
     first, second, third = (
         read_csv(tmp_path / "paper-results" / f"table{n}.csv") for n in (1, 2, 3)

@@ -157,3 +157,12 @@ def test_counts_that_are_not_of_dirichlet_shares_get_a_warning():
     counts = rng.poisson(rng.lognormal(2, 0.8, 2000))
     with pytest.warns(UserWarning, match="do not look like"):
         total_species(counts[counts > 0], 0.95)
+
+
+def test_each_fit_names_the_other(key):
+    with pytest.raises(TypeError, match=r"use mixture\.fit"):
+        bnp.fit(key, [1.5, 2.5])
+    with pytest.raises(ValueError, match=r"use mixture\.fit"):
+        bnp.fit(bnp.DirichletProcess, np.ones((3, 2)))
+    with pytest.raises(TypeError, match=r"use jaxbnp\.fit"):
+        bnp.mixture.fit(bnp.DirichletProcess, [3, 1])

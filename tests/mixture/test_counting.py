@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 from scipy import special, stats
 
 import jaxbnp as bnp
-from jaxbnp.mixture.conjugate.start import first_labels
+from benchmarks.tables import simulated
+from jaxbnp.mixture.conjugate.start import first_labels, main_axes
 
 pytestmark = [
     pytest.mark.usefixtures("older_emitters"),
@@ -116,3 +117,14 @@ def test_a_large_table_starts_from_whole_groups(columns):
     labels = first_labels(rng, rng.normal(8.0 * truth[:, None], size=(20_000, columns)), 32)
     assert labels.max() == 3
     assert sum(np.bincount(labels[truth == own]).max() for own in range(4)) > 19_980
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(450, 10), (450, 30), (3000, 100)])
+def test_a_start_joins_the_slices_of_a_cloud_and_not_real_groups(rows, columns):
+    def start(gap):
+        x, truth = simulated(columns, "correlated", n=rows, gap=gap)
+        return first_labels(np.random.default_rng(0), main_axes(x), 16), truth
+
+    assert not start(0.0)[0].any()
+    labels, truth = start(6.0)
+    assert sum(np.bincount(truth[labels == own]).max() for own in set(labels)) > 0.9 * rows

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-_MOST_AXES, _MOST_ROWS, _LLOYD_STEPS = 24, 5000, 10
+_FEW_AXES, _MOST_AXES, _MOST_ROWS, _LLOYD_STEPS = 6, 24, 5000, 10
 _MOST_IN_A_REMNANT = 3
-_MANY_ROWS, _LEAST_GAIN = 2000, 0.05
+_MANY_ROWS, _LEAST_GAIN, _RIDGE = 2000, 0.05, 0.01
 # The share of a normal law's variance that is left within its two halves.
 _OF_NORMAL = 1 - 2 / np.pi
 
@@ -21,7 +21,7 @@ def _within_halves(columns: np.ndarray) -> np.ndarray:
 
 def stretched(values: np.ndarray) -> np.ndarray:
     """Standardizing shrinks the columns that hold groups, and among many that would hide them."""
-    if values.shape[1] <= _MOST_AXES // 4:
+    if values.shape[1] <= _FEW_AXES:
         return values
     return values * np.clip(_OF_NORMAL / _within_halves(values[:_MOST_ROWS]).clip(1e-3), 1, 4)
 
@@ -56,14 +56,19 @@ def first_labels(rng: np.random.Generator, coordinates: np.ndarray, count: int) 
         members = labels == np.arange(labels.max() + 1)[:, None]
         centres = members @ some / members.sum(axis=1, keepdims=True)
     labels = nearest_centre(coordinates)
-    return labels if len(labels) < _MANY_ROWS else _without_slices(labels, coordinates)
+    if len(labels) >= _MANY_ROWS:
+        return _without_slices(labels, coordinates)
+    is_one_cloud = (
+        coordinates.shape[1] > _FEW_AXES and not _without_slices(labels, coordinates).any()
+    )
+    return np.zeros_like(labels) if is_one_cloud else labels
 
 
 def _without_slices(labels: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
     """With clusters joined that have no gap between them.
 
     k-means slices up a large group. The slices teach the base to be narrow, and no two of them
-    fit better as one, so among many rows they would last for thousands of steps.
+    fit better as one. Among many rows, or in one wide cloud, they would last thousands of steps.
     """
     members = (labels == np.arange(labels.max() + 1)[:, None])[:, :_MOST_ROWS]
     rows = np.pad(coordinates[:_MOST_ROWS].astype(float), ((0, 0), (1, 0)), constant_values=1)
@@ -73,10 +78,13 @@ def _without_slices(labels: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         sizes = np.maximum(sums[:, 0, 0], 1)
         means = sums[:, 0, 1:] / sizes[:, None]
         spreads = sums[:, 1:, 1:] / sizes[:, None, None] - means[:, None] * means[..., None]
-        # Along the line between each pair: what two normal laws gain on one, for each row.
-        lines, shares = means[:, None] - means, sizes[:, None] / (sizes[:, None] + sizes)
+        # Along the line that best parts each pair: what two normal laws gain on one, for each row.
+        gaps, shares = means[:, None] - means, sizes[:, None] / (sizes[:, None] + sizes)
+        within = np.average(spreads, axis=0, weights=sizes)
+        lines = gaps @ np.linalg.inv(within + _RIDGE * np.eye(len(within)))
         own = np.maximum(np.sum(lines @ spreads * lines, axis=2), 1e-12)
-        whole = shares * own + (shares * own).T + shares * shares.T * np.sum(lines**2, axis=2) ** 2
+        between = np.sum(lines * gaps, axis=2) ** 2
+        whole = shares * own + (shares * own).T + shares * shares.T * between
         half = shares * (np.log(whole / own) / 2 + np.log(shares))
         is_used = sums[:, 0, 0] > 0
         gains = np.where(np.triu(is_used & is_used[:, None], 1), half + half.T, np.inf)

@@ -93,6 +93,8 @@ def fit(
     """
     if is_traced(key, data, prior):
         raise TypeError("fit cannot run under jit or vmap; mixture.Gibbs can")
+    if isinstance(key, type):
+        raise TypeError("mixture.fit takes a key first; for counts of species, use jaxbnp.fit")
     check_key(key)
     sizes = as_count("chains", chains), as_count("warmup", warmup, 0), as_count("draws", draws)
     check_group_concentration(groups, group_concentration)

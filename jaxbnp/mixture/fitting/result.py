@@ -154,7 +154,9 @@ class Result:
         return np.logaddexp(*self._predictive.log_parts(self._rows(x, group), whole).T)
 
     def density(self, x: Any, level: float = 0.95, *, group: Any = None) -> Band:
-        """Evaluate the density, with a pointwise credible band.
+        """Evaluate the density of whole rows, with a pointwise credible band.
+
+        For one column of several, use `given().density(column, points)`.
 
         Args:
             x: New rows.
@@ -273,7 +275,7 @@ class Result:
         saving.write(path, self.model, self.table, self.process, self._sampled)
 
     def summary(self) -> str:
-        """Describe the groups, the model of each column, and the chains.
+        """Describe the groups that `labels` finds, the model of each column, and the chains.
 
         Returns:
             Text. The table of the groups has each column's mean or commonest category.

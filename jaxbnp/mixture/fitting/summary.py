@@ -63,7 +63,7 @@ def describe_chains(traces: dict[str, np.ndarray], diagnostics: dict[str, Diagno
 
 def describe_number(traces: dict[str, np.ndarray], diagnostics: dict[str, Diagnostic]) -> str:
     if "num_components" not in traces:
-        return "This prior cannot say how many groups there are; fit(..., bnp.FiniteProcess) can."
+        return "For the chance of each number of groups, use mixture.fit(..., bnp.FiniteProcess)."
     numbers, times = np.unique(traces["num_components"], return_counts=True)
     chances = times / times.sum()
     shown = np.sort(np.argsort(-chances, kind="stable")[:_MOST_NUMBERS])

@@ -178,7 +178,10 @@ def with_sources(x: Any, fitted: Table, unused: Any) -> tuple[Table, dict, list[
     sources = list(table.columns)
     if table.form in NAMED and fitted.form in NAMED:
         if absent := [name for name in names if name not in table.columns and name not in unused]:
-            raise ValueError(f"x lacks the columns {absent}; fill one with NaN to integrate it out")
+            raise ValueError(
+                f"x lacks the columns {absent}; fill one with NaN to integrate it out. For one "
+                "column's density, use given().density(column, points)"
+            )
         sources = names
     elif len(sources) == len(fitted.measured) < len(names):
         sources.insert(names.index(fitted.group_column), None)
