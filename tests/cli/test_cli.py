@@ -118,11 +118,13 @@ def test_bad_options_get_one_line(command, options, message):
 
 @pytest.mark.slow
 def test_paper_writes_tables_without_matplotlib(command, tmp_path, monkeypatch):
-    """With one cheap sampler for each process; the samplers have tests of their own."""
-    monkeypatch.setattr(
-        samplers, "pitman_yor", lambda _: {"Algorithm C": bnp.RankedProduct(10, 10, False)}
-    )
-    monkeypatch.setattr(samplers, "INVERSE_GAUSSIAN", {"exact": None})
+    """With small samplers, which have tests of their own."""
+    small = {
+        "Algorithm C": bnp.RankedProduct(10, 10, False),
+        "sticks": bnp.StickBreaking(100, close=True),
+        "Ferguson-Klass": bnp.FergusonKlass(10),
+    }
+    monkeypatch.setattr(samplers, "pitman_yor", lambda _: small)
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
     monkeypatch.delitem(vars(bnp), "plot", raising=False)
     for module in [
