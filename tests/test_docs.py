@@ -27,6 +27,8 @@ QUICK = ("architecture", "long-runs")
 def test_examples_run_and_print_what_they_claim(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     code = examples(page)
+    # A whole fit takes longer to run without optimisation than to compile with it.
+    jax.config.update("jax_disable_most_optimizations", "mixture.fit" not in code)
     with jax.enable_x64(False):
         exec(code, {})
     jax.config.update("jax_compilation_cache_dir", None)

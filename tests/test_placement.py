@@ -109,10 +109,11 @@ def test_both_kernels_fit_under_strict_promotion_and_the_threads_keep_the_settin
             seen.add((jax.numpy_dtype_promotion.value, jax.default_matmul_precision.value))
         return -2 * (y - mean) ** 2
 
-    for family in None, bnp.mixture.Custom(log_likelihood, dist.Normal(0.0, 3.0)):
+    custom = bnp.mixture.Custom(log_likelihood, dist.Normal(0.0, 3.0))
+    for prior, family in (None, None), (bnp.FiniteProcess, custom):
         with jax.default_matmul_precision("highest"), warnings.catch_warnings():
             warnings.filterwarnings("error", ".*has changed")
-            result = bnp.mixture.fit(key, Y, None, family, chains=2, warmup=50, draws=100)
+            result = bnp.mixture.fit(key, Y, prior, family, chains=2, warmup=50, draws=100)
             assert np.bincount(result.labels).tolist() == [10, 10]
             assert np.isfinite(result.density(Y)).all()
     assert seen == {("strict", "highest")}

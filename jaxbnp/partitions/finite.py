@@ -130,7 +130,7 @@ class FinitePartitions(PartitionLaw):
                 old_top, old_total, *old = state
                 first, after = (jnp.floor(poisson.node(x)[0])[None] for x in (numbers, numbers + 1))
                 width = after - first
-                ends = log_term(jnp.stack([first, after - 1])).max(axis=0)
+                ends = jnp.maximum(*jnp.hsplit(log_term(jnp.hstack([first, after - 1])), 2))
                 log_height = ends + (width - 1) ** 2 / (8 * first + 4)
                 top = jnp.maximum(old_top, log_height.max(axis=1, keepdims=True))
                 before = old_total * jnp.exp(old_top - top)

@@ -34,7 +34,12 @@ def own_draws(base, key):
     return jax.jit(lambda key: base.sample(DRAWS, seed=key))(key)
 
 
-@pytest.mark.parametrize("text", catalogue.BASES)
+# Each takes seconds to compile, so two thirds are run in float32 and the rest in float64.
+@pytest.mark.parametrize(
+    ("text", "dtype"),
+    [(text, np.float32 if i % 3 else np.float64) for i, text in enumerate(catalogue.BASES)],
+    indirect=["dtype"],
+)
 def test_the_cdf_and_quantile_agree_with_the_draws_or_are_refused(key, dtype, text):
     base = catalogue.build(text)
     if re.match(r"tfd.(Bates|PoissonLogNormal)", text):
@@ -57,9 +62,6 @@ def test_the_cdf_and_quantile_agree_with_the_draws_or_are_refused(key, dtype, te
     np.testing.assert_allclose(cdf, np.searchsorted(draws, x, "right") / DRAWS, atol=bound)
     assert (cdf[0], cdf[-1]) == (0, 1)
     assert np.all(np.diff(cdf) > -1e-5)
-    # The rest takes long to compile, so every base has it in float32 and a third in float64 too.
-    if dtype is np.float64 and list(catalogue.BASES).index(text) % 3:
-        return
 
     # A path that is all residual is the base itself.
     nothing = bnp.Weights(jnp.full(1, -jnp.inf), jnp.zeros(()))

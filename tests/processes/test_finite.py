@@ -241,3 +241,24 @@ def test_endless_draws_meet_every_atom_of_even_weight():
     law = large.new_clusters(posterior.prior.partition_law, 3, 2, 10**9, large.NEGLIGIBLE)
     unseen = posterior.prior.num_components_pmf([2, 1], 2 + law.high)[2 + law.low :]
     np.testing.assert_allclose(law.pmf(), unseen, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("strict")
+@pytest.mark.parametrize("rate", [3.0, [3.0, 5.0]])
+def test_every_call_traces_under_strict_promotion(key, dtype, rate):
+    prior, batch = bnp.FiniteProcess(np.asarray(rate, dtype)), np.shape(rate)
+    for law in prior, prior.posterior([0.1, 0.6], [4, 2]):
+        for call, last in (
+            (lambda key, law=law: law.sample(key, 3).residual, ()),
+            (lambda key, law=law: law.sample_cdf(key, [0.2, 0.5], 3), (2,)),
+            (lambda key, law=law: law.sample_observations(key, 5, 3), (5,)),
+        ):
+            assert jax.eval_shape(call, key).shape == (3, *batch, *last)
+    for call in (
+        lambda prior: prior.log_eppf([3, 1]),
+        lambda prior: prior.expected_num_clusters(9),
+        lambda prior: prior.num_clusters_pmf(9)[..., 0],
+        lambda prior: prior.num_components_pmf([3, 1], 9)[..., 0],
+    ):
+        assert jax.eval_shape(call, prior).shape == batch

@@ -50,7 +50,7 @@ def _record(kernel: Kernel, chain: Chain) -> tuple[dict[str, Array], Snapshot]:
 def _num_components(key: Array, segment: Segment) -> dict[str, Array]:
     """For all the steps at once, if the prior has a finite number."""
     prior, traces, seen = segment.chain.prior, segment.traces, segment.snapshots.seen
-    taken = jnp.minimum(jnp.arange(len(seen)), segment.steps - 1)[:, None]
+    taken = jnp.minimum(jnp.arange(len(seen), dtype=jnp.int32), segment.steps - 1)[:, None]
     law = prior.with_parameters(*(traces[name][taken] for name in prior.domains)).partition_law
     n, k = (x[taken].astype(prior.dtype) for x in (seen.sum(axis=1), traces["num_clusters"]))
     unseen = law.draw_num_unseen(KeyNoise(Stream.from_key(key, prior.dtype), len(seen)), n, k)
