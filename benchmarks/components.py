@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 from scipy.spatial.distance import pdist
 
@@ -59,13 +60,15 @@ def starts(_):
         def first_labels(_, coordinates, __):
             return np.int32(coordinates[:, 0].argsort().argsort() * slices // rows)
 
-        sizes = {"chains": 1, "warmup": 3000, "draws": 3000, "progress": False}
+        sizes = {"chains": 4, "warmup": 2000, "draws": 6000, "progress": False}
         with mock.patch.object(chains, "first_labels", first_labels):
             key, x = jax.random.key(slices), simulated(rows, 1, 3)
             result = bnp.mixture.fit(key, x, bnp.FiniteProcess, **sizes)
-        return f"{np.mean(result.traces['num_components'] == 3):.2f}"
+        is_three = 1.0 * (result.traces["num_components"] == 3)
+        error = is_three.std() / effective_sample_size(is_three) ** 0.5
+        return f"{is_three.mean():.2f} ± {error:.2f}"
 
-    rows = ((n, chance_of_three(n, 1), chance_of_three(n, 50)) for n in (1000, 3000, 30_000))
+    rows = ((n, chance_of_three(n, 1), chance_of_three(n, 50)) for n in (300, 3000))
     markdown_table("Rows|P(3), from one cluster|From fifty", rows)
 
 

@@ -186,24 +186,24 @@ def long_model(subject, x, y, subjects):
 
 
 def long_tables(_):
-    def rows():
-        for subjects in (500, 5000):
-            rng = np.random.default_rng(0)
-            subject, x = rng.integers(subjects, size=20 * subjects), rng.normal(size=20 * subjects)
-            given = subject, x, rng.normal(rng.choice(CENTRES, subjects)[subject] + x / 2), subjects
-            kernel = bnp.numpyro.ClusterGibbs(NUTS(long_model))
+    """Timed once the chain's first steps, which split and merge more often, are over."""
 
-            @jax.jit
-            def run(state, kernel=kernel, given=given):
-                return jax.lax.fori_loop(
-                    0, 100, lambda _, own: kernel.sample(own, given, {}), state
-                )
+    def row(subjects, rows):
+        rng = np.random.default_rng(0)
+        subject, x = rng.integers(subjects, size=rows), rng.normal(size=rows)
+        given = subject, x, rng.normal(rng.choice(CENTRES, subjects)[subject] + x / 2), subjects
+        kernel = bnp.numpyro.ClusterGibbs(NUTS(long_model))
 
-            state = run(kernel.init(KEY, 100, None, given, {}))
-            taken = seconds(partial(run, jax.block_until_ready(state)), 0, 1)
-            yield subjects, len(x), f"{taken * 10:.1f}", state.z["effects_num_clusters"]
+        @jax.jit
+        def run(state):
+            return jax.lax.fori_loop(0, 400, lambda _, own: kernel.sample(own, given, {}), state)
 
-    markdown_table("Subjects|Rows|A step, ms|Clusters", rows())
+        state = jax.block_until_ready(run(kernel.init(KEY, 400, None, given, {})))
+        taken = seconds(partial(run, state), 0, 1)
+        return subjects, rows, f"{taken / 400 * 1e3:.1f}", state.z["effects_num_clusters"]
+
+    sizes = (500, 10_000), (500, 100_000), (5000, 100_000)
+    markdown_table("Subjects|Rows|A step, ms|Clusters", (row(*own) for own in sizes))
 
 
 if __name__ == "__main__":

@@ -70,8 +70,8 @@ def report(doubles, singles, path):
         )
         for pair in zip(doubles, singles, strict=True)
     )
-    header = "Work|Peer|Float64|Float32|By hand, 64|By hand, 32|Over the floor|Warm, ms|Cold, s"
-    markdown_table(header, table)
+    gains = "Gain on it, float64|Float32|Gain on JAX by hand, float64|Float32"
+    markdown_table(f"Work|Peer|{gains}|Our time over the floor|Warm, ms|Cold, s", table)
 
 
 def gain_from_cores():

@@ -62,8 +62,9 @@ def told_as_damage(path: Path, kind: str) -> Iterator[None]:
     except (Refusal, ImportError):
         raise
     except Exception as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(
-            f"{path} is not a {kind}, or has been cut short or altered: {error!r}"
+            f"{path} is not a {kind}, or has been cut short or altered: {reason}"
         ) from error
 
 

@@ -222,7 +222,8 @@ def common_shape(**shapes: Shape) -> Shape:
 def as_count(name: str, value: Any, minimum: int = 1) -> int:
     """Return a static integer, such as a number of atoms."""
     if isinstance(value, bool) or is_traced(value) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be a static integer, at least {minimum}, got {value!r}")
+        hint = f"; write {int(value):_}" if isinstance(value, float) and value.is_integer() else ""
+        raise TypeError(f"{name} must be a static integer, at least {minimum}, got {value!r}{hint}")
     count = operator.index(value)
     if count < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {count}")

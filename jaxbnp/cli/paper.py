@@ -56,7 +56,7 @@ def _show_comparison(title: str, rows: list[Row]) -> None:
             columns[f"{sampler}: {quantity}"] = sampler
             for companion in companions:
                 if (column := f"{sampler}: {quantity} {companion}") in rows[0]:
-                    columns[column] = companion.replace("by the paper's ", "paper's\n")
+                    columns[column] = f"{sampler},\n{companion.removeprefix('by the ')}"
         _show(f"{title}: {heading}", rows, columns)
 
 
@@ -112,6 +112,6 @@ def paper(
             write_figure(out / f"figure{number}.png", drawing.result())
     finally:
         background.shutdown(cancel_futures=True)
-    for sentence in verdict([first, second, third, last], atoms):
+    for sentence in verdict([first, second, third, last]):
         say(textwrap.fill(sentence, 79, subsequent_indent="  "))
     say(outcome)

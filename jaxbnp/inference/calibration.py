@@ -57,9 +57,9 @@ def calibrate(
     # Where the shape is held by default, it hardly moves the spread.
     takes = [space.shaped_by, *["std"] * (not kind.held)] if space.shapes else []
     for name in given.keys() - takes:
+        other = "; PitmanYorProcess can match std beside the mean" * (name == "std")
         raise ValueError(
-            f"{kind.__name__} takes no {name}, but only {' or '.join(takes) or 'the mean'}; "
-            "PitmanYorProcess can match std beside the mean"
+            f"{kind.__name__} takes no {name}, but only {' or '.join(takes) or 'the mean'}{other}"
         )
     if takes and len(given := kind.held | given) != 1:
         raise ValueError(f"{kind.__name__} takes exactly one of std and discount, beside mean")

@@ -13,7 +13,7 @@ from jaxbnp._support.padding import padded
 from jaxbnp._xla.settings import in_float64
 from jaxbnp.inference.coordinates import Coordinates, coordinates_of, in_default_dtype
 from jaxbnp.inference.likelihood import Likelihood
-from jaxbnp.inference.richness import TotalSpecies, total_species
+from jaxbnp.inference.richness import Profile, TotalSpecies, total_species
 from jaxbnp.partitions import large
 from jaxbnp.partitions.counts import as_counts, is_sparse
 from jaxbnp.partitions.law import PartitionLaw
@@ -85,8 +85,8 @@ class Fit:
         Args:
             m: The number of further draws. The cost does not grow with it.
             level: The mass of the credible interval.
-            uncertain: Whether to average over the parameters that the counts allow, which takes
-                some seconds. Otherwise the fitted ones count as known, and the interval is narrow.
+            uncertain: Whether to average over the parameters that the counts allow, which can take
+                a minute. Otherwise the fitted ones count as known, and the interval is narrow.
 
         Returns:
             Its mean, and the ends of an equal-tailed interval.
@@ -98,6 +98,8 @@ class Fit:
                 raise ValueError(f"the counts do not bound the parameters: {self.boundary}")
             certain = m * int(self.new_probability())
             return NewSpecies(float(certain), certain, certain)
+        if self.kind is FiniteProcess:
+            Profile(self.counts).warn_if_poor("the forecast and its interval may be far off")
         seen = float(np.sum(self.counts)), float(np.size(self.counts))
         partitions = self._likely_laws if uncertain else [host_law(self.process)]
         points = 96 if uncertain else 512

@@ -21,7 +21,7 @@ from jaxbnp.mixture.general.start import first_state
 from jaxbnp.mixture.general.step import advance
 from jaxbnp.mixture.groups import Seating
 from jaxbnp.mixture.state import State, take
-from jaxbnp.numpyro import items, probing
+from jaxbnp.numpyro import items, probing, shifts
 from jaxbnp.numpyro.clustered_site import Site, SiteHandler, leaf_names, record
 from jaxbnp.numpyro.unpromised import outside
 from jaxbnp.variates.stream import Stream
@@ -36,9 +36,23 @@ class _Chain(NamedTuple):
     capacity_reached: Array
     failed: Array
     tables: Array | None = None
+    units: Any = ()
+    """Of the shifts of its atoms' leaves."""
 
     def effects(self) -> Any:
         return take(self.state.atoms, self.state.labels)
+
+
+def _units(chains: dict[str, _Chain]) -> shifts.Units:
+    return {name: chain.units for name, chain in chains.items()}
+
+
+def _shifted(chains: dict[str, _Chain], values: dict[str, Array]) -> dict[str, _Chain]:
+    def moved(name: str, chain: _Chain) -> _Chain:
+        atoms = shifts.shifted(name, chain.state.atoms, chain.units, values)
+        return chain._replace(state=chain.state._replace(atoms=atoms))
+
+    return {name: moved(name, chain) for name, chain in chains.items()}
 
 
 def _spoiled(failed: Array, leaf: Array) -> Array:
@@ -75,7 +89,7 @@ class _AsFixedValues(SiteHandler):
         self.has_latent_sites |= message["type"] == "sample" and not message["is_observed"]
 
     def effects(self, site: Site, name: str) -> Any:
-        state, full, failed, tables = chain = self.chains[site.name]
+        state, full, failed, tables, _ = chain = self.chains[site.name]
         used = state.counts > 0
         # An empty slot may hold an atom that the base has since ruled out.
         atoms = take(state.atoms, jnp.where(used, jnp.arange(site.capacity), 0))
@@ -98,7 +112,8 @@ class _AsFixedValues(SiteHandler):
 
 def _given_the_clusters(model: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
     """The model as NUTS sees it."""
-    fixed = _AsFixedValues(kwargs.pop(_CHAINS))
+    chains = kwargs.pop(_CHAINS)
+    fixed = _AsFixedValues(_shifted(chains, shifts.sampled(_units(chains))))
     with fixed:
         model(*args, **kwargs)
     # Out here, no plate, scale or mask of the model's can count it more or less than once.
@@ -135,6 +150,8 @@ class ClusterGibbs(MCMCKernel):
 
     Args:
         inner_kernel: `NUTS(model)` or `HMC(model)`.
+        shift: Whether NUTS also shifts all of a site's real atoms together. They can then trade
+            with an intercept, a slope or another site. None does so for the sites of long tables.
 
     Example:
         >>> import jax, jaxbnp as bnp, numpyro, numpyro.distributions as dist
@@ -151,10 +168,12 @@ class ClusterGibbs(MCMCKernel):
         (20, 3)
     """
 
-    def __init__(self, inner_kernel: Any) -> None:
+    def __init__(self, inner_kernel: Any, *, shift: bool | None = None) -> None:
         if not isinstance(inner_kernel, HMC) or inner_kernel.model is None:
             raise TypeError(f"inner_kernel must be NUTS(model) or HMC(model), got {inner_kernel!r}")
-        self._model = inner_kernel.model
+        if shift is not None and not isinstance(shift, bool):
+            raise TypeError(f"shift must be True, False or None, got {shift!r}")
+        self._model, self._shift = inner_kernel.model, shift
         self.inner_kernel = inner_kernel.wrap_model(
             lambda model: partial(_given_the_clusters, model)
         )
@@ -199,9 +218,10 @@ class ClusterGibbs(MCMCKernel):
             seating = site.grouping and site.grouping.first_seating(
                 stream, state.labels, state.counts
             )
-            chains[name] = _Chain(
-                state, jnp.bool_(False), jnp.bool_(False), seating and seating.tables
-            )
+            does_shift = items.has_rows(owners[name]) if self._shift is None else self._shift
+            units = shifts.units_of(target, state.atoms) if does_shift else ()
+            no = jnp.bool_(False)
+            chains[name] = _Chain(state, no, no, seating and seating.tables, units)
             effects = effects | {name: chains[name].effects()}
         return chains
 
@@ -214,7 +234,7 @@ class ClusterGibbs(MCMCKernel):
         # At once, even while the chains are traced. A model that holds tracers cannot be seen into.
         with suppress(jax.errors.UnexpectedTracerError), at_once():
             if not is_traced(given):
-                found = probing.checked_findings(model)
+                found = probing.checked_findings(model, given)
 
         def start(key: Array, known: Any) -> tuple[dict[str, _Chain], Any]:
             owners = {name: x.owners() for name, x in (known or probing.findings(model)).items()}
@@ -246,7 +266,8 @@ class ClusterGibbs(MCMCKernel):
                 keys[1], run, effects, moved, site, owners
             )
             failed |= chain.failed | site.is_scaled()
-            chains[name] = _Chain(new, info.capacity_reached, failed, seating and seating.tables)
+            tables = seating and seating.tables
+            chains[name] = _Chain(new, info.capacity_reached, failed, tables, chain.units)
         return chains
 
     def _summary(self, chains: dict[str, _Chain]) -> dict[str, Any]:
@@ -259,8 +280,9 @@ class ClusterGibbs(MCMCKernel):
 
     def _state(self, chains: dict[str, _Chain], hmc_state: Any, key: Array, owners: Any) -> Any:
         # It keeps one key, since that is all that `MCMC` replaces when it resumes.
-        z = hmc_state.z | self._summary(chains)
-        return ClusterGibbsState(z, hmc_state._replace(rng_key=None), key, owners)
+        free = hmc_state.z | shifts.at_rest(_units(chains))
+        hmc_state = hmc_state._replace(z=free, rng_key=None)
+        return ClusterGibbsState(free | self._summary(chains), hmc_state, key, owners)
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
@@ -286,8 +308,14 @@ class ClusterGibbs(MCMCKernel):
             return jax.vmap(lambda key, params: one(key, init_params=params))(rng_key, init_params)
         keys = jax.random.split(rng_key, 3)
         chains, owners = self._prepared[1](keys[0])
+        first = init_params | shifts.at_rest(_units(chains)) if init_params else None
+        # NUTS draws a start for each shift, which could make the data impossible.
+        held = {
+            name: chain._replace(units=jax.tree.map(jnp.zeros_like, chain.units))
+            for name, chain in chains.items()
+        }
         hmc_state = self.inner_kernel.init(
-            keys[1], num_warmup, init_params or None, model_args, kwargs | {_CHAINS: chains}
+            keys[1], num_warmup, first, model_args, kwargs | {_CHAINS: held}
         )
         return self._state(chains, hmc_state, keys[2], owners)
 
@@ -309,7 +337,7 @@ class ClusterGibbs(MCMCKernel):
         hmc_state, kwargs = state.hmc_state._replace(rng_key=keys[1]), kwargs | {_CHAINS: chains}
         hmc_state = self.inner_kernel.refresh(hmc_state, model_args, kwargs)
         hmc_state = self.inner_kernel.sample(hmc_state, model_args, kwargs)
-        return self._state(chains, hmc_state, keys[2], state.owners)
+        return self._state(_shifted(chains, hmc_state.z), hmc_state, keys[2], state.owners)
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
         """Make the function that `MCMC` applies to what it collects.
@@ -327,7 +355,9 @@ class ClusterGibbs(MCMCKernel):
             ours = self._summary(z[_CHAINS])
             free = {name: x for name, x in z.items() if name not in ours}
             found = self.inner_kernel.postprocess_fn(model_args, kwargs)(free)
-            return {name: x for name, x in found.items() if name != _SPARE}
+            return {
+                name: x for name, x in found.items() if not name.startswith((_SPARE, shifts.PREFIX))
+            }
 
         return sites
 

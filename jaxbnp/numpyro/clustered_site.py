@@ -9,7 +9,7 @@ import numpyro
 from jax import Array
 from numpyro import handlers
 
-from jaxbnp._support.checks import as_count, as_device_array, nan_unless
+from jaxbnp._support.checks import as_count, as_device_array, is_traced, nan_unless
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.refusal import refuse_gradient
@@ -79,6 +79,18 @@ def record(name: str, prior: Process, atoms: Any) -> None:
         numpyro.deterministic(site, leaf)
 
 
+def _check_labels(groups: Any, size: int) -> None:
+    if len(groups) != size:
+        raise ValueError(
+            f"groups must have a label for each of the plate's {size} items, got {len(groups)}"
+        )
+    if not is_traced(groups) and (missing := np.flatnonzero(np.asarray(groups) == -1)).size:
+        raise ValueError(
+            f"item {missing[0]} has the group -1, as pandas.factorize marks a missing label; drop "
+            "it, or give it a number of its own"
+        )
+
+
 def _site(name: str, prior: Process, capacity: int, groups: Any, concentration: Any) -> Site:
     check_prior(prior)
     around = Surroundings(name, last=SiteHandler)
@@ -89,7 +101,10 @@ def _site(name: str, prior: Process, capacity: int, groups: Any, concentration: 
         )
     if plates[0].subsample_size != plates[0].size:
         raise ValueError(f"clustered({name!r}) needs every item, so its plate cannot subsample")
-    grouping = checked_grouping(groups, concentration, int(plates[0].size))
+    size = int(plates[0].size)
+    if groups is not None and len(getattr(groups, "shape", ())) == 1:
+        _check_labels(groups, size)
+    grouping = checked_grouping(groups, concentration, size)
     if grouping and not isinstance(groups, Array):
         if (groups := np.asarray(groups)).dtype.kind not in "iub":
             raise TypeError(

@@ -85,6 +85,10 @@ def reached_outside(run: Run, effects: dict[str, Any], site: Site) -> list[str]:
     return [label for label, x in is_reached(outside, effects[site.name]).items() if x]
 
 
+def has_rows(owners: Owners) -> bool:
+    return any(not label.startswith((SUPPORT, PRIOR)) for label in owners)
+
+
 def differ(first: Array, second: Array) -> Array:
     return (first != second) & ~(jnp.isnan(first) & jnp.isnan(second))
 

@@ -5,6 +5,7 @@ and another those that lack it. The trials that move a term then spell out its i
 """
 
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -159,7 +160,7 @@ def _check_the_terms(name: str, label: str, spelling: Spelling) -> None:
         raise ValueError(
             f"{term} stands outside its plate and depends on the {name} of two items or more. Each "
             "row may use one item's, as in effects[subject], and rows must not be summed by "
-            "to_event or a factor"
+            "to_event or a factor. To centre the effects, do so in the samples"
         )
     for place in np.argwhere(ones & zeros)[:1].tolist():
         raise ValueError(
@@ -168,7 +169,20 @@ def _check_the_terms(name: str, label: str, spelling: Spelling) -> None:
         )
 
 
-def checked_findings(model: Run) -> dict[str, Findings]:
+def _warn_of_missing_numbers(name: str, spelling: Spelling, arguments: Sequence[Any]) -> None:
+    """An index of -1 is in range for JAX, so this looks for the argument that held it."""
+    owners = np.where(spelling.ones | spelling.zeros, spelling.ones, NOBODY)
+    for index in (np.asarray(x) for x in arguments if getattr(x, "shape", None) == owners.shape):
+        is_missing = (index == -1) & (owners != NOBODY) if index.dtype.kind == "i" else False
+        is_the_index = np.all((index == owners) | (owners == NOBODY) | is_missing)
+        if np.any(is_missing) and is_the_index:
+            warn(
+                f"{np.sum(is_missing)} rows index {name} by -1, as pandas.factorize marks a "
+                "missing label, and so get the last item's; drop them, or give them their own"
+            )
+
+
+def checked_findings(model: Run, arguments: Sequence[Any] = ()) -> dict[str, Findings]:
     """Raise if the data hold NaN, a clustered site is scaled, or a term has no one item."""
     with warnings.catch_warnings():  # NumPyro would warn of the NaN that the error below names.
         warnings.filterwarnings("ignore", "Out-of-support values")
@@ -183,6 +197,7 @@ def checked_findings(model: Run) -> dict[str, Findings]:
             )
         for label, spelling in own.outside.items():
             _check_the_terms(name, label, spelling)
+            _warn_of_missing_numbers(name, spelling, arguments)
         for label in filter(own.is_crossed.get, own.is_crossed):
             raise ValueError(
                 f"an item's {label} depends on the {name} of other items, which breaks the "

@@ -1,6 +1,8 @@
 """What the tables say of the paper, in a few sentences."""
 
+from jaxbnp.paper import samplers
 from jaxbnp.paper.tables import Row
+from jaxbnp.processes.pitman_yor import PitmanYorProcess
 
 _DIGITS, _SIGMAS = 0.001, 4.0
 
@@ -38,33 +40,39 @@ def _of_deviations(rows: list[Row]) -> str:
     )
 
 
-def _of_algorithm_c(rows: list[Row], atoms: str) -> str:
-    wins = [row for row in rows if _bias(row, "Algorithm C") < _bias(row, "sticks")]
-    discounts = " and ".join(dict.fromkeys(f"{row['discount']:g}" for row in wins))
+def _of_algorithm_c(rows: list[Row]) -> str:
+    """By theory, and so at the paper's size even after a quick run."""
+    methods, wins = samplers.pitman_yor(quick=False), []
+    for row in rows:
+        prior = PitmanYorProcess(row["discount"], row["concentration"])
+        own, sticks = (abs(prior.variance_ratio(methods[x]) - 1) for x in ("Algorithm C", "sticks"))
+        wins += [f"{row['discount']:g}"] if own < sticks else []
     worst = max(_bias(row, "Ferguson-Klass") for row in rows)
     return (
         f"{'Agrees' if len(wins) == len(rows) else 'Agrees in part'}: the paper finds Algorithm C "
-        f"better than closed sticks. In theory ({atoms}) its variance is truer in {len(wins)} of "
-        f"{len(rows)} settings, with discount {discounts}. That of our default, Ferguson-Klass, "
-        f"is within {worst:.2%} in all."
+        f"better than closed sticks. At its size, theory gives C the truer variance in {len(wins)} "
+        f"of {len(rows)} settings: those with discount {' or '.join(dict.fromkeys(wins))}. Our "
+        f"default, Ferguson-Klass, is within {worst:.2%} of the true variance in every one."
     )
 
 
 def _of_algorithm_d(row: Row) -> str:
     own, sticks = _bias(row, "Algorithm D"), _bias(row, "sticks")
+    ours, theirs = (row[f"Algorithm D: sd error{x}"] for x in ("", " published"))
     return (
         f"{'Agrees' if own < sticks else 'Differs'}: the paper finds Algorithm D better than "
         f"closed sticks. In theory its variance is off by {own:.1%}, and theirs by {sticks:.1%} "
-        "once their index is corrected."
+        f"once their index is corrected. Its error of the deviation is {ours:.3f} here and "
+        f"{theirs:.3f} in the paper, for no cause that we have found."
     )
 
 
-def verdict(tables: list[list[Row]], atoms: str) -> list[str]:
+def verdict(tables: list[list[Row]]) -> list[str]:
     """From the paper's three tables and its inverse-Gaussian comparison."""
     first, second, third, inverse_gaussian = tables
     return [
         _of_table_1(first),
-        _of_algorithm_c(third, atoms),
+        _of_algorithm_c(third),
         _of_table_2(second),
         _of_deviations(third),
         _of_algorithm_d(inverse_gaussian[0]),

@@ -51,7 +51,8 @@ def _grid(result: Result, column: Hashable, size: int) -> np.ndarray:
     )
     values = values[np.isfinite(values)]
     margin = 0.1 * (np.ptp(values) or abs(values[0]) or 1)
-    even = np.linspace(values.min() - margin, values.max() + margin, size // 2)
+    start = max(values.min() - margin, 0 if values.min() >= 0 else -np.inf)
+    even = np.linspace(start, values.max() + margin, size // 2)
     # Half of the points follow the data, so that an outlier cannot hide a peak between them.
     grid = np.union1d(even, np.quantile(values, np.linspace(0, 1, size // 2)))
     grid = np.setdiff1d(grid, result.model.point_masses.get(column, []))
@@ -61,6 +62,13 @@ def _grid(result: Result, column: Hashable, size: int) -> np.ndarray:
 def _with_the_rest_missing(result: Result, given: dict[Hashable, np.ndarray]) -> Any:
     missing = np.full(len(next(iter(given.values()))), np.nan)
     return np.column_stack([given.get(name, missing) for name in result.columns])
+
+
+def _curve(ax: Axes, grid: np.ndarray, heights: Any, style: Any, band: str | None = None) -> None:
+    """`heights` has the curve, and then any band's ends."""
+    (line,) = ax.plot(grid, heights[0], **style)
+    if len(heights) > 1:
+        ax.fill_between(grid, *heights[1:], label=band, color=line.get_color(), alpha=0.25, lw=0)
 
 
 def density(
@@ -89,7 +97,7 @@ def density(
     if result.model.predictors:
         raise ValueError("a regression's density depends on its predictors; use result.density")
     ax, grid, values = current_unless(ax), _grid(result, column, 400), result.table.columns[column]
-    mean, lower, upper = result.density(_with_the_rest_missing(result, {column: grid}), level)
+    heights_and_band = result.density(_with_the_rest_missing(result, {column: grid}), level)
     if result.table.upper is None:
         seen, masses = values[values == values], result.model.point_masses.get(column, [])
         rest = seen[~np.isin(seen, masses)]
@@ -108,9 +116,7 @@ def density(
     else:  # A histogram of the exact values alone would not be of the same law.
         exact = values[values == result.table.upper]
         ax.scatter(exact, 0 * exact, marker="|", color="0.3", label="exact values")
-    (line,) = ax.plot(grid, mean, **{"label": "posterior mean", **style})
-    shading: Any = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-    ax.fill_between(grid, lower, upper, label=f"{level:.0%} band", **shading)
+    _curve(ax, grid, heights_and_band, {"label": "posterior mean", **style}, f"{level:.0%} band")
     _label(ax.xaxis, result, column)
     ax.set_ylabel("density")
     ax.legend()
@@ -120,8 +126,9 @@ def density(
 def group_densities(
     result: Result,
     column: Any = None,
-    groups: Sequence[Any] | None = None,
+    groups: Any = None,
     *,
+    level: float | None = None,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
@@ -130,7 +137,8 @@ def group_densities(
     Args:
         result: From `jaxbnp.mixture.fit`, with groups.
         column: Its name or number; by default the first numeric one.
-        groups: Their labels; by default the nine largest.
+        groups: A label or several; by default the nine largest.
+        level: The mass of a band around each, if they are wanted.
         ax: Where to draw; the current axes by default.
         **style: Passed to Matplotlib's `plot`.
 
@@ -151,16 +159,21 @@ def group_densities(
         result.table.group_names,
         np.argsort(-np.bincount(result.table.groups), stable=True),
     )
-    groups = [names[place] for place in largest[:_COLOURS]] if groups is None else groups
+    if groups is None:
+        groups = [names[place] for place in np.sort(largest[:_COLOURS])]
+    groups = [groups] if np.ndim(groups) == 0 else groups
     for group in (group for group in groups if group not in names):
         raise ValueError(f"there is no group {group!r}; the groups are {names[:50]}")
-    ax, grid = current_unless(ax), _grid(result, column, 300)
-    rows = _with_the_rest_missing(result, {column: grid})
+    ax, levels = current_unless(ax), result.model.levels.get(column)
+    grid = np.sort(levels) if levels else _grid(result, column, 300)
+    rows, marks = _with_the_rest_missing(result, {column: grid}), {"marker": "o" if levels else ""}
     for group in groups:
-        ax.plot(
-            grid, np.exp(result.log_density(rows, group=group)), **{"label": str(group), **style}
-        )
-    ax.plot(grid, np.exp(result.log_density(rows)), "k--", label="a new group")
+        if level:
+            heights = list(result.density(rows, level, group=group))
+        else:
+            heights = [np.exp(result.log_density(rows, group=group))]
+        _curve(ax, grid, heights, {"label": str(group), **marks, **style})
+    ax.plot(grid, np.exp(result.log_density(rows)), "k--", label="a new group", **marks)
     _label(ax.xaxis, result, column)
     ax.set_ylabel("density")
     ax.legend(title=result.table.group_column)
@@ -241,7 +254,7 @@ def conditional(
 
     Args:
         result: From `jaxbnp.mixture.fit`.
-        y: The name or number of the column to predict.
+        y: The name or number of the column to predict. Categories get a curve of chances each.
         x: That of the one column that is known.
         quantiles: The chances of the thin curves. A column of two values has none.
         level: The mass of the mean's band, or None for no band.
@@ -258,11 +271,20 @@ def conditional(
         >>> [line.get_label() for line in bnp.plot.conditional(result, "y", "x").lines]
         ['mean', '10%', '50%', '90%']
     """
-    (y, x), ax = _numeric_columns(result, [y, x], 2), current_unless(ax)
-    columns, grid = result.table.columns, _grid(result, x, 200)
+    is_category = y in getattr(result, "columns", ()) and not result.table.is_numeric(y)
+    *_, x = _numeric_columns(result, [x] if is_category else [y, x], 2 - is_category)
+    ax, columns, grid = current_unless(ax), result.table.columns, _grid(result, x, 200)
     grid = grid[(grid >= np.nanmin(columns[x])) & (grid <= np.nanmax(columns[x]))]
     grid = np.sort(result.model.levels.get(x, grid))
     given = result.given(_with_the_rest_missing(result, {x: grid}))
+    _label(ax.xaxis, result, x)
+    if is_category:
+        chances = given.probabilities(y, level=level) if level else [given.probabilities(y)]
+        for own in chances[0]:
+            _curve(ax, grid, [part[own] for part in chances], {"label": str(own), **style})
+        ax.set(ylabel="probability", ylim=(0, 1))
+        ax.legend(title=y)
+        return ax
 
     def numbers(values: Any) -> np.ndarray:
         return (
@@ -271,15 +293,11 @@ def conditional(
 
     shown = slice(None, None, -(-len(result.table) // _MOST_POINTS))
     ax.scatter(columns[x][shown], columns[y][shown], s=10, color="0.6", linewidths=0)
-    mean, *band = given.mean(y, level=level) if level else [given.mean(y)]
-    (line,) = ax.plot(grid, numbers(mean), **{"label": "mean", "linewidth": 2, **style})
-    if band:
-        shading: Any = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-        lower, upper = map(numbers, band)
-        ax.fill_between(grid, lower, upper, label=f"{level:.0%} band of the mean", **shading)
+    means = map(numbers, given.mean(y, level=level) if level else [given.mean(y)])
+    look = {"label": "mean", "linewidth": 2, **style}
+    _curve(ax, grid, list(means), look, f"{level or 0:.0%} band of the mean")
     for p in () if len(result.model.levels.get(y, ())) == 2 else quantiles:
         ax.plot(grid, numbers(given.quantile(y, p)), "--", linewidth=1, label=f"{100 * p:g}%")
-    _label(ax.xaxis, result, x)
     _label(ax.yaxis, result, y)
     ax.legend()
     return ax

@@ -124,7 +124,7 @@ def test_paper_writes_tables_without_matplotlib(command, tmp_path, monkeypatch):
         "sticks": bnp.StickBreaking(100, close=True),
         "Ferguson-Klass": bnp.FergusonKlass(10),
     }
-    monkeypatch.setattr(samplers, "pitman_yor", lambda _: small)
+    monkeypatch.setattr(samplers, "pitman_yor", lambda quick: small)
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
     monkeypatch.delitem(vars(bnp), "plot", raising=False)
     for module in [
@@ -137,6 +137,7 @@ def test_paper_writes_tables_without_matplotlib(command, tmp_path, monkeypatch):
     assert "Agrees: 18 of the 18 entries of Table 1" in out
     assert "Differs: the paper finds Algorithm D better" in out
     assert "Differs: Table 2" in out
+    assert "and 0.061 in the paper" in " ".join(out.split())
     first, second, third = (
         read_csv(tmp_path / "paper-results" / f"table{n}.csv") for n in (1, 2, 3)
     )

@@ -111,8 +111,8 @@ def test_the_total_of_species_is_covered_or_said_to_be_unbounded():
         ]
     )
     assert_mean((found[:, 1] <= 400) & (found[:, 2] >= 400), 0.8, rejects=-0.3)
-    with pytest.warns(UserWarning, match="at least 7, but these counts cannot bound"):
-        assert total_species(np.array([100, 1, 1, 1, 1, 1]), 0.95) == (np.inf, 7, np.inf)
+    with pytest.warns(UserWarning, match="cannot bound .* at least 8"):
+        assert total_species(np.array([100, 1, 1, 1, 1, 1]), 0.95) == (np.inf, 8, np.inf)
     with pytest.raises(ValueError, match="DirichletProcess has infinitely many species"):
         bnp.fit(bnp.DirichletProcess, COUNTS).total_species()
 
@@ -155,8 +155,17 @@ def test_an_uncertain_forecast_against_importance_sampling(kind):
 def test_counts_that_are_not_of_dirichlet_shares_get_a_warning():
     rng = np.random.default_rng(0)
     counts = rng.poisson(rng.lognormal(2, 0.8, 2000))
-    with pytest.warns(UserWarning, match="do not look like"):
+    with pytest.warns(UserWarning, match="do not look like.*Chao1.*PitmanYorProcess"):
         total_species(counts[counts > 0], 0.95)
+    fit = bnp.Fit(bnp.DirichletProcess(500.0), 0.0, None, counts[counts > 0], bnp.FiniteProcess)
+    with pytest.warns(UserWarning, match="the forecast and its interval may be far off"):
+        fit.new_species(10)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("counts", [[1000] * 6, [40, 35, 25], [10, 9, 11, 12, 8, 10]])
+def test_the_total_can_say_that_all_were_seen(counts):
+    assert total_species(np.array(counts), 0.95) == (len(counts),) * 3
 
 
 def test_each_fit_names_the_other(key):

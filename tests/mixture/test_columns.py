@@ -76,6 +76,14 @@ def test_an_id_is_left_out_unless_it_has_a_family(column):
         assert kinds(frame, Product({"id": Categorical()}))["id"] == "categories"
 
 
+@pytest.mark.parametrize("other", [U + Z / 10, np.sin(9 * U) + Z / 3, (U - 0.5) ** 2 + Z / 50])
+def test_an_even_column_that_is_tied_to_another_keeps_its_scale(other):
+    """Stretched ends would bend the tie, and make the intervals there far too narrow."""
+    frame = BASE.assign(c=U, d=np.where(NOISE[:, 3] > 1, np.nan, other), e=RNG.random(N))
+    found = kinds(frame)
+    assert (found["c"], found["e"]) == (FULL, f"{FULL}, spread evenly")
+
+
 def test_an_empty_column_is_left_out():
     with pytest.warns(UserWarning, match="'c', in which every cell is missing"):
         assert kinds(BASE.assign(c=None))["c"] == "left out"
@@ -158,7 +166,7 @@ def test_times_of_another_kind_are_refused():
 def test_the_summary_counts_lone_rows_apart_and_gives_a_categorys_share():
     table = read({"kind": list("aaabbc")})
     text = describe_groups(table, np.array([0, 0, 0, 0, 1, 2]), np.ones(6), [])
-    assert text.startswith("1 group among 6 rows, of which 2 are in no group (labels from 1 on)")
+    assert text.startswith("1 group among 6 rows; 2 rows are in no group (labels from 1 on)")
     assert text.endswith("a 75%")
 
 
@@ -193,7 +201,7 @@ def test_a_warp_has_its_slope_and_its_inverse(seed, low, high):
 @given(st.integers(-12, 12))
 def test_a_log_scale_ignores_units_and_gives_only_positive_values(power):
     x = np.exp(2 * Z) * 10.0**power
-    warp = best_warp(x, [], True)
+    warp = best_warp(x, [], True, False)
     assert np.corrcoef(warp(x)[0], Z)[0, 1] > 0.9999
     assert warp.inverse(np.array([-1e3 * x.max()])) > 0
     assert np.isfinite(warp(np.array([-1.0, 0.0]))).all()

@@ -10,6 +10,7 @@ from checks import assert_law, assert_mean
 from hypothesis import given as for_any
 from hypothesis import strategies as st
 from made_up import made_up
+from matplotlib.figure import Figure
 from scipy import integrate, stats
 
 import jaxbnp as bnp
@@ -104,6 +105,24 @@ def test_a_point_mass_on_a_log_scale():
 
 
 @pytest.mark.slow
+def test_counts_on_a_plain_scale_are_never_negative(key):
+    result = made_up({"x": X, "y": np.round(8 + 4 * X.clip(max=1.5)).clip(0)})
+    assert result.model.kinds["y"] == "normal with a full covariance"
+    given, density = result.given({"x": [-3.0]}), by_log_density(result, {"x": [-3.0]}, 0, POSITIVE)
+    assert given.cdf("y", -1e-9) == 0 < given.cdf("y", 0)
+    assert given.mean("y") == pytest.approx(integrate.simpson(POSITIVE * density, x=POSITIVE), 1e-3)
+    assert result.given({"x": [-3.0] * 200}).sample(key)["y"].min() == 0
+
+
+@pytest.mark.slow
+def test_a_known_cell_that_the_fit_left_out_is_told():
+    with pytest.warns(UserWarning, match="left out column 'year'"):
+        result = made_up({"year": 1900 + np.arange(90), "y": Y})
+    with pytest.warns(UserWarning, match="left out column 'year', so the answer ignores it"):
+        result.given({"year": 1950}).mean("y")
+
+
+@pytest.mark.slow
 def test_counts_levels_and_categories():
     data = {"x": X, "y": np.round(Y) ** 2, "flag": (X > 0) * 3, "kind": np.where(Y > 5, "hi", "lo")}
     result, counts = made_up(data, Product({"y": Poisson()})), np.arange(2000.0)
@@ -120,6 +139,9 @@ def test_counts_levels_and_categories():
     given = result.given({"y": [9, 9, 9], "kind": [None, "hi", "lo"]})
     whole = np.exp(result.log_density({"x": [None] * 3, "flag": [None] * 3} | given._rows.given))
     np.testing.assert_allclose(given.probabilities("kind")["hi"], [whole[1] / whole[0], 1, 0])
+    curves = bnp.plot.conditional(result, "kind", "x", ax=Figure().subplots()).lines
+    grid, heights = {line.get_label(): line.get_data() for line in curves}["hi"]
+    np.testing.assert_allclose(heights, result.given({"x": grid}).probabilities("kind")["hi"])
 
 
 @pytest.mark.slow

@@ -240,7 +240,10 @@ def test_a_table_of_groups_is_asked_saved_and_extended(key, tmp_path):
     assert result.predict({"y": [0, 12]}, group="lone").tolist() == [0, 1]
     pointwise = result.to_arviz().log_likelihood["data"].to_numpy()
     assert pointwise.mean() == pytest.approx(result.log_density(frame).mean(), abs=0.15)
-    grid, heights = bnp.plot.group_densities(result, ax=Figure().subplots()).lines[1].get_data()
+    with pytest.raises(ValueError, match="'site' is a column"):
+        result.log_density(rows, group="site")
+    ax = bnp.plot.group_densities(result, groups="south", level=0.9, ax=Figure().subplots())
+    grid, heights = ax.lines[0].get_data()
     assert np.interp(12, grid, heights) == pytest.approx(np.exp(logs[1]), rel=0.01)
 
 

@@ -1,5 +1,7 @@
 """Rows outside a clustered site's plate, each of which indexes one item."""
 
+from functools import partial
+
 import enumeration as exact
 import jax
 import jax.numpy as jnp
@@ -11,10 +13,12 @@ import pytest
 from checks import assert_mean
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpyro.infer import HMC, MCMC, Predictive
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import HMC, MCMC, NUTS, Predictive
 from scipy import stats
 
 import jaxbnp as bnp
+from jaxbnp.mixture.general.space import Space
 from jaxbnp.numpyro import ClusterGibbs, clustered, items, probing
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -124,6 +128,53 @@ def test_subjects_that_count_from_one_are_told():
 
     with pytest.warns(UserWarning, match="index 6 is out of bounds.*from 0"):
         probing.checked_findings(model)
+
+
+@pytest.mark.slow
+def test_a_missing_label_is_told():
+    def model(subject):
+        numpyro.sample("y", dist.Normal(effects()[subject]), obs=Y)
+
+    subject = np.where(X == 0, -1, SUBJECT)
+    with pytest.warns(UserWarning, match="1 rows index effects by -1"):
+        probing.checked_findings(partial(model, subject), [X, subject])
+    with pytest.raises(ValueError, match="item 4 has the group -1"):
+        effects(n=9, groups=subject, group_concentration=1.0)
+
+
+@pytest.mark.slow
+def test_an_intercept_trades_with_the_effects(key):
+    """Rows pin each sum to 0.01. Given the sums, the intercept is normal with a known mean."""
+    subject, sums = np.repeat(np.arange(4), 100), np.array([1.0, 1.0, 3.0, 3.0])
+
+    def model():
+        intercept = numpyro.sample("intercept", dist.Normal())
+        numpyro.sample("y", dist.Normal(intercept + effects(n=4)[subject], 0.1), obs=sums[subject])
+
+    mcmc = MCMC(ClusterGibbs(NUTS(model)), num_warmup=300, num_samples=3030, progress_bar=False)
+    mcmc.run(key)
+    found = jax.device_get(mcmc.get_samples())
+    assert not any(name.startswith("_") for name in found)
+    intercept, used = found["intercept"], found["effects_counts"] > 0
+    precision = 1 + used.sum(axis=1)
+    mean = np.sum(used * (found["effects_atoms"] + intercept[:, None]), axis=1) / precision
+    z = (intercept - mean) * np.sqrt(precision)
+    assert effective_sample_size(z[None]) > 200
+    assert exact.agrees(np.c_[z, z * z], [0, 1])
+    assert not exact.agrees(np.c_[z, z * z], [0.3, 1])
+
+
+def test_only_leaves_that_are_free_on_the_line_can_shift():
+    @bnp.numpyro.joint
+    def base():
+        numpyro.sample("a", dist.Normal(jnp.zeros(2)).to_event(1))
+        low = numpyro.sample("b", dist.Normal())
+        numpyro.sample("c", dist.Uniform(low, low + 1))
+        numpyro.sample("d", dist.Gamma(2.0))
+
+    space = Space.of(bnp.DirichletProcess(1.0, base))
+    assert [space.can_shift(leaf) for leaf in range(4)] == [True, False, False, False]
+    assert not Space.of(bnp.DirichletProcess(1.0, dist.Poisson(3.0))).can_shift(0)
 
 
 def test_a_row_that_strays_later_is_seen(key):

@@ -33,6 +33,7 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
         (lambda: bnp.DirichletProcess(1, base=3), TypeError, "base must be a TFP or NumPyro"),
         (lambda: bnp.FergusonKlass(0), ValueError, "n must be at least 1, got 0"),
         (lambda: bnp.RankedProduct(10, 2.5), TypeError, "m must be a static integer"),
+        (lambda: bnp.RankedProduct(10, 1e6), TypeError, "write 1_000_000"),
         (lambda: bnp.StickBreaking(10, epsilon=2), ValueError, r"epsilon must be in \(0, 1\)"),
         (lambda: bnp.StableProcess(0.5).num_atoms(0), ValueError, "tolerance must be in"),
         (lambda: bnp.StableProcess(0.5).num_atoms("a"), TypeError, "tolerance must be a real"),

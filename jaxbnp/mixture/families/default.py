@@ -8,7 +8,7 @@ from jaxbnp._support.warn import warn
 from jaxbnp.mixture.families.discrete import Categorical, MassPart
 from jaxbnp.mixture.families.normal import Normal
 from jaxbnp.mixture.families.part import Part
-from jaxbnp.mixture.families.warps import best_warp
+from jaxbnp.mixture.families.warps import are_tied, best_warp
 from jaxbnp.mixture.tables import kinds
 from jaxbnp.mixture.tables.misreading import warn_of_codes_for_missing, warn_of_misread_text
 from jaxbnp.mixture.tables.table import Table, listed
@@ -50,10 +50,13 @@ def default_parts(table: Table, names: list[Hashable]) -> list[Part]:
     joint: list[Hashable] = []
     apart: list[Hashable] = []
     warps = {}
-    for name in (name for name in numeric if name not in few):
+    many = [name for name in numeric if name not in few]
+    can_be_tied = 1 < len(many) <= _WIDEST_SHARED
+    ties = are_tied(table.numbers(many)) if can_be_tied else np.zeros(len(many), bool)
+    for name, is_tied in zip(many, ties, strict=True):
         column, clock = table.columns[name], table.clocks.get(name)
         masses = kinds.point_masses(table, name)
-        warps[name] = best_warp(column, masses, not clock or clock.kind == "durations")
+        warps[name] = best_warp(column, masses, not clock or clock.kind == "durations", is_tied)
         # What is left of such a column is too little to show how it varies with the others.
         (apart if np.isin(column, masses).mean() > 0.5 else joint).append(name)
     parts: list[Part] = []

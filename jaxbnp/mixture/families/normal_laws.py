@@ -147,6 +147,8 @@ class Warped(Law):
         centre, scale, dof, _ = bell = self.bell
         bell.require_mean()
         if self.warp.is_straight:
+            if np.isfinite(low := self.units.standardized(np.array(self.warp.limits[0]))):
+                centre = centre + (low - centre) * bell.cdf(low) + bell.excess(low)
             return self.units.restored(bell.averaged(centre))
         if dof is None:
             return _warped_means(self.units, self.warp, centre, scale)

@@ -10,6 +10,7 @@ _POINTS, _MOST_COMPONENTS, _EM_STEPS = 400, 4, 40
 _FEWEST_ROWS, _SKEWED = 20, 0.3
 # A warp must gain this much log evidence over a straight line.
 _MARGIN = 3.0
+_TIED = 0.3
 
 
 @dataclass(frozen=True)
@@ -97,8 +98,27 @@ def _mixture_score(z: np.ndarray, blur: np.ndarray, n: int, most: int) -> float:
     return max(scores)
 
 
-def best_warp(column: np.ndarray, masses: list[float], has_origin: bool) -> Warp:
-    """Of the plain scale, logarithms from 0, and one for a flat column: by the BIC of each."""
+def are_tied(values: np.ndarray) -> np.ndarray:
+    """For each column, whether slices of it explain much of another's ranks, or the other way."""
+    values = values[:: -(-len(values) // _POINTS)]
+    is_seen, count = values == values, int(np.clip(len(values) // 10, 2, 8))
+    ends = (np.searchsorted(np.sort(x), [x, np.nextafter(x, np.inf)]).mean(0) for x in values.T)
+    ranks = np.stack(list(ends), axis=1) / np.maximum(is_seen.sum(axis=0), 1)
+    centred = np.where(is_seen, ranks - 0.5, 0)
+    slices = (ranks[..., None] * count).astype(int) == np.arange(count)
+    slices = np.float64(slices & is_seen[..., None]).T
+    explained = np.sum((slices @ centred) ** 2 / np.maximum(slices @ is_seen, 1), axis=0)
+    shares = explained / np.maximum(is_seen.T @ centred**2, 1e-9)
+    by_chance = (count - 1) / np.maximum(np.float64(is_seen).T @ is_seen, 1)
+    is_strong = (shares - by_chance > _TIED) & ~np.eye(len(shares), dtype=bool)
+    return (is_strong | is_strong.T).any(axis=0)
+
+
+def best_warp(column: np.ndarray, masses: list[float], has_origin: bool, is_tied: bool) -> Warp:
+    """Of the plain scale, logarithms from 0, and one for a flat column: by the BIC of each.
+
+    The last would bend a column's ties to others near its ends, so a tied column does not get it.
+    """
     values = np.sort(column[(column == column) & ~np.isin(column, masses)])
     if len(distinct := np.unique(values)) < 2:
         return Warp(masses=tuple(masses))
@@ -107,6 +127,8 @@ def best_warp(column: np.ndarray, masses: list[float], has_origin: bool) -> Warp
     low = max((x for x in masses if x < values[0]), default=-np.inf)
     high = min((x for x in masses if x > values[-1]), default=np.inf)
     plain = Warp.between(values, low, high, deviation)
+    if has_origin and 0 <= values[0] < deviation and not np.any(values % 1):  # Counts.
+        plain = replace(plain, limits=(max(low, 0), high))
     chosen = ((np.arange(min(n, _POINTS)) + 0.5) * n / min(n, _POINTS)).astype(int)
     points, widths = values[chosen], cell_widths((values - values[0]) / deviation)[chosen]
 
@@ -134,7 +156,8 @@ def best_warp(column: np.ndarray, masses: list[float], has_origin: bool) -> Warp
             found.append((score(warp, _MOST_COMPONENTS), warp))
     room = max(span / n, gaps.min() / 2)
     of_flat = -n * np.log((span + 2 * room) / deviation) - 2 * np.log(n)
-    if of_flat > to_beat and gaps.max() <= max(span * (np.log(n) + 6) / n, 2 * gaps.min()):
+    has_no_gap = gaps.max() <= max(span * (np.log(n) + 6) / n, 2 * gaps.min())
+    if of_flat > to_beat and has_no_gap and not is_tied:
         warp = Warp.between(values, values[0] - room, values[-1] + room, deviation)
         limits = max(low, 0 if values[0] >= 0 else -np.inf), high
         found.append((of_flat, replace(warp, limits=limits, name="spread evenly")))

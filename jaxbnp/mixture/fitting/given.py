@@ -98,6 +98,12 @@ class Given:
         is_unknown = self._table.is_missing(column)
         if not is_unknown.any():
             warn(f"every row knows {column!r}, so the answer repeats it; drop it to predict it")
+        for name in self._model.unused:
+            if name != self._fitted.group_column and not self._table.is_missing(name).all():
+                warn(
+                    f"the fit left out column {name!r}, so the answer ignores it; drop it, or fit "
+                    "again with a family for it in a Product"
+                )
         if self._model.predictors:  # While an error can still name the row that lacks one.
             example = self._fitted.columns[column][self._fitted.is_missing(column).argmin()]
             with self._model.precision():
@@ -118,7 +124,11 @@ class Given:
         if are_numbers and column not in self._fitted.clocks:
             flat = cells.ravel().astype(float)
         else:
-            flat = PartialRows.read({column: cells.ravel()}, self._fitted, []).table.columns[column]
+            try:
+                rows = PartialRows.read({column: cells.ravel()}, self._fitted, [])
+            except (TypeError, ValueError) as error:
+                raise type(error)(f"x must hold values like the column's: {error}") from None
+            flat = rows.table.columns[column]
         if any(cell is None or cell != cell for cell in flat):
             raise ValueError("x must have no missing value")
         return self._points("x", flat.reshape(cells.shape))

@@ -26,6 +26,10 @@ def _aligned(rows: list[list[Any]]) -> str:
     return "\n".join("  ".join(row) for row in padded)
 
 
+def _not_shown(counts: dict[str, int]) -> list[str]:
+    return [f"Not shown: {n} {what}{'s' * (n > 1)}." for what, n in counts.items() if n > 0]
+
+
 def _typical(table: Table, name: Hashable, members: np.ndarray) -> str:
     """The mean of the members' exact values, or their commonest category and its share."""
     column = table.columns[name]
@@ -87,18 +91,14 @@ def describe_columns(kinds: dict[Hashable, str], table: Table) -> str:
 
 
 def describe_shares(weights: dict[Any, np.ndarray], table: Table) -> str:
-    sizes, labels = (
-        np.bincount(np.asarray(table.groups)),
-        range(min(len(next(iter(weights.values()))), _MOST_COLUMNS)),
-    )
+    sizes, count = np.bincount(np.asarray(table.groups)), len(next(iter(weights.values())))
+    labels = range(min(count, _MOST_COLUMNS))
     name = "group" if table.group_column is None else table.group_column
     rows: list[list[Any]] = [[name, "rows", *(f"label {label}" for label in labels)]]
-    for place in np.argsort(-sizes, kind="stable")[:_MOST_CLUSTERS]:
+    for place in np.sort(np.argsort(-sizes, kind="stable")[:_MOST_CLUSTERS]):
         own = table.group_names[place]
         rows.append([own, sizes[place], *(f"{weights[own][label]:.0%}" for label in labels)])
-    more = [f"Not shown: {len(sizes) - _MOST_CLUSTERS} smaller ones."] * (
-        len(sizes) > _MOST_CLUSTERS
-    )
+    more = _not_shown({"smaller group": len(sizes) - _MOST_CLUSTERS, "label": count - len(labels)})
     return "\n".join([f"The labels' weights within each {name}", _aligned(rows), *more])
 
 
@@ -114,14 +114,12 @@ def describe_groups(
         members = labels == label
         typical = (_typical(table, name, members) for name in names)
         rows.append([label, members.sum(), f"{certainty[members].mean():.2f}", *typical])
-    hidden = {
-        "smaller groups": count - _MOST_CLUSTERS,
-        "columns": len(used) - len(names),
-    }
-    notes = [f"Not shown: {more} {what}." for what, more in hidden.items() if more > 0]
     word = "cluster" if table.group_names else "group"
+    notes = _not_shown(
+        {f"smaller {word}": count - _MOST_CLUSTERS, "column": len(used) - len(names)}
+    )
     heading = f"{count} {word}{'s' * (count > 1)} among {len(labels):,} rows"
     if alone := len(sizes) - count:
-        verb = "are" if alone > 1 else "is"
-        heading += f", of which {alone} {verb} in no {word} (labels from {count} on)"
+        those = "rows are" if alone > 1 else "row is"
+        heading += f"; {alone} {those} in no {word} (labels from {count} on)"
     return "\n".join([heading, _aligned(rows), *notes])

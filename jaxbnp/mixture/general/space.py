@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxbnp._support.checks import Shape, float_dtype
+from jaxbnp._xla.unpromised import is_reached
 from jaxbnp.base import Base, tfp_traits
 from jaxbnp.base.adapter import lineage
 from jaxbnp.base.marginals import Unavailable
@@ -109,6 +110,22 @@ class Space:
         atom = self.base.atom
         ones = dict(enumerate(map(jnp.ones, atom.shapes, atom.dtypes)))
         return self.base.adapter.conditional(leaf, ones | earlier)
+
+    def can_shift(self, leaf: int) -> bool:
+        """Whether this leaf can take any real value, whatever the others are."""
+        atom = self.base.atom
+        if self.free_shapes.get(leaf) != atom.shapes[leaf] or self.base.is_default:
+            return False
+
+        def bends(value: Array) -> list[Array]:
+            others = (
+                self._onto(other, {leaf: value}).forward(jnp.ones(shape, atom.dtypes[other]))
+                for other, shape in self.free_shapes.items()
+                if other != leaf
+            )
+            return [self._onto(leaf, {}).log_jacobian(value), *others]
+
+        return not any(is_reached(bends, jnp.ones(atom.shapes[leaf], atom.dtypes[leaf])))
 
     def draw(self, stream: Stream, count: int) -> Any:
         return self.base.sample(stream, (), count)

@@ -103,6 +103,11 @@ def groups_of_new_rows(table: Table, fitted: Table, group: Any, column: Any = No
         if group is not None:
             raise ValueError("this fit has no groups, so group must be left out")
         return table
+    if isinstance(group, str) and group in fitted.columns and group not in fitted.group_names:
+        raise ValueError(
+            f"group takes labels such as {fitted.group_names[0]!r}, but {group!r} is a column; "
+            "leave group out, and the rows' own column of groups is read"
+        )
     labels = _for_each_row(fitted, column if group is None else group, len(table))
     codes = {label: code for code, label in enumerate([*fitted.group_names, None])}
     if unseen := [x for x in dict.fromkeys(labels) if x not in codes]:
