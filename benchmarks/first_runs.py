@@ -13,6 +13,7 @@ import time
 from functools import partial
 from pathlib import Path
 
+import arviz_stats.base  # noqa: F401 - a fit would import it later.
 import jax
 import jax.numpy as jnp
 import numpy as np

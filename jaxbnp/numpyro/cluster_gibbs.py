@@ -14,7 +14,7 @@ from numpyro import handlers
 from numpyro.infer import HMC
 from numpyro.infer.mcmc import MCMCKernel
 
-from jaxbnp._support.checks import is_traced, nan_unless
+from jaxbnp._support.checks import float_dtype, is_traced, nan_unless
 from jaxbnp._xla.unpromised import at_once
 from jaxbnp.mixture.general.space import Space
 from jaxbnp.mixture.general.start import first_state
@@ -207,13 +207,13 @@ class ClusterGibbs(MCMCKernel):
         return partial(handlers.substitute(self.model, values), *args, **kwargs)
 
     def _first_chains(self, key: Array, owners: Any, args: Any, kwargs: Any) -> dict[str, _Chain]:
-        keys = jax.random.split(key)
-        owner, values = items.typical_values(partial(self.model, *args, **kwargs), keys[0])
+        source = Stream.from_key(key, float_dtype())
+        owner, values = items.typical_values(partial(self.model, *args, **kwargs), source.key())
         run, effects, chains = self._bound(values, args, kwargs), owner.given, {}
         self._shown = {name: leaf_names(name, site.prior) for name, site in owner.sites.items()}
-        for number, (name, site) in enumerate(owner.sites.items()):
+        for name, site in owner.sites.items():
             target = items.target_of(run, effects, site, owners[name])
-            stream = Stream.from_key(jax.random.fold_in(keys[1], number), target.space.dtype)
+            stream = Stream.from_key(source.key(), target.space.dtype)
             state = first_state(stream, target, site.capacity, None)
             seating = site.grouping and site.grouping.first_seating(
                 stream, state.labels, state.counts
@@ -246,24 +246,22 @@ class ClusterGibbs(MCMCKernel):
         chains, free = dict(state.z[_CHAINS]), state.hmc_state.z
         values = self.inner_kernel.postprocess_fn(args, kwargs | {_CHAINS: chains})(free)
         run = self._bound({name: values[name] for name in free}, args, kwargs)
-        for number, name in enumerate(sorted(chains)):
+        stream = Stream.from_key(key, float_dtype())
+        for name in sorted(chains):
             effects = {other: chain.effects() for other, chain in chains.items()}
             site, chain = items.run_with(run, effects)[0].sites[name], chains[name]
-            owners, keys = (
-                state.owners[name] if state.owners else {},
-                jax.random.split(jax.random.fold_in(key, number)),
-            )
+            owners = state.owners[name] if state.owners else {}
             target = items.target_of(run, effects, site, owners)
             grouping = site.grouping
             seating = grouping and Seating(
                 chain.tables, grouping.concentration.astype(target.space.dtype)
             )
             new, seating, info = advance(
-                keys[0], chain.state, site.prior, target, grouping, seating
+                stream.key(), chain.state, site.prior, target, grouping, seating
             )
             moved = take(new.atoms, new.labels)
             failed = info.nan_likelihood | items.has_strayed(
-                keys[1], run, effects, moved, site, owners
+                stream, run, effects, moved, site, owners
             )
             failed |= chain.failed | site.is_scaled()
             tables = seating and seating.tables

@@ -117,7 +117,7 @@ def target_of(run: Run, effects: dict[str, Any], site: Site, owners: Owners) -> 
 
 
 def has_strayed(
-    key: Array, run: Run, before: dict, after: Any, site: Site, owners: Owners
+    stream: Stream, run: Run, before: dict, after: Any, site: Site, owners: Owners
 ) -> Array:
     """Whether a term outside the plate followed an item that is not its own, unknown to the moves.
 
@@ -125,7 +125,7 @@ def has_strayed(
     """
     if not owners:
         return jnp.bool_(False)
-    is_new = jax.random.bernoulli(key, shape=(site.size,))
+    is_new = stream.uniform((site.size,)) < 0.5
 
     def terms(changed: Array) -> dict[str, Array]:
         effects = before | {site.name: choose(changed, after, before[site.name])}

@@ -166,14 +166,14 @@ def group_densities(
         raise ValueError(f"there is no group {group!r}; the groups are {names[:50]}")
     ax, levels = current_unless(ax), result.model.levels.get(column)
     grid = np.sort(levels) if levels else _grid(result, column, 300)
-    rows, marks = _with_the_rest_missing(result, {column: grid}), {"marker": "o" if levels else ""}
+    rows, mark = _with_the_rest_missing(result, {column: grid}), "o" if levels else ""
     for group in groups:
         if level:
             heights = list(result.density(rows, level, group=group))
         else:
             heights = [np.exp(result.log_density(rows, group=group))]
-        _curve(ax, grid, heights, {"label": str(group), **marks, **style})
-    ax.plot(grid, np.exp(result.log_density(rows)), "k--", label="a new group", **marks)
+        _curve(ax, grid, heights, {"label": str(group), "marker": mark, **style})
+    ax.plot(grid, np.exp(result.log_density(rows)), "k--", label="a new group", marker=mark)
     _label(ax.xaxis, result, column)
     ax.set_ylabel("density")
     ax.legend(title=result.table.group_column)

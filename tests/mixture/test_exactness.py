@@ -103,7 +103,8 @@ def test_a_move_of_the_partition_alone(key, move, fault, steps, backend, monkeyp
         def step(state, key):
             stream, target = Stream.from_key(key, prior.dtype), target_of(gibbs, prior, y, ())
             odds = moves.draw_log_odds(stream, prior, state)
-            return getattr(moves, move)(stream, target, *odds, state)[0], state.labels
+            fresh = target.space.draw(stream, 6 if move == "sweep" else moves.DRAWS_FOR_SPLITS)
+            return getattr(moves, move)(stream, target, *odds, state, fresh)[0], state.labels
 
         start = gibbs.init(key, prior, y, labels=jnp.zeros(6, int))
         with exact.with_fault(fault):
@@ -141,8 +142,9 @@ def test_the_move_of_atoms_alone(key, dtype):
     gibbs, labels = bnp.mixture.Gibbs(exact.log_likelihood, 8), np.array([0, 0, 0, 1, 0, 2])
 
     def step(state, key):
-        target = target_of(gibbs, prior, y, ())
-        return moves.move_atoms(Stream.from_key(key, dtype), target, state), state.atoms[:3]
+        target, stream = target_of(gibbs, prior, y, ()), Stream.from_key(key, dtype)
+        draws = target.space.draw(stream, 8 + moves.DRAWS_FOR_SCALE)
+        return moves.move_atoms(stream, target, state, draws), state.atoms[:3]
 
     start = gibbs.init(key, prior, y, labels=labels)
     atoms = np.asarray(jax.lax.scan(step, start, jax.random.split(key, 50_500))[1])
@@ -180,7 +182,8 @@ def test_splits_and_merges_keep_the_joint_law_of_many_items_with_constrained_ato
             def step(state, key):
                 stream = Stream.from_key(key, y.dtype)
                 odds = moves.draw_log_odds(stream, prior, state)
-                return moves.split_and_merge(stream, target, *odds, state)[:2]
+                drawn = target.space.draw(stream, moves.DRAWS_FOR_SPLITS)
+                return moves.split_and_merge(stream, target, *odds, state, drawn)[:2]
 
             end, accepted = jax.lax.scan(step, start, jax.random.split(keys[2], 6))
             gains = [likelihood(s.atoms[s.labels]).log_prob(y).sum() for s in (start, end)]

@@ -11,7 +11,7 @@ from scipy import stats
 import jaxbnp as bnp
 from jaxbnp._support.tfp import tfd
 from jaxbnp.mixture.general import gibbs as moves
-from jaxbnp.mixture.general.atom_moves import move_atoms
+from jaxbnp.mixture.general.atom_moves import DRAWS_FOR_SCALE, move_atoms
 from jaxbnp.mixture.general.space import Space
 from jaxbnp.variates.stream import Stream
 
@@ -144,8 +144,9 @@ def test_atoms_of_twenty_coordinates_mix_in_tiny_and_huge_clusters(key):
     @jax.jit
     def chain(state, y):
         def step(state, key):
-            target = moves.target_of(gibbs, prior, y, ())
-            return move_atoms(Stream.from_key(key, y.dtype), target, state), state.atoms
+            target, stream = moves.target_of(gibbs, prior, y, ()), Stream.from_key(key, y.dtype)
+            draws = target.space.draw(stream, 2 + DRAWS_FOR_SCALE)
+            return move_atoms(stream, target, state, draws), state.atoms
 
         return jax.lax.scan(step, state, jax.random.split(key, 30))[1]
 

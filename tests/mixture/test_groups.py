@@ -97,7 +97,8 @@ def test_each_general_move_alone_needs_its_correction(move, key, monkeypatch):
         def one(chain, key):
             stream = Stream.from_key(key, prior.dtype)
             shared = groups.SharedMeasure.draw(stream, prior.partition_law, grouping, chain[1])
-            given = shared.log_odds, shared.discount, chain[0], shared
+            fresh = target.space.draw(stream, 6 if move == "sweep" else step.DRAWS_FOR_SPLITS)
+            given = shared.log_odds, shared.discount, chain[0], fresh, shared
             state, *_, jumps = getattr(step, move)(stream, target, *given)
             return (state, shared.reseated(stream, state.labels, jumps)), state.labels
 

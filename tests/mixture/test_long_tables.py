@@ -20,6 +20,7 @@ from scipy import stats
 import jaxbnp as bnp
 from jaxbnp.mixture.general.space import Space
 from jaxbnp.numpyro import ClusterGibbs, clustered, items, probing
+from jaxbnp.variates.stream import Stream
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -185,7 +186,8 @@ def test_a_row_that_strays_later_is_seen(key):
 
     def share_seen(owners):
         def one(key):
-            return items.has_strayed(key, model, before, jnp.ones(6), site, {"y": owners})
+            stream = Stream.from_key(key, np.dtype(float))
+            return items.has_strayed(stream, model, before, jnp.ones(6), site, {"y": owners})
 
         return jax.jit(jax.vmap(one))(jax.random.split(key, 400))
 

@@ -200,10 +200,9 @@ class ConjugateKernel(Kernel):
         )
 
     def _relearned(
-        self, key: Array, learner: Learner, state: _State
+        self, stream: Stream, learner: Learner, state: _State
     ) -> tuple["ConjugateKernel", _State]:
         """Move the base. The kernel that comes back holds it fixed."""
-        stream = Stream.from_key(key, state.atoms.dtype)
         clusters, (rows, items) = state.clusters, state.completed or (self.rows, self.items)
 
         def one_round(number: Array, base: Any) -> Any:
@@ -224,11 +223,10 @@ class ConjugateKernel(Kernel):
         return replace(fixed, is_collapsed=self.is_collapsed and factor.has_quick_evidence), state
 
     def step(self, key: Array, state: Any, prior: Process) -> tuple[Any, Array, Array]:
-        if self.learner:
-            keys = jax.random.split(key)
-            kernel, state = self._relearned(keys[0], self.learner, state)
-            return kernel.step(keys[1], state, prior)
         stream = Stream.from_key(key, state.atoms.dtype)
+        if self.learner:
+            kernel, state = self._relearned(stream, self.learner, state)
+            return kernel.step(stream.key(), state, prior)
 
         def move(turn: Array, loop: tuple[_State, Array]) -> tuple[_State, Array]:
             state, refused = self._move(stream.child(turn), self.moves[turn], loop[0], prior)

@@ -47,13 +47,13 @@ def _record(kernel: Kernel, chain: Chain) -> tuple[dict[str, Array], Snapshot]:
     return traces | chain.prior.parameters, snapshot._replace(labels=snapshot.labels.astype(small))
 
 
-def _num_components(key: Array, segment: Segment) -> dict[str, Array]:
+def _num_components(stream: Stream, segment: Segment) -> dict[str, Array]:
     """For all the steps at once, if the prior has a finite number."""
     prior, traces, seen = segment.chain.prior, segment.traces, segment.snapshots.seen
     taken = jnp.minimum(jnp.arange(len(seen), dtype=jnp.int32), segment.steps - 1)[:, None]
     law = prior.with_parameters(*(traces[name][taken] for name in prior.domains)).partition_law
     n, k = (x[taken].astype(prior.dtype) for x in (seen.sum(axis=1), traces["num_clusters"]))
-    unseen = law.draw_num_unseen(KeyNoise(Stream.from_key(key, prior.dtype), len(seen)), n, k)
+    unseen = law.draw_num_unseen(KeyNoise(stream, len(seen)), n, k)
     return {} if unseen is None else {"num_components": (k + unseen)[:, 0].astype(jnp.int32)}
 
 
@@ -61,13 +61,14 @@ def _run_segment(
     kernel: Kernel, key: Array, chain: Chain, start: Array, steps: Array, length: int, learns: bool
 ) -> Segment:
     """Take up to `steps` ≤ `length` steps. Each one's key comes from its number."""
+    stream = Stream.from_key(key, chain.prior.dtype)
 
     def step(so_far: Segment) -> Segment:
         state, prior = so_far.chain
-        keys = jax.random.split(jax.random.fold_in(key, start + so_far.steps))
+        own = stream.child(start + so_far.steps)
         if learns:
-            prior = move_parameters(keys[1], prior, kernel.snapshot(state).seen)
-        state, was_full, has_failed = kernel.step(keys[0], state, prior)
+            prior = move_parameters(own.key(), prior, kernel.snapshot(state).seen)
+        state, was_full, has_failed = kernel.step(own.key(), state, prior)
         new = traces, snapshot = _record(kernel, Chain(state, prior))
         records = jax.tree.map(
             lambda old, x: lax.dynamic_update_index_in_dim(old, x, so_far.steps, 0),
@@ -81,7 +82,7 @@ def _run_segment(
     blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
     first = Segment(chain, jnp.int32(0), jnp.bool_(False), jnp.bool_(False), *blank)
     last = lax.while_loop(lambda s: (s.steps < steps) & ~s.is_crowded & ~s.has_failed, step, first)
-    return last._replace(traces=last.traces | _num_components(jax.random.fold_in(key, start), last))
+    return last._replace(traces=last.traces | _num_components(stream.child(start), last))
 
 
 def segment_runner(n: int) -> Callable[..., Segment]:

@@ -13,6 +13,7 @@ from jaxbnp.mixture.general.target import Groups, Target, difference, gain_betwe
 from jaxbnp.mixture.state import State, choose, take
 from jaxbnp.variates.stream import Stream
 
+DRAWS_FOR_SCALE = 16
 _MOST_SHRINKS = 60
 _SLICES_BESIDE_NEWTON = 2
 
@@ -94,10 +95,12 @@ def _within_support(stream: Stream, target: Target, state: State, draws: Any) ->
     return choose(moved, jax.vmap(space.to_atom)(points)[0], state.atoms)
 
 
-def move_atoms(stream: Stream, target: Target, state: State) -> State:
-    """First offer each cluster a fresh draw of the base, which can jump between modes."""
+def move_atoms(stream: Stream, target: Target, state: State, draws: Any) -> State:
+    """First offer each cluster one of the base's draws, which can jump between modes.
+
+    There are `DRAWS_FOR_SCALE` more of them than slots.
+    """
     capacity = len(state.counts)
-    draws = target.space.draw(stream, capacity + 16)
     fresh, others = (
         jax.tree.map(lambda x, s=s: x[s], draws) for s in (slice(capacity), slice(capacity, None))
     )

@@ -52,9 +52,10 @@ class GeneralKernel(Kernel):
 
     def step(self, key: Array, state: Any, prior: Process) -> tuple[Any, Array, Array]:
         target = self._target(prior, len(state[0].counts))
+        stream = Stream.from_key(key, target.space.dtype)
 
         def one(turn: Array, loop: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-            own, (state, seating) = jax.random.fold_in(key, turn), loop[0]
+            own, (state, seating) = stream.child(turn).key(), loop[0]
             state, seating, info = advance(own, state, prior, target, self.grouping, seating)
             return (state, seating), loop[1] | info.capacity_reached, loop[2] | info.nan_likelihood
 

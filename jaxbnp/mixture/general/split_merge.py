@@ -23,6 +23,7 @@ from jaxbnp.variates.stream import Stream
 
 _PAIRS = 24
 _LANDMARKS = 16
+DRAWS_FOR_SPLITS = _LANDMARKS + 3 * (_PAIRS + 1)
 _MERGE_STEPS, _ANCHOR_STEPS, _SPLIT_STEPS = 2, 1, 5
 # How often a split comes from fitting two atoms, from parting the one, and from the base.
 _FITTED, _PARTED, _FRESH = 0.4, 0.45, 0.15
@@ -219,13 +220,12 @@ def split_and_merge(
     log_odds: Array,
     discount: Array,
     state: State,
+    drawn: Any,
     shared: SharedMeasure | None = None,
 ) -> tuple[State, Array, Array, Any]:
     """The new state; the number of moves accepted; whether the capacity was reached; and any shared
-    measure's jumps, in their new slots."""
+    measure's jumps, in their new slots. `drawn` has `DRAWS_FOR_SPLITS` draws of the base."""
     space, count, capacity = target.space, _PAIRS + 1, len(state.counts)
-    # All of the base's draws at once, since its sampler may be long to compile.
-    drawn = space.draw(stream, _LANDMARKS + 3 * count)
     pairs = _pairs_of(_draw_anchors(stream, target, drawn), state, stream.dtype)
     every = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), state.atoms, drawn)
     points, landmarks, fresh = jnp.split(

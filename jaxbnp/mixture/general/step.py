@@ -1,14 +1,18 @@
 """One step of the general kernel: sweeps, now and then splits and merges, and then the atoms."""
 
+import math
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxbnp._support.checks import Shape
 from jaxbnp._xla import loops
-from jaxbnp.mixture.general.atom_moves import move_atoms
-from jaxbnp.mixture.general.split_merge import split_and_merge
+from jaxbnp.mixture.general.atom_moves import DRAWS_FOR_SCALE, move_atoms
+from jaxbnp.mixture.general.split_merge import DRAWS_FOR_SPLITS, split_and_merge
 from jaxbnp.mixture.general.sweep import sweep
 from jaxbnp.mixture.general.target import Target
 from jaxbnp.mixture.groups import Grouping, Seating, SharedMeasure
@@ -66,6 +70,16 @@ def draw_log_odds(stream: Stream, prior: Process, state: State) -> tuple[Array, 
     return law.draw_log_mass(KeyNoise(stream, 1), n, k), law.discount
 
 
+def _draws_of_the_base(stream: Stream, target: Target, *shapes: Shape) -> list[Any]:
+    """All at once, since each use of a base's sampler would compile it again."""
+    ends = np.cumsum([0, *map(math.prod, shapes)])
+    pool = target.space.draw(stream, int(ends[-1]))
+    return [
+        jax.tree.map(lambda x, at=slice(*own), to=shape: x[at].reshape(to + x.shape[1:]), pool)
+        for own, shape in zip(pairwise(ends), shapes, strict=True)
+    ]
+
+
 def advance(
     key: Array,
     before: State,
@@ -82,23 +96,27 @@ def advance(
     if seating:
         is_invalid |= ~((seating.concentration > 0) & (seating.concentration < jnp.inf))
 
-    def made(move: Any, stream: Stream, state: State, seating: Any) -> tuple[Any, ...]:
+    sweeps = 4 if n < _FEW_ITEMS else 2
+    shapes = (sweeps, n), (DRAWS_FOR_SPLITS,), (len(before.counts) + DRAWS_FOR_SCALE,)
+    for_sweeps, for_splits, for_atoms = _draws_of_the_base(stream, target, *shapes)
+
+    def made(move: Any, stream: Stream, fresh: Any, state: State, seating: Any) -> tuple[Any, ...]:
         shared = grouping and SharedMeasure.draw(stream, law, grouping, seating)
         odds = shared.log_odds if shared else log_odds
-        state, *found, log_jumps = move(stream, target, odds, law.discount, state, shared)
+        state, *found, log_jumps = move(stream, target, odds, law.discount, state, fresh, shared)
         return (state, shared and shared.reseated(stream, state.labels, log_jumps)), *found
 
-    def one_sweep(loop: Any, turn: Array) -> Any:
-        chain, full, faulty = made(sweep, stream.child(turn), *loop[0])
+    def one_sweep(loop: Any, turn: tuple[Array, Any]) -> Any:
+        chain, full, faulty = made(sweep, stream.child(turn[0]), turn[1], *loop[0])
         return (chain, loop[1] | full, loop[2] | faulty), None
 
     start = (before, seating), before.num_clusters == len(before.counts), is_invalid
-    turns = jnp.arange(4 if n < _FEW_ITEMS else 2, dtype=jnp.int32)
+    turns = jnp.arange(sweeps, dtype=jnp.int32), for_sweeps
     (chain, full, faulty), moves = loops.scan(one_sweep, start, turns)[0], jnp.int32(0)
     if target.space.size and n > 1:
 
         def in_turn(loop: Any) -> Any:
-            return False, *made(split_and_merge, stream, *loop[1])
+            return False, *made(split_and_merge, stream, for_splits, *loop[1])
 
         # A loop, not a conditional, so that chains under `vmap` skip it together.
         period = jnp.where(before.steps < _EARLY_STEPS, *_STEPS_PER_SPLIT[n >= _MANY_ITEMS])
@@ -107,7 +125,7 @@ def advance(
             lambda loop: loop[0], in_turn, (is_due, chain, moves, full)
         )
         full |= filled
-    state = move_atoms(stream, target, chain[0])
+    state = move_atoms(stream, target, chain[0], for_atoms)
     log_likelihood = target.of_items(state.atoms, state.labels).sum()
     faulty |= jnp.isnan(log_likelihood)
     state, seating = choose(faulty, (before, seating), (state, chain[1]))

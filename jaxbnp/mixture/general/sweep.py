@@ -24,10 +24,11 @@ def sweep(
     log_odds: Array,
     discount: Array,
     state: State,
+    fresh: Any,
     shared: SharedMeasure | None = None,
 ) -> tuple[State, Array, Array, Any]:
     """The new state; whether the capacity was reached; whether a likelihood was NaN or +inf; and
-    any shared measure's jumps, in their new slots."""
+    any shared measure's jumps, in their new slots. `fresh` has a draw of the base for each item."""
     likelihood, capacity = target.likelihood, len(state.counts)
     anchors = Anchors.draw(stream, state.labels, state.counts)
 
@@ -45,7 +46,6 @@ def sweep(
         shapes = jnp.where(state.counts > 0, state.counts.astype(stream.dtype) - discount, 1)
         log_jumps, factors, with_jumps = draw_log_gamma(stream, shapes, (capacity,)), None, table
     choices = choose_clusters(stream, anchors, log_jumps, likelihood.block, with_jumps)
-    fresh = target.space.draw(stream, likelihood.n)
     spares = choose(anchors.is_dust, take(state.atoms, state.labels), fresh)
     log_alone = likelihood.of_own(spares).astype(stream.dtype)
     labels, is_dust, is_crowded = settle(stream, anchors, choices, log_odds, log_alone, 0, factors)
