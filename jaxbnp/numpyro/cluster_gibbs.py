@@ -7,119 +7,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpyro
-import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 from numpyro.infer import HMC
 from numpyro.infer.mcmc import MCMCKernel
 
-from jaxbnp._support.checks import float_dtype, is_traced, nan_unless
+from jaxbnp._support.checks import float_dtype, is_traced
 from jaxbnp._xla.unpromised import at_once
-from jaxbnp.mixture.general.space import Space
 from jaxbnp.mixture.general.start import first_state
 from jaxbnp.mixture.general.step import advance
 from jaxbnp.mixture.groups import Seating
-from jaxbnp.mixture.state import State, take
+from jaxbnp.mixture.state import take
 from jaxbnp.numpyro import items, probing, shifts
-from jaxbnp.numpyro.clustered_site import Site, SiteHandler, leaf_names, record
-from jaxbnp.numpyro.unpromised import outside
+from jaxbnp.numpyro.clustered_site import leaf_names
+from jaxbnp.numpyro.given_clusters import CHAINS, SPARE, Chain, given_the_clusters, shifted, units
 from jaxbnp.variates.stream import Stream
-
-_CHAINS, _PRIOR, _SPARE = "_clustered", "_clustered_prior", "_clustered_spare"
-
-
-class _Chain(NamedTuple):
-    """One site's part of the Markov chain."""
-
-    state: State
-    capacity_reached: Array
-    failed: Array
-    tables: Array | None = None
-    units: Any = ()
-    """Of the shifts of its atoms' leaves."""
-
-    def effects(self) -> Any:
-        return take(self.state.atoms, self.state.labels)
-
-
-def _units(chains: dict[str, _Chain]) -> shifts.Units:
-    return {name: chain.units for name, chain in chains.items()}
-
-
-def _shifted(chains: dict[str, _Chain], values: dict[str, Array]) -> dict[str, _Chain]:
-    def moved(name: str, chain: _Chain) -> _Chain:
-        atoms = shifts.shifted(name, chain.state.atoms, chain.units, values)
-        return chain._replace(state=chain.state._replace(atoms=atoms))
-
-    return {name: moved(name, chain) for name, chain in chains.items()}
-
-
-def _spoiled(failed: Array, leaf: Array) -> Array:
-    return nan_unless(~failed, leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-
-
-def _of_the_unmasked(chain: _Chain, is_unmasked: Array | None) -> tuple[State, Any]:
-    """The state and tables. It counts only those items, whose clusters are in the first slots.
-
-    A masked item has no likelihood, so its place in the partition tells nothing of the others'.
-    """
-    state = chain.state
-    if is_unmasked is None:
-        return state, chain.tables
-    counts = jnp.zeros_like(state.counts).at[state.labels].add(is_unmasked.astype(jnp.int32))
-    order = jnp.argsort(counts == 0, stable=True)
-    labels = jnp.argsort(order).astype(jnp.int32)[state.labels]
-    number, (atoms, tables) = (
-        jnp.sum(counts > 0, dtype=jnp.int32),
-        take((state.atoms, chain.tables), order),
-    )
-    return State(labels, atoms, counts[order], number, state.steps), tables
-
-
-class _AsFixedValues(SiteHandler):
-    """Gives each clustered site its chain's effects, and adds up the log density of their prior."""
-
-    def __init__(self, chains: dict[str, _Chain]) -> None:
-        self.chains, self.has_latent_sites = chains, False
-        self.log_prior: Any = 0.0
-        super().__init__()
-
-    def postprocess_message(self, message: dict[str, Any]) -> None:
-        self.has_latent_sites |= message["type"] == "sample" and not message["is_observed"]
-
-    def effects(self, site: Site, name: str) -> Any:
-        state, full, failed, tables, _ = chain = self.chains[site.name]
-        used = state.counts > 0
-        # An empty slot may hold an atom that the base has since ruled out.
-        atoms = take(state.atoms, jnp.where(used, jnp.arange(site.capacity), 0))
-        of_atoms = jnp.sum(jnp.where(used, jax.vmap(Space.of(site.prior).log_prob)(atoms), 0))
-        self.log_prior += site.prior.log_eppf(state.counts if tables is None else tables) + of_atoms
-        if site.grouping:
-            self.log_prior += site.grouping.log_chance_of(tables)
-        shown, tables = _of_the_unmasked(chain, site.is_unmasked())
-        with outside(site.plate):
-            record(f"{name}_atoms", site.prior, shown.atoms)
-            numpyro.deterministic(f"{name}_labels", shown.labels)
-            numpyro.deterministic(f"{name}_counts", shown.counts)
-            numpyro.deterministic(f"{name}_num_clusters", jnp.where(failed, -1, shown.num_clusters))
-            numpyro.deterministic(f"{name}_capacity_reached", full)
-            if site.grouping:
-                numpyro.deterministic(f"{name}_tables", tables)
-                numpyro.deterministic(f"{name}_groups", site.groups)
-        return jax.tree.map(partial(_spoiled, failed), chain.effects())
-
-
-def _given_the_clusters(model: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
-    """The model as NUTS sees it."""
-    chains = kwargs.pop(_CHAINS)
-    fixed = _AsFixedValues(_shifted(chains, shifts.sampled(_units(chains))))
-    with fixed:
-        model(*args, **kwargs)
-    # Out here, no plate, scale or mask of the model's can count it more or less than once.
-    numpyro.factor(_PRIOR, fixed.log_prior)
-    if not fixed.has_latent_sites:
-        numpyro.sample(_SPARE, dist.Normal())  # NUTS needs something to move.
 
 
 def _is_one_key(key: Array) -> bool:
@@ -175,7 +77,7 @@ class ClusterGibbs(MCMCKernel):
             raise TypeError(f"shift must be True, False or None, got {shift!r}")
         self._model, self._shift = inner_kernel.model, shift
         self.inner_kernel = inner_kernel.wrap_model(
-            lambda model: partial(_given_the_clusters, model)
+            lambda model: partial(given_the_clusters, model)
         )
         self._shown: dict[str, list[str]] = {}
         self._prepared: Any = None
@@ -206,7 +108,7 @@ class ClusterGibbs(MCMCKernel):
     def _bound(self, values: dict[str, Array], args: Any, kwargs: Any) -> items.Run:
         return partial(handlers.substitute(self.model, values), *args, **kwargs)
 
-    def _first_chains(self, key: Array, owners: Any, args: Any, kwargs: Any) -> dict[str, _Chain]:
+    def _first_chains(self, key: Array, owners: Any, args: Any, kwargs: Any) -> dict[str, Chain]:
         source = Stream.from_key(key, float_dtype())
         owner, values = items.typical_values(partial(self.model, *args, **kwargs), source.key())
         run, effects, chains = self._bound(values, args, kwargs), owner.given, {}
@@ -219,9 +121,9 @@ class ClusterGibbs(MCMCKernel):
                 stream, state.labels, state.counts
             )
             does_shift = items.has_rows(owners[name]) if self._shift is None else self._shift
-            units = shifts.units_of(target, state.atoms) if does_shift else ()
+            own = shifts.units_of(target, state.atoms) if does_shift else ()
             no = jnp.bool_(False)
-            chains[name] = _Chain(state, no, no, seating and seating.tables, units)
+            chains[name] = Chain(state, no, no, seating and seating.tables, own)
             effects = effects | {name: chains[name].effects()}
         return chains
 
@@ -236,15 +138,15 @@ class ClusterGibbs(MCMCKernel):
             if not is_traced(given):
                 found = probing.checked_findings(model, given)
 
-        def start(key: Array, known: Any) -> tuple[dict[str, _Chain], Any]:
+        def start(key: Array, known: Any) -> tuple[dict[str, Chain], Any]:
             owners = {name: x.owners() for name, x in (known or probing.findings(model)).items()}
             return self._first_chains(key, owners, args, kwargs), owners
 
         self._prepared = given, partial(jax.jit(start), known=found)
 
-    def _moved_chains(self, key: Array, state: Any, args: Any, kwargs: Any) -> dict[str, _Chain]:
-        chains, free = dict(state.z[_CHAINS]), state.hmc_state.z
-        values = self.inner_kernel.postprocess_fn(args, kwargs | {_CHAINS: chains})(free)
+    def _moved_chains(self, key: Array, state: Any, args: Any, kwargs: Any) -> dict[str, Chain]:
+        chains, free = dict(state.z[CHAINS]), state.hmc_state.z
+        values = self.inner_kernel.postprocess_fn(args, kwargs | {CHAINS: chains})(free)
         run = self._bound({name: values[name] for name in free}, args, kwargs)
         stream = Stream.from_key(key, float_dtype())
         for name in sorted(chains):
@@ -265,20 +167,20 @@ class ClusterGibbs(MCMCKernel):
             )
             failed |= chain.failed | site.is_scaled()
             tables = seating and seating.tables
-            chains[name] = _Chain(new, info.capacity_reached, failed, tables, chain.units)
+            chains[name] = Chain(new, info.capacity_reached, failed, tables, chain.units)
         return chains
 
-    def _summary(self, chains: dict[str, _Chain]) -> dict[str, Any]:
+    def _summary(self, chains: dict[str, Chain]) -> dict[str, Any]:
         """What a state's `z` holds beside NUTS's sites."""
-        z: dict[str, Any] = {_CHAINS: chains}
+        z: dict[str, Any] = {CHAINS: chains}
         for name, chain in chains.items():
             z |= dict(zip(self._shown[name], jax.tree.leaves(chain.effects()), strict=True))
             z[f"{name}_num_clusters"] = chain.state.num_clusters
         return z
 
-    def _state(self, chains: dict[str, _Chain], hmc_state: Any, key: Array, owners: Any) -> Any:
+    def _state(self, chains: dict[str, Chain], hmc_state: Any, key: Array, owners: Any) -> Any:
         # It keeps one key, since that is all that `MCMC` replaces when it resumes.
-        free = hmc_state.z | shifts.at_rest(_units(chains))
+        free = hmc_state.z | shifts.at_rest(units(chains))
         hmc_state = hmc_state._replace(z=free, rng_key=None)
         return ClusterGibbsState(free | self._summary(chains), hmc_state, key, owners)
 
@@ -306,14 +208,14 @@ class ClusterGibbs(MCMCKernel):
             return jax.vmap(lambda key, params: one(key, init_params=params))(rng_key, init_params)
         keys = jax.random.split(rng_key, 3)
         chains, owners = self._prepared[1](keys[0])
-        first = init_params | shifts.at_rest(_units(chains)) if init_params else None
+        first = init_params | shifts.at_rest(units(chains)) if init_params else None
         # NUTS draws a start for each shift, which could make the data impossible.
         held = {
             name: chain._replace(units=jax.tree.map(jnp.zeros_like, chain.units))
             for name, chain in chains.items()
         }
         hmc_state = self.inner_kernel.init(
-            keys[1], num_warmup, first, model_args, kwargs | {_CHAINS: held}
+            keys[1], num_warmup, first, model_args, kwargs | {CHAINS: held}
         )
         return self._state(chains, hmc_state, keys[2], owners)
 
@@ -332,10 +234,10 @@ class ClusterGibbs(MCMCKernel):
             return jax.vmap(lambda one: self.sample(one, model_args, model_kwargs))(state)
         keys, kwargs = jax.random.split(state.rng_key, 3), dict(model_kwargs or {})
         chains = self._moved_chains(keys[0], state, model_args, kwargs)
-        hmc_state, kwargs = state.hmc_state._replace(rng_key=keys[1]), kwargs | {_CHAINS: chains}
+        hmc_state, kwargs = state.hmc_state._replace(rng_key=keys[1]), kwargs | {CHAINS: chains}
         hmc_state = self.inner_kernel.refresh(hmc_state, model_args, kwargs)
         hmc_state = self.inner_kernel.sample(hmc_state, model_args, kwargs)
-        return self._state(_shifted(chains, hmc_state.z), hmc_state, keys[2], state.owners)
+        return self._state(shifted(chains, hmc_state.z), hmc_state, keys[2], state.owners)
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
         """Make the function that `MCMC` applies to what it collects.
@@ -349,12 +251,12 @@ class ClusterGibbs(MCMCKernel):
         """
 
         def sites(z: dict[str, Any]) -> dict[str, Array]:
-            kwargs = dict(model_kwargs or {}) | {_CHAINS: z[_CHAINS]}
-            ours = self._summary(z[_CHAINS])
+            kwargs = dict(model_kwargs or {}) | {CHAINS: z[CHAINS]}
+            ours = self._summary(z[CHAINS])
             free = {name: x for name, x in z.items() if name not in ours}
             found = self.inner_kernel.postprocess_fn(model_args, kwargs)(free)
             return {
-                name: x for name, x in found.items() if not name.startswith((_SPARE, shifts.PREFIX))
+                name: x for name, x in found.items() if not name.startswith((SPARE, shifts.PREFIX))
             }
 
         return sites
@@ -369,7 +271,7 @@ class ClusterGibbs(MCMCKernel):
             NUTS's own line, with the number of clusters and any trouble.
         """
         parts = [self.inner_kernel.get_diagnostics_str(state.hmc_state)]
-        for name, chain in state.z[_CHAINS].items():
+        for name, chain in state.z[CHAINS].items():
             trouble = "FAILED" if chain.failed else "AT CAPACITY" * bool(chain.capacity_reached)
             parts.append(f"{name}: {chain.state.num_clusters} clusters {trouble}".strip())
         return " | ".join(parts)

@@ -21,7 +21,7 @@ from scipy import special, stats
 
 import jaxbnp as bnp
 from jaxbnp.mixture.state import packed
-from jaxbnp.numpyro import ClusterGibbs, cluster_gibbs, clustered
+from jaxbnp.numpyro import ClusterGibbs, clustered, given_clusters
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -61,10 +61,10 @@ SEEN = np.array([True, True, False, False, False, True])
     ],
 )
 def test_nuts_counts_the_partition_and_its_atoms_once(model, weights, prefix):
-    chain = cluster_gibbs._Chain(packed(LABELS, jnp.asarray(ATOMS), 0), np.False_, np.False_)
-    given = {cluster_gibbs._CHAINS: {f"{prefix}means": chain}}
+    chain = given_clusters.Chain(packed(LABELS, jnp.asarray(ATOMS), 0), np.False_, np.False_)
+    given = {given_clusters.CHAINS: {f"{prefix}means": chain}}
     kernel = ClusterGibbs(NUTS(model)).inner_kernel
-    found = log_density(kernel.model, (), given, {cluster_gibbs._SPARE: 0.0})[0]
+    found = log_density(kernel.model, (), given, {given_clusters.SPARE: 0.0})[0]
     of_partition = np.log(2**3 * 2 / special.poch(2, 6))
     of_atoms = stats.norm.logpdf([*ATOMS[:3], 0]).sum()
     of_items = np.sum(weights * stats.norm.logpdf(Y, ATOMS[LABELS]))
