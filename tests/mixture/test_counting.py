@@ -57,8 +57,8 @@ def test_the_stated_values(key):
 
 @pytest.mark.slow
 def test_a_learned_rate_with_groups_and_what_the_result_shows(key, tmp_path):
-    options = {"groups": GROUP, "group_concentration": 1.5}
-    result = bnp.mixture.fit(key, exact.Y, bnp.FiniteProcess, FAMILY, **options, **SIZES)
+    options = {"groups": GROUP, "group_concentration": 1.5, **SIZES, "draws": 40_400}
+    result = bnp.mixture.fit(key, exact.Y, bnp.FiniteProcess, FAMILY, **options)
     rates, weights = special.roots_genlaguerre(30, 1)
     prior = weights @ truncated_poisson(rates[:, None] / 2)
     of_data = evidence.of_normal_partitions(exact.Y, exact.PARTITIONS)
@@ -81,7 +81,7 @@ def test_a_learned_rate_with_groups_and_what_the_result_shows(key, tmp_path):
     assert ax.patches[2].get_height() == np.mean(found[:, -1] == 3)
     result.save(tmp_path / "fit")
     longer = bnp.mixture.load(tmp_path / "fit").extend(key, 20)
-    assert longer.traces["num_components"].shape == longer.traces["rate"].shape == (2, 10_120)
+    assert longer.traces["num_components"].shape == longer.traces["rate"].shape == (2, 40_420)
 
 
 @pytest.mark.slow

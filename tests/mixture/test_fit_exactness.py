@@ -27,7 +27,8 @@ SETTINGS = MEAN, WEIGHT, DOF, SCALE
 PRIOR, CHANCES = bnp.PitmanYorProcess(0.3, 0.7), exact.pitman_yor_eppf(0.3, 0.7)
 X = np.column_stack([Y, [-0.9, -1.2, 0.6, 0.2, 1.1, -0.4], [0.1, 0.3, -0.5, -0.2, 0.8, 0.6]])
 HOLES = np.where([[0, 0, 0], [1, 0, 1], [0, 0, 0], [1, 1, 1], [0, 1, 0], [0, 0, 0]], NAN, X)
-WIDE = np.hstack([X, X[::-1] / 2, X**2 - 1])[:, :7] / 3
+# At this scale the partition is uncertain, and so tells priors apart.
+WIDE = np.hstack([X, X[::-1] / 2, X**2 - 1])[:, :7] / 1.5
 LEFT = np.array([-np.inf, -1.0, -0.6, 0.1, 0.5, -np.inf])
 RIGHT = np.array([-1.1, -1.0, 0.3, 0.1, np.inf, np.inf])
 COUNTS, COLOURS = np.array([0, 1, NAN, 4, 9, 7]), ["red", "red", "blue", None, "green", "blue"]
@@ -130,11 +131,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_each_family_and_each_kind_of_gap(case):
     data, family, make_evidence = CASES[case]
-    # Wide rows nearly always share one cluster, so it takes more draws to tell priors apart.
-    result, of_cluster = (
-        fit(data, family, draws=20_200 if case == "wide" else 5050),
-        make_evidence(),
-    )
+    result, of_cluster = fit(data, family), make_evidence()
     weights = of_partitions(of_cluster)
     assert agrees(result, weights * CHANCES)
     assert not agrees(result, weights * exact.pitman_yor_eppf(0.3, 0.95))
