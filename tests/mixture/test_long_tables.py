@@ -152,7 +152,7 @@ def test_an_intercept_trades_with_the_effects(key):
         intercept = numpyro.sample("intercept", dist.Normal())
         numpyro.sample("y", dist.Normal(intercept + effects(n=4)[subject], 0.1), obs=sums[subject])
 
-    mcmc = MCMC(ClusterGibbs(NUTS(model)), num_warmup=300, num_samples=3030, progress_bar=False)
+    mcmc = MCMC(ClusterGibbs(NUTS(model)), num_warmup=300, num_samples=15_150, progress_bar=False)
     mcmc.run(key)
     found = jax.device_get(mcmc.get_samples())
     assert not any(name.startswith("_") for name in found)
@@ -160,7 +160,7 @@ def test_an_intercept_trades_with_the_effects(key):
     precision = 1 + used.sum(axis=1)
     mean = np.sum(used * (found["effects_atoms"] + intercept[:, None]), axis=1) / precision
     z = (intercept - mean) * np.sqrt(precision)
-    assert effective_sample_size(z[None]) > 200
+    assert effective_sample_size(z[None]) > 1000
     assert exact.agrees(np.c_[z, z * z], [0, 1])
     assert not exact.agrees(np.c_[z, z * z], [0.3, 1])
 
