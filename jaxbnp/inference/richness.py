@@ -69,8 +69,10 @@ class Profile:
     def _best_log_gamma(self, k: float) -> tuple[float, float]:
         from scipy.special import betaln  # Deferred: SciPy is slow to import.
 
+        n = self._times @ self._sizes
+
         def given(log_gamma: float) -> float:
-            gamma, n = math.exp(log_gamma), self._times @ self._sizes
+            gamma = math.exp(log_gamma)
             return self._times @ betaln(gamma, self._sizes) - betaln(gamma * k, n)
 
         return _least(given, -35, 15)
