@@ -46,6 +46,11 @@ def _pade(x: Array, skipped: int) -> Array:
     return top / bottom
 
 
+def inline_exp(x: Array) -> Array:
+    """For a short float64 vector in a CPU's innermost loop. It has no gradient."""
+    return _pade(x, 0)
+
+
 def series(x: Array, skipped: int) -> tuple[Array, Array]:
     """Where |x| < ½, and there the exponential series less its first terms, over x^skipped."""
     near_zero = jnp.abs(x) < 0.5

@@ -4,13 +4,16 @@ An item's weight for a cluster is a ratio of two evidences. One is kept for each
 that with the item added, or for its own slot taken away, and is kept in turn if the item moves.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxbnp._xla.blocks import on_cpu
+from jaxbnp._xla.exps import inline_exp
 from jaxbnp._xla.fusion import as_one_kernel
 from jaxbnp._xla.loops import at, with_entry
 from jaxbnp.mixture.conjugate.factor import Factor
@@ -20,6 +23,8 @@ from jaxbnp.mixture.state import take
 from jaxbnp.variates.stream import Stream
 
 _MOST_STATISTICS = 28
+# Slots are weighed this many at a time, and every capacity is a multiple of it.
+_LANES = 8
 # Taking a larger one from a cluster's totals would leave too few digits.
 _LARGEST_STATISTIC = 1e6
 
@@ -46,15 +51,45 @@ class _Slots(NamedTuple):
     totals: Array
     """With the slots along the last axis."""
     log_evidence: Array
-    was_full: Array
+    empty: Array
+    """The first that is not in use."""
+    last: Array
+    """The furthest that `empty` has been. No later slot is weighed."""
 
 
-def _pick(weights: Array, uniform: Array) -> Array:
+def _lanes(x: Array, turn: Array) -> Array:
+    return lax.dynamic_slice_in_dim(x, turn * _LANES, _LANES, -1, allow_negative_indices=False)
+
+
+def _by_lanes(
+    values: Callable[[Array], tuple[Array, Array]], into: Array, turns: Array, join: Any, blank: Any
+) -> tuple[Array, Array]:
+    """Write the first of each turn's `values` into an array, and join all of the second."""
+
+    def one_turn(turn: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        kept, joined = values(turn)
+        return with_entry(so_far[0], turn * _LANES, kept), join(so_far[1], joined)
+
+    into, joined = lax.fori_loop(jnp.int32(0), turns, one_turn, (into, jnp.full(_LANES, blank)))
+    return into, reduce(join, joined)
+
+
+def _pick(weights: Array, point: Array, last: Array) -> Array:
     return lax.while_loop(
-        lambda loop: (loop[1] > 0) & (loop[0] < len(weights) - 1),
+        lambda loop: (loop[1] > 0) & (loop[0] < jnp.minimum(last, len(weights) - 1)),
         lambda loop: (loop[0] + 1, loop[1] - at(weights, loop[0] + 1)),
-        (jnp.int32(0), uniform * weights.sum() - weights[0]),
+        (jnp.int32(0), point - weights[0]),
     )[0]
+
+
+def _changed(old: _Slots, slot: Array, sign: int, statistics: Array, changed: Array) -> _Slots:
+    """With an item added or taken away."""
+    totals = lax.dynamic_slice_in_dim(old.totals, slot, 1, 1) + sign * statistics
+    return old._replace(
+        counts=with_entry(old.counts, slot, at(old.counts, slot) + sign),
+        totals=lax.dynamic_update_slice_in_dim(old.totals, totals, slot, 1),
+        log_evidence=with_entry(old.log_evidence, slot, at(changed, slot)),
+    )
 
 
 def sweeps(
@@ -69,41 +104,65 @@ def sweeps(
 ) -> tuple[Array, Array]:
     """`shape` is the sweeps and the slots. Returns new labels, and whether the slots ran out."""
     (count, capacity), evidence = shape, factor.quick_evidence(len(labels))
-    slot, odds = lax.iota(jnp.int32, capacity), jnp.exp(log_odds)
     first_slot, reserved = (0, 0) if background is None else (1, background.reserved)
-    is_usable = (slot >= first_slot) & (slot < capacity - reserved)
+    odds, usable = jnp.exp(log_odds), capacity - reserved
 
-    def move(uniforms: Array, i: Array, old: _Slots) -> _Slots:
-        is_own, statistics = slot == at(old.labels, i), at(items.statistics, i)[:, None]
-        sign, others = jnp.where(is_own, -1.0, 1.0), old.counts - is_own.astype(stream.dtype)
-        changed = evidence(old.totals + sign[None] * statistics)
-        logs = sign * (changed - old.log_evidence)
-        empty = jnp.min(jnp.where((others == 0) & is_usable, slot, capacity))
-        weights = jnp.where(others > 0, others - discount, jnp.where(slot == empty, odds, 0))
-        if background is not None:
-            logs = jnp.where(slot == 0, at(background.log_weights, i), logs)
-            weights = jnp.where(slot == 0, 1, weights)
-        chosen = _pick(weights * jnp.exp(logs - logs.max()), at(uniforms, i))
-        change = (slot == chosen).astype(stream.dtype) - is_own.astype(stream.dtype)
-        return _Slots(
-            with_entry(old.labels, i, chosen),
-            old.counts + change,
-            old.totals + change[None] * statistics,
-            jnp.where(change == 0, old.log_evidence, changed),
-            old.was_full | (empty == capacity),
-        )
+    def with_empty(slots: _Slots, start: Array) -> _Slots:
+        def is_taken(slot: Array) -> Array:
+            return (slot < usable) & ((at(slots.counts, slot) > 0) | (slot < first_slot))
+
+        empty = lax.while_loop(is_taken, lambda slot: slot + 1, start)
+        return slots._replace(empty=empty, last=jnp.maximum(slots.last, empty))
+
+    def move(uniforms: Array, i: Array, loop: tuple[_Slots, Array, Array]) -> Any:
+        (old, changed, weights), statistics = loop, at(items.statistics, i)[:, None]
+        own, turns = at(old.labels, i), lax.div(jnp.minimum(old.last, capacity - 1), np.int32(_LANES)) + 1
+        new = jnp.where((at(old.counts, own) == 1) & (own >= first_slot), own, old.empty)
+
+        def slots(turn: Array) -> Array:
+            return turn * _LANES + lax.iota(jnp.int32, _LANES)
+
+        def logs(turn: Array, changed: Array) -> Array:
+            gain = changed - _lanes(old.log_evidence, turn)
+            gain = jnp.where(slots(turn) == own, -gain, gain)
+            if background is None:
+                return gain
+            return jnp.where(slots(turn) == 0, at(background.log_weights, i), gain)
+
+        def evaluated(turn: Array) -> tuple[Array, Array]:
+            sign = jnp.where(slots(turn) == own, -1.0, 1.0)
+            found = evidence(_lanes(old.totals, turn) + sign[None] * statistics)
+            return found, logs(turn, found)
+
+        def weighed(turn: Array) -> tuple[Array, Array]:
+            slot = slots(turn)
+            others = _lanes(old.counts, turn) - (slot == own)
+            of_new = jnp.where((slot == new) & (slot < usable), odds, 0)
+            prior = jnp.where(slot < first_slot, 1, jnp.where(others > 0, others - discount, of_new))
+            found = prior * inline_exp(logs(turn, _lanes(changed, turn)) - top)
+            return found, found
+
+        def moved(loop: tuple[Array, _Slots]) -> tuple[Array, _Slots]:
+            slots = _changed(loop[1], own, -1, statistics, changed)
+            slots = _changed(slots, chosen, 1, statistics, changed)
+            slots = slots._replace(labels=with_entry(slots.labels, i, chosen))
+            return jnp.bool_(False), with_empty(slots, jnp.minimum(new, slots.empty))
+
+        changed, top = _by_lanes(evaluated, changed, turns, jnp.maximum, -jnp.inf)
+        weights, total = _by_lanes(weighed, weights, turns, jnp.add, 0.0)
+        chosen = _pick(weights, at(uniforms, i) * total, old.last)
+        # A loop that runs at most once, since a conditional would copy its operands.
+        return lax.while_loop(lambda x: x[0], moved, (chosen != own, old))[1], changed, weights
 
     def all_sweeps(uniforms: Array, first: _Slots) -> _Slots:
-        def sweep(slots: _Slots, own: Array) -> tuple[_Slots, None]:
-            return lax.fori_loop(jnp.int32(0), items.n, lambda i, s: move(own, i, s), slots), None
+        def sweep(loop: Any, own: Array) -> tuple[Any, None]:
+            return lax.fori_loop(jnp.int32(0), items.n, partial(move, own), loop), None
 
-        return lax.scan(sweep, first, uniforms)[0]
+        blank = with_empty(first, first.empty), first.log_evidence, first.counts
+        return lax.scan(sweep, blank, uniforms)[0][0]
 
-    _, counts, totals = items.clusters(labels, capacity)
-    first = _Slots(
-        labels, counts.astype(stream.dtype), totals.T, evidence(totals.T), jnp.bool_(False)
-    )
+    (_, counts, totals), zero = items.clusters(labels, capacity), jnp.int32(0)
+    first = _Slots(labels, counts.astype(stream.dtype), totals.T, evidence(totals.T), zero, zero)
     last = as_one_kernel(all_sweeps)(stream.uniform((count, len(labels))), first)
-    is_kept = (last.counts > 0) | ((slot == 0) & (background is not None))
-    places = jnp.cumsum(is_kept, dtype=jnp.int32) - 1
-    return jnp.where(labels < NOWHERE, take(places, last.labels), NOWHERE), last.was_full
+    places = jnp.cumsum((last.counts > 0) | (np.arange(capacity) < first_slot), dtype=jnp.int32) - 1
+    return jnp.where(labels < NOWHERE, take(places, last.labels), NOWHERE), last.last >= usable
