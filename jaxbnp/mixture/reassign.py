@@ -22,6 +22,7 @@ from jax import Array, lax
 
 from jaxbnp._xla import loops
 from jaxbnp._xla.blocks import fill_blocks
+from jaxbnp._xla.exps import exp
 from jaxbnp.mixture.state import take
 from jaxbnp.variates.stream import Stream
 
@@ -100,7 +101,7 @@ def choose_clusters(
             logs = take(log_jumps, slots)[:, None] + table(start, slots)
             logs = jnp.where(position[None] > last[:, None], logs, -jnp.inf)
             top = reduce(jnp.maximum, logs, old_top)
-            running = list(accumulate([total * jnp.exp(old_top - top), *jnp.exp(logs - top[None])]))
+            running = list(accumulate([total * exp(old_top - top), *exp(logs - top[None])]))
             point = own.in_round(turn + 1).uniform(top.shape) * running[-1]
             passed = sum((sums < point).astype(jnp.int32) for sums in running[:-1])
             chosen = jnp.where(passed > 0, slots[0] + passed - 1, chosen)

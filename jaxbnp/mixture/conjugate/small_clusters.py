@@ -12,6 +12,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbnp._xla.exps import exp
+from jaxbnp._xla.logs import log
 from jaxbnp.mixture.conjugate import collapsed
 from jaxbnp.mixture.conjugate.factor import Factor
 from jaxbnp.mixture.conjugate.items import Clusters, Drawn, Items
@@ -84,10 +86,10 @@ def move_small_clusters(
     choices = choose(
         Anchors(labels, items.n, item, jnp.where(is_large, -1, NOWHERE).astype(jnp.int32))
     )
-    log_weight = choices.top + jnp.log(choices.total)
+    log_weight = choices.top + log(choices.total)
     log_background = jnp.minimum(log_weight, math.log(_USUAL) + items.log_alone)
     is_small = ~take(is_large, labels) & ~is_held
-    is_chosen = stream.uniform(item.shape) < jnp.exp(log_background - log_weight)
+    is_chosen = stream.uniform(item.shape) < exp(log_background - log_weight)
     is_gathered = is_small | (is_chosen & ~is_held)
 
     # The large clusters go first. The small ones follow, and count from 1 among the gathered.
