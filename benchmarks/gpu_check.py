@@ -65,8 +65,8 @@ def mixtures():
     table = read(np.random.default_rng(0).normal(size=(MILLION, 2)))
     model = bnp.mixture.Normal(scale=0.2).model(table)
     with model.precision():
-        kernel, _ = model.kernel(table, np.arange(MILLION))
         prior, labels = bnp.PitmanYorProcess(0.25, 1.0), np.zeros(2**20, np.int32)
+        kernel, _ = model.kernel(table, np.arange(MILLION), prior)
         state = jax.eval_shape(partial(kernel.start, None, capacity=64), prior, labels)
         yield (
             "A step of fit on 1e6 points",

@@ -42,6 +42,8 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     def marked(*arguments: Any) -> Any:
+        # XLA would move a constant inside, and JAX 0.10 then aborts on the unused parameter.
+        arguments = jax.tree.map(lambda x: x if x.ndim else lax.optimization_barrier(x), arguments)
         leaves, structure = jax.tree.flatten(jax.jit(function)(*arguments))
         return jax.tree.unflatten(structure, [as_a_small_call(leaves[0]), *leaves[1:]])
 

@@ -30,8 +30,8 @@ _PARITY = np.uint32(0x1BD11BDA)
 _GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)
 
 
-def threefry(words: Array, high: Array, low: Array) -> tuple[Array, Array]:
-    """Hash a 64-bit counter under a 64-bit key, in 20 rounds."""
+def threefry(words: Any, high: Any, low: Any) -> tuple[Array, Array]:
+    """Hash a 64-bit counter under a 64-bit key, in 20 rounds, in JAX or NumPy."""
     keys = (words[0], words[1], words[0] ^ words[1] ^ _PARITY)
     a, b = high + keys[0], low + keys[1]
     for group in range(5):

@@ -61,7 +61,8 @@ def chosen_devices(key: Array) -> list[Any]:
 def uncommitted(key: Array) -> Array:
     """A typed copy that can go to any device. `jax_debug_key_reuse` sees the given one spent."""
     with on_the_host():
-        jax.random.split(key)
+        if current_settings()["debug_key_reuse"]:
+            jax.random.split(key)
         words: Any = np.asarray(jax.random.key_data(key))
         return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
 

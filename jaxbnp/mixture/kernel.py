@@ -31,6 +31,11 @@ class Snapshot(NamedTuple):
 class Kernel(ABC):
     """It holds the data. A subclass is a pytree, and so are its states."""
 
+    @property
+    def splits(self) -> bool:
+        """Whether it has a move that splits clusters."""
+        return True
+
     @abstractmethod
     def start(self, key: Array, prior: Process, labels: Array, capacity: int) -> Any:
         """A state near this partition."""

@@ -26,9 +26,11 @@ def walk(stream: Stream, log_target: Callable[[Array], Array], start: Array, ste
     return lax.scan(tried, (start, jnp.full_like(start[0], -jnp.inf)), (steps, uniforms))[0][0]
 
 
-def steps_in_turn(stream: Stream, is_free: Array, batch: int, shortest: float) -> Array:
-    """Two for each coordinate, of random lengths, since the target's width is not known."""
-    turns = np.tile(np.eye(len(is_free)), (2, 1))
+def steps_in_turn(
+    stream: Stream, is_free: Array, batch: int, shortest: float, tries: int = 2
+) -> Array:
+    """A few for each coordinate, of random lengths, since the target's width is not known."""
+    turns = np.tile(np.eye(len(is_free)), (tries, 1))
     shape = len(turns), 1, batch
     lengths = LONGEST_STEP * (shortest / LONGEST_STEP) ** stream.uniform(shape)
     return (is_free * turns)[..., None] * lengths * stream.normal(shape)

@@ -37,6 +37,7 @@ CASES = {
         2,
         lambda base, x: stated.full(base, ONES[: len(x)], x),
     ),
+    "one column": (X[:, :1], Normal(), 1, lambda base, x: stated.full(base, ONES[: len(x)], x)),
     "shared": (HOLES, Normal(covariance="shared"), 2, stated.shared),
     "shared, given mean": (HOLES, Normal(0.7, covariance="shared"), 2, stated.shared),
     "regression": (

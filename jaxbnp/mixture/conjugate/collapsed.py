@@ -76,7 +76,7 @@ def _by_lanes(
 
 def _pick(weights: Array, point: Array, last: Array) -> Array:
     return lax.while_loop(
-        lambda loop: (loop[1] > 0) & (loop[0] < jnp.minimum(last, len(weights) - 1)),
+        lambda loop: (loop[1] > 0) & (loop[0] < last),
         lambda loop: (loop[0] + 1, loop[1] - at(weights, loop[0] + 1)),
         (jnp.int32(0), point - weights[0]),
     )[0]
@@ -114,9 +114,10 @@ def sweeps(
         empty = lax.while_loop(is_taken, lambda slot: slot + 1, start)
         return slots._replace(empty=empty, last=jnp.maximum(slots.last, empty))
 
-    def move(uniforms: Array, i: Array, loop: tuple[_Slots, Array, Array]) -> Any:
+    def move(discount: Array, uniforms: Array, i: Array, loop: tuple[_Slots, Array, Array]) -> Any:
         (old, changed, weights), statistics = loop, at(items.statistics, i)[:, None]
-        own, turns = at(old.labels, i), lax.div(jnp.minimum(old.last, capacity - 1), np.int32(_LANES)) + 1
+        own, last = at(old.labels, i), jnp.minimum(old.last, capacity - 1)
+        turns = lax.div(last, np.int32(_LANES)) + 1
         new = jnp.where((at(old.counts, own) == 1) & (own >= first_slot), own, old.empty)
 
         def slots(turn: Array) -> Array:
@@ -138,7 +139,8 @@ def sweeps(
             slot = slots(turn)
             others = _lanes(old.counts, turn) - (slot == own)
             of_new = jnp.where((slot == new) & (slot < usable), odds, 0)
-            prior = jnp.where(slot < first_slot, 1, jnp.where(others > 0, others - discount, of_new))
+            prior = jnp.where(others > 0, others - discount, of_new)
+            prior = jnp.where(slot < first_slot, 1, prior)
             found = prior * inline_exp(logs(turn, _lanes(changed, turn)) - top)
             return found, found
 
@@ -150,19 +152,19 @@ def sweeps(
 
         changed, top = _by_lanes(evaluated, changed, turns, jnp.maximum, -jnp.inf)
         weights, total = _by_lanes(weighed, weights, turns, jnp.add, 0.0)
-        chosen = _pick(weights, at(uniforms, i) * total, old.last)
+        chosen = _pick(weights, at(uniforms, i) * total, last)
         # A loop that runs at most once, since a conditional would copy its operands.
         return lax.while_loop(lambda x: x[0], moved, (chosen != own, old))[1], changed, weights
 
-    def all_sweeps(uniforms: Array, first: _Slots) -> _Slots:
+    def all_sweeps(discount: Array, uniforms: Array, first: _Slots) -> _Slots:
         def sweep(loop: Any, own: Array) -> tuple[Any, None]:
-            return lax.fori_loop(jnp.int32(0), items.n, partial(move, own), loop), None
+            return lax.fori_loop(jnp.int32(0), items.n, partial(move, discount, own), loop), None
 
         blank = with_empty(first, first.empty), first.log_evidence, first.counts
         return lax.scan(sweep, blank, uniforms)[0][0]
 
     (_, counts, totals), zero = items.clusters(labels, capacity), jnp.int32(0)
     first = _Slots(labels, counts.astype(stream.dtype), totals.T, evidence(totals.T), zero, zero)
-    last = as_one_kernel(all_sweeps)(stream.uniform((count, len(labels))), first)
+    last = as_one_kernel(all_sweeps)(discount, stream.uniform((count, len(labels))), first)
     places = jnp.cumsum((last.counts > 0) | (np.arange(capacity) < first_slot), dtype=jnp.int32) - 1
     return jnp.where(labels < NOWHERE, take(places, last.labels), NOWHERE), last.last >= usable

@@ -2,6 +2,7 @@
 
 A large ν ties the clusters to the typical covariance C. The atoms and C then pin each other, and
 both pin ν. So ν moves twice: once with the atoms integrated out, and once with C integrated out.
+In one short column a longer first move does as well alone, and is quicker to compile.
 
 With many columns, any ν ties the clusters' sizes too, and a wide cluster would break into single
 items. So there each cluster multiplies νC by one of a few *sizes*, whose spread is learned.
@@ -19,7 +20,8 @@ from jaxbnp._xla.pytrees import pytree
 from jaxbnp.mixture.conjugate.gaussian import Gaussian
 from jaxbnp.mixture.conjugate.items import Clusters, by_slots
 from jaxbnp.mixture.conjugate.learner import NormalBase, NormalLearner, drawn_centre
-from jaxbnp.mixture.conjugate.wishart import VAGUE_SHAPE, log_dof_prior, log_multigamma
+from jaxbnp.mixture.conjugate.plan import is_one_short_column
+from jaxbnp.mixture.conjugate.wishart import VAGUE_SHAPE, log_dof_prior, log_multigamma, log_vague
 from jaxbnp.mixture.walk import steps_in_turn, walk
 from jaxbnp.variates.gamma import draw_log_gamma
 from jaxbnp.variates.stream import Stream
@@ -54,32 +56,40 @@ class GaussianLearner(NormalLearner):
         return replace(factor, sizes=jnp.expm1(_log_sizes(base))[:, None, None, None] * prior)
 
     def _without_atoms(
-        self, stream: Stream, factor: Gaussian, base: NormalBase, totals: Array, k: Array
+        self, stream: Stream, factor: Gaussian, base: NormalBase, clusters: Clusters, is_all: bool
     ) -> NormalBase:
-        """Walk in ν, in a factor that C and its diagonal share, and in any spread of sizes."""
+        """Walk in ν, in a factor that C and its diagonal share, and in any spread of sizes.
+
+        If that `is_all` the move, C is a number, and the weight and the shrinkage walk too.
+        """
         spread = [] if base.log_spread is None else [base.log_spread]
+        rest = [jnp.log(base.weight), base.shrunk.log_spare, 0 * base.weight] if is_all else []
 
         def at(point: Array) -> NormalBase:
             root = base.root * jnp.exp(point[1] / 2)[:, None, None]
             shrunk = base.shrunk.moved(base.shrunk.log_spare, point[1])
             new = base._replace(log_spare=point[0], root=root, shrunk=shrunk)
+            if is_all:
+                weight = jnp.where(self.is_free[1], jnp.exp(point[2]), base.weight)
+                return new._replace(weight=weight, shrunk=shrunk.moved(point[3], point[4]))
             return new._replace(log_spread=point[2]) if spread else new
 
         def log_target(point: Array) -> Array:
             new = at(point)
             own = self.at(factor, new)
-            evidence = by_slots(lambda x, _: own.log_evidence_by_group(x), totals, k).sum(axis=0)
-            of_spread = jnp.sum(point[2:] - jnp.exp(point[2:]), axis=0)
-            return (
-                evidence
-                + log_dof_prior(point[0], self.least_dof)
-                + new.shrunk.log_prior()
-                + of_spread
-            )
+            evidence = by_slots(
+                lambda x, _: own.log_evidence_by_group(x), clusters.totals, clusters.number
+            ).sum(axis=0)
+            logs = evidence + log_dof_prior(point[0], self.least_dof) + new.shrunk.log_prior()
+            if not is_all:
+                return logs + jnp.sum(point[2:] - jnp.exp(point[2:]), axis=0)
+            logs += log_vague(point[2]) + new.shrunk.log_prior_of_number(new.root)
+            return jnp.where(self.is_free[1] * new.weight <= self.most_weight, logs, -jnp.inf)
 
-        start = jnp.stack([base.log_spare, 0 * base.log_spare, *spread])
-        is_free = jnp.ones(len(start)).at[0].set(self.is_free[0])
-        steps = steps_in_turn(stream, is_free, start.shape[1], 1 / base.shrunk.size)
+        start = jnp.stack([base.log_spare, 0 * base.log_spare, *spread, *rest])
+        is_free = jnp.where(np.arange(len(start)) == 0, self.is_free[0], 1)
+        shortest, tries = (0.5, 4) if is_all else (1 / base.shrunk.size, 2)
+        steps = steps_in_turn(stream, is_free, start.shape[1], shortest, tries)
         return at(walk(stream, log_target, start, steps))
 
     def _given_atoms(
@@ -128,5 +138,7 @@ class GaussianLearner(NormalLearner):
         return base._replace(log_spare=point[0], weight=weight, root=root, shrunk=shrunk)
 
     def moved(self, stream: Stream, factor: Any, base: Any, clusters: Clusters, rows: Any) -> Any:
-        base = self._without_atoms(stream, factor, base, clusters.totals, clusters.number)
+        if is_one_short_column(len(clusters.labels), factor.size):
+            return self._without_atoms(stream, factor, base, clusters, True)
+        base = self._without_atoms(stream, factor, base, clusters, False)
         return self._given_atoms(stream, factor, base, clusters.totals, clusters.number)

@@ -27,9 +27,12 @@ class Items(NamedTuple):
     """The statistics one by one, if they are few."""
 
     @classmethod
-    def of(cls, factor: Factor, rows: Any, n: Array) -> "Items":
+    def of(cls, factor: Factor, rows: Any, n: Array, has_base: bool = True) -> "Items":
+        """Without a base, `log_alone` is left at 0."""
+
         def one_block(own: Any, _: Array) -> tuple[Array, Array]:
-            return factor.statistics(own), factor.log_alone(own)
+            found = factor.statistics(own)
+            return found, factor.log_alone(own) if has_base else jnp.zeros_like(found[:, 0])
 
         statistics, log_alone = by_blocks(one_block, rows, n, factor.size)
         is_copied = factor.size <= _FEW and statistics.size <= _MOST_COPIED

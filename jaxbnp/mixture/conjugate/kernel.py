@@ -84,11 +84,16 @@ class ConjugateKernel(Kernel):
     coordinates: Array
     """In which items that may belong together are near each other."""
     moves: Array
-    chance_of_first: Array
+    chance_of_first: Array | None
+    """That move is to split and merge. None leaves it out, which halves the time to compile."""
     learner: Learner | None
     is_collapsed: bool = field(metadata={"static": True})
     """Whether sweeps of a few items take them one at a time."""
     grouping: Grouping | None = None
+
+    @property
+    def splits(self) -> bool:
+        return self.chance_of_first is not None
 
     def start(self, key: Array, prior: Process, labels: Array, capacity: int) -> Any:
         clusters = self.items.clusters(labels, capacity)
@@ -184,7 +189,9 @@ class ConjugateKernel(Kernel):
 
         def moved() -> tuple[_State, Array]:
             # Only those that can be planned are compiled.
-            moves = {plan.REASSIGN: sweep, plan.SPLIT_AND_MERGE: jump}
+            moves = {plan.REASSIGN: sweep}
+            if self.splits:
+                moves[plan.SPLIT_AND_MERGE] = jump
             if len(clusters.labels) in plan.FOR_SMALL_CLUSTERS and not self.grouping:
                 moves[plan.SMALL_CLUSTERS] = small
             if completed:

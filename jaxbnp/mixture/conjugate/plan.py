@@ -1,5 +1,6 @@
 """Which moves a step makes, by the size of the data."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +14,18 @@ FOR_SMALL_CLUSTERS = range(1024, 2**15 + 1)
 _MOST_MOVES = 16
 # A chain that is still finding its groups splits and merges at every step.
 _EARLY_STEPS = 100
+_COMMON_ODDS = 0.5
+
+
+def is_one_short_column(n: int, size: int) -> bool:
+    """Compiling is then most of a fit's time. `size` counts a row's statistics."""
+    return n <= 256 and size <= 3
+
+
+def needs_splits(n: int, size: int, is_collapsed: bool, prior: Process) -> bool:
+    """In one short column, clusters that are born often enough grow and wear away as fast."""
+    odds = jax.device_get(prior.partition_law).typical_mass(n, 1)
+    return not (is_collapsed and is_one_short_column(n, size) and odds >= _COMMON_ODDS)
 
 
 def plan_moves(
@@ -41,12 +54,14 @@ def chance_of_splitting(n: int, size: int, moves: np.ndarray) -> float:
 
 
 def first_turn(
-    uniform: Array, rows: int, moves: Array, chance: Array, steps: Array, prior: Process
+    uniform: Array, rows: int, moves: Array, chance: Array | None, steps: Array, prior: Process
 ) -> Array:
     """How many of the moves to skip. The state has no say.
 
     The move of small clusters can stand in for a whole sweep, unless the prior makes many clusters.
     """
+    if chance is None:
+        return jnp.int32(1)
     skips_split = (steps >= _EARLY_STEPS) & (uniform > chance)
     if rows not in FOR_SMALL_CLUSTERS:
         return skips_split.astype(jnp.int32)

@@ -66,6 +66,11 @@ class Shrunk:
         of_diagonal = log_vague(self.power * jnp.log(self.diagonal)).sum(axis=-1)
         return of_diagonal + log_dof_prior(self.log_spare, self.size + 1)
 
+    def log_prior_of_number(self, root: Array) -> Array:
+        """Of log X, where X = root² has one entry."""
+        half, ratio = self.dof / 2, root[:, 0, 0] ** 2 / self.diagonal[:, 0]
+        return half * (jnp.log(half * ratio) - ratio) - gammaln(half)
+
     def _with(self, scatter: Array) -> Array:
         return scatter + (self.dof[:, None] / self.diagonal)[..., None] * np.eye(self.size)
 

@@ -21,14 +21,16 @@ from jaxbnp.mixture.conjugate.factor import Factor, Joint
 from jaxbnp.mixture.conjugate.items import Items
 from jaxbnp.mixture.conjugate.kernel import ConjugateKernel
 from jaxbnp.mixture.conjugate.learner import Learners
-from jaxbnp.mixture.conjugate.plan import chance_of_splitting, plan_moves
+from jaxbnp.mixture.conjugate.plan import chance_of_splitting, needs_splits, plan_moves
 from jaxbnp.mixture.conjugate.start import main_axes
-from jaxbnp.mixture.families.family import Bases, Columns, Components, Family, Model, host_generator
+from jaxbnp.mixture.families.family import Bases, Columns, Components, Family, Model
 from jaxbnp.mixture.families.laws import Laws
 from jaxbnp.mixture.families.part import Encoded, Part, by_base, over_atoms
 from jaxbnp.mixture.kernel import Kernel
 from jaxbnp.mixture.state import take
 from jaxbnp.mixture.tables.table import Table
+from jaxbnp.processes.process import Process
+from jaxbnp.variates.host import host_generator
 from jaxbnp.variates.stream import Stream
 
 _LEFT_OUT = "left out"
@@ -71,7 +73,7 @@ def _base_atoms(key: Array, factor: Factor, learner: Any, bases: Any, owners: Ar
     return lax.map(one, jnp.arange(len(owners)))
 
 
-_items = jax.jit(Items.of)
+_items = jax.jit(Items.of, static_argnums=3)
 
 
 @dataclass(frozen=True)
@@ -156,21 +158,22 @@ class ConjugateModel(Model):
         return _joined([part.encode(table) for part in self.parts])
 
     def kernel(
-        self, table: Table, order: np.ndarray, grouping: Any = None
+        self, table: Table, order: np.ndarray, prior: Process, grouping: Any = None
     ) -> tuple[Kernel, np.ndarray]:
         n, encoded = len(table), [part.encode(table, is_training=True) for part in self.parts]
         columns = [part.coordinates(own) for part, own in zip(self.parts, encoded, strict=True)]
         coordinates = main_axes(np.hstack(columns, dtype=np.float32)[order])
         factor, rows, _ = _joined(encoded)
         rows = jax.device_put(jax.tree.map(lambda leaf: leaf[padded(order)], rows))
-        items = _items(factor, rows, np.int32(n))
+        items = _items(factor, rows, np.int32(n), self.learner is None)
         is_collapsed = not grouping and collapsed.suits(factor, items)
         moves = plan_moves(
             n, factor.size, factor.has_latent_values(rows), is_collapsed, bool(grouping)
         )
-        plan = (
-            jnp.asarray(moves),
-            jnp.float64(chance_of_splitting(n, factor.size, moves)),
+        chance = np.float64(chance_of_splitting(n, factor.size, moves))
+        plan: Any = (
+            moves,
+            chance if needs_splits(n, factor.size, is_collapsed, prior) else None,
             self.learner,
             is_collapsed,
             jax.tree.map(lambda x: padded(x) if x.ndim else x, grouping),

@@ -21,6 +21,7 @@ from jaxbnp.mixture.general.gibbs import Gibbs, versioned
 from jaxbnp.mixture.general.kernel import GeneralKernel, likelihood_table
 from jaxbnp.mixture.kernel import Kernel
 from jaxbnp.mixture.tables.table import Table
+from jaxbnp.processes.process import Process
 from jaxbnp.variates.stream import Stream
 
 _BASE_DRAWS = 2**14
@@ -112,7 +113,9 @@ class CustomModel(Model):
     def _data(self, table: Table) -> Any:
         return _as_data(table, self.columns, self.form)
 
-    def kernel(self, table: Table, order: np.ndarray, grouping: Any = None) -> tuple[Kernel, None]:
+    def kernel(
+        self, table: Table, order: np.ndarray, prior: Process, grouping: Any = None
+    ) -> tuple[Kernel, None]:
         data, family = self._data(table[order]), self.family
         steps = jnp.int32(4 if len(table) < 1000 else 1)
         return GeneralKernel(

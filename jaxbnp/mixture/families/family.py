@@ -12,6 +12,7 @@ from jax import Array
 from jaxbnp.mixture.families.laws import Laws
 from jaxbnp.mixture.kernel import Kernel
 from jaxbnp.mixture.tables.table import Table
+from jaxbnp.processes.process import Process
 
 Columns = dict[Hashable, np.ndarray]
 
@@ -99,9 +100,9 @@ class Model(ABC):
 
     @abstractmethod
     def kernel(
-        self, table: Table, order: np.ndarray, grouping: Any = None
+        self, table: Table, order: np.ndarray, prior: Process, grouping: Any = None
     ) -> tuple[Kernel, np.ndarray | None]:
-        """For the rows in this order; and coordinates from which to start, if it needs a start."""
+        """For the rows in this order and priors like this; and any coordinates to start from."""
 
     @abstractmethod
     def check(self, table: Table) -> None:
@@ -148,12 +149,3 @@ class Family(ABC):
         Returns:
             The model of that table.
         """
-
-
-@jax.jit
-def _seed(key: Array) -> Array:
-    return jax.random.bits(key, (4,), "uint32")
-
-
-def host_generator(key: Array) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(_seed(key)))

@@ -22,7 +22,7 @@ from jaxbnp._xla.blocks import on_cpu
 from jaxbnp._xla.settings import chosen_devices, on_the_host, with_settings
 from jaxbnp._xla.unpromised import current_settings
 from jaxbnp.mixture.conjugate.start import first_labels, without_remnants
-from jaxbnp.mixture.families.family import Model, host_generator
+from jaxbnp.mixture.families.family import Model
 from jaxbnp.mixture.fitting.draws import Draws, Ends, Sampled
 from jaxbnp.mixture.fitting.hyperpriors import hyperpriors
 from jaxbnp.mixture.fitting.segments import SPARE_SLOTS, Chain, Segment, segment_runner
@@ -31,6 +31,7 @@ from jaxbnp.mixture.kernel import Kernel, Snapshot
 from jaxbnp.mixture.reassign import NOWHERE
 from jaxbnp.mixture.tables.table import Table
 from jaxbnp.processes.process import Process
+from jaxbnp.variates.host import host_generator, host_split
 
 Traces = dict[str, np.ndarray]
 
@@ -80,6 +81,7 @@ class Run:
     model: Model
     table: Table
     prior: Process
+    """If it is learned, this is its `typical` member."""
     devices: list[Any]
     learns: bool
     chains: int
@@ -194,11 +196,12 @@ class Run:
             )
         return seconds > _LONG_SECONDS
 
-    def _started(self, kernel: Kernel, keys: Array, number: int, coordinates: Any) -> Chain:
+    def _started(self, kernel: Kernel, keys: list[Array], number: int, coordinates: Any) -> Chain:
         labels = None
         if coordinates is not None:
             # Tiny first clusters would teach the base to make more, and outgrow their room.
-            most_seeds = min(self.capacity // 2, math.isqrt(len(self.table)))
+            most_seeds = math.isqrt(len(self.table)) * (1 if kernel.splits else 2)
+            most_seeds = min(self.capacity // 2, most_seeds)
             # Starts with fewer clusters and with more, so that R-hat can see a stuck chain.
             seeds = most_seeds * (4 - number % 3) // 4
             labels = padded(first_labels(host_generator(keys[0]), coordinates, seeds), NOWHERE)
@@ -241,15 +244,17 @@ class Run:
 
     def _chains(self, key: Array, advance: Callable[[int], None]) -> list[Callable[[], bool]]:
         """For each chain, a function that takes its next few steps, and says if there are more."""
-        keys, devices = jax.random.split(key, self.chains + 1), self.devices[: self.chains]
+        keys, devices = host_split(key, self.chains + 1), self.devices[: self.chains]
         ends = self.earlier.ends if self.earlier else None
         self.order = ends.order if ends else host_generator(keys[0]).permutation(len(self.table))
-        kernel, coordinates = self.model.kernel(self.table, self.order, self._grouping())
+        kernel, coordinates = self.model.kernel(
+            self.table, self.order, self.prior, self._grouping()
+        )
         kernels = [jax.device_put(kernel, device) for device in devices]
         settings, places = current_settings(), np.argsort(self.order)
 
         def steps(number: int) -> Iterator[bool]:
-            own, own_keys = kernels[number % len(devices)], jax.random.split(keys[number + 1], 3)
+            own, own_keys = kernels[number % len(devices)], host_split(keys[number + 1], 3)
             if ends:
                 chain = self._resumed(own, own_keys[1], number, ends)
             else:

@@ -22,7 +22,11 @@ _ROUNDS = 3
 
 
 def _f(x: np.ndarray) -> np.ndarray:
-    return x * np.log(np.maximum(x, 1))
+    """Of counts, among which -1 gives 0. Most are alike, so a table is quicker."""
+    if np.size(x) <= (most := np.max(x, initial=0)):
+        return x * np.log(np.maximum(x, 1))
+    values = np.arange(most + 1)
+    return (values * np.log(np.maximum(values, 1))).take(x, mode="clip")
 
 
 def by_falling_size(labels: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxbnp.mixture.families.normal import Normal
 from jaxbnp.mixture.families.product import Product
 from jaxbnp.mixture.fitting import saving
 from jaxbnp.mixture.fitting.chains import Run, own_devices
-from jaxbnp.mixture.fitting.hyperpriors import hyperpriors
+from jaxbnp.mixture.fitting.hyperpriors import typical
 from jaxbnp.mixture.fitting.result import Result, finished, keeping_the_draws
 from jaxbnp.mixture.general.gibbs import check_group_concentration, check_prior
 from jaxbnp.mixture.tables.groups import with_groups
@@ -27,7 +27,7 @@ from jaxbnp.processes.process import Process
 def _first_prior(prior: Any) -> Process:
     """With no base, and parameters in the working precision."""
     if isinstance(prior, type) and issubclass(prior, Process) and prior is not Process:
-        kind, first = prior, prior.held | {x: law.mean for x, law in hyperpriors(prior).items()}
+        kind, first = prior, typical(prior)
         values = [first[name] for name in prior.domains]
     else:
         check_prior(prior)

@@ -7,8 +7,11 @@ import numpy as np
 from jax import Array
 from jax.nn import log_sigmoid, sigmoid
 
+from jaxbnp._support.checks import is_traced
 from jaxbnp.mixture.walk import LONGEST_STEP, walk
+from jaxbnp.partitions.law import PartitionLaw
 from jaxbnp.processes.process import Process
+from jaxbnp.special.log_gamma import log_rising_ratio
 from jaxbnp.variates.stream import Stream
 
 _WALKS = 4
@@ -52,6 +55,19 @@ def hyperpriors(kind: type[Process]) -> dict[str, Hyperprior]:
     return {name: _BY_NAME[name] for name in kind.domains if name not in kind.held}
 
 
+def typical(kind: type[Process]) -> dict[str, float]:
+    """The parameters that are held, and the prior means of the others."""
+    return kind.held | {name: law.mean for name, law in hyperpriors(kind).items()}
+
+
+def _log_likelihood(law: PartitionLaw, counts: Array) -> Array:
+    """Under a fixed discount the blocks' own terms are constant, and need not be compiled."""
+    if is_traced(law.discount):
+        return law.log_eppf(counts)
+    n, k = counts.sum(), (counts > 0).sum(dtype=counts.dtype)
+    return law.log_scaled_v(n, k) - log_rising_ratio(jnp.ones_like(n), law.shift, n - 1)
+
+
 def move_parameters(key: Array, prior: Process, counts: Array) -> Process:
     """Random walks at random scales, so that few clusters and many are both served."""
     stream, laws = Stream.from_key(key, prior.dtype), hyperpriors(type(prior))
@@ -62,7 +78,7 @@ def move_parameters(key: Array, prior: Process, counts: Array) -> Process:
 
     def log_target(point: Array) -> Array:
         of_priors = sum(law.log_density(u) for law, u in zip(laws.values(), point, strict=True))
-        return at(point).partition_law.log_eppf(counts.astype(prior.dtype)) + of_priors
+        return _log_likelihood(at(point).partition_law, counts.astype(prior.dtype)) + of_priors
 
     lengths = LONGEST_STEP * jnp.exp(-3 * stream.uniform((_WALKS, 1)) ** 2)
     start = [law.to_free(prior.parameters[name]) for name, law in laws.items()]

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxbnp.mixture.families.family import Bases, Columns, host_generator
+from jaxbnp.mixture.families.family import Bases, Columns
 from jaxbnp.mixture.fitting.conditional import Conditional
 from jaxbnp.mixture.fitting.measures import Measures, filled_out
 from jaxbnp.mixture.fitting.predictive import Predictive
 from jaxbnp.mixture.tables.table import Table
+from jaxbnp.variates.host import host_generator, host_split
 
 
 def first_guess(fitted: Table, name: Hashable, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -48,7 +49,7 @@ def _chosen(rng: np.random.Generator, measure: Measures, table: Table) -> np.nda
 
 
 def imputed(key: Array, predictive: Predictive, table: Table, fitted: Table) -> Columns:
-    keys, model, count = jax.random.split(key, 4), predictive.model, len(predictive.draws.labels)
+    keys, model, count = host_split(key, 4), predictive.model, len(predictive.draws.labels)
     rng = host_generator(keys[0])
     state = predictive.draws.only(np.arange(count) == rng.integers(count))
     measure = predictive.of_draws(state).drawn(keys[1])

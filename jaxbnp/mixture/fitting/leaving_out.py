@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from jaxbnp._xla.settings import on_the_host
-from jaxbnp.mixture.families.family import host_generator
 from jaxbnp.mixture.fitting.measures import Measures
 from jaxbnp.mixture.fitting.predictive import Predictive
 from jaxbnp.mixture.tables.table import Table
+from jaxbnp.variates.host import host_generator, host_split
 
 
 def _without_groups(predictive: Predictive) -> Callable[..., np.ndarray]:
@@ -35,7 +35,7 @@ def _without_groups(predictive: Predictive) -> Callable[..., np.ndarray]:
 def _in_groups(predictive: Predictive) -> Callable[..., np.ndarray]:
     """And given a draw of the shared weights."""
     draws, in_groups = predictive.draws, predictive.in_groups
-    keys, theta = jax.random.split(jax.random.key(0)), draws.seating.concentration[:, None]
+    keys, theta = host_split(jax.random.key(0), 2), draws.seating.concentration[:, None]
     seen, unseen = predictive.drawn_shares(host_generator(keys[0]), keys[1])
     of_old, of_new = theta[draws.owners] * seen[:, None], theta * unseen.sum(axis=1, keepdims=True)
 

@@ -14,7 +14,9 @@ from jaxbnp.mixture.families.family import Components, Model
 from jaxbnp.mixture.fitting.group_masses import RowMasses
 from jaxbnp.mixture.tables.table import Table
 
-_TABLE_CELLS, _FEWEST_ROWS, _MOST_ROWS = 2**21, 32, 512
+_TABLE_CELLS, _FEWEST_ROWS = 2**21, 32
+# Far apart, so that a mean and its band mostly share what they compile.
+_BLOCK_ROWS = _FEWEST_ROWS, 128, 512
 _FEWEST_ALIKE, _MATTERS = 4, 0.1
 # So that a far row has a density under every draw.
 LEAST_REST = 1e-100
@@ -71,7 +73,7 @@ class Measures:
         count = len(self.components.bases.owners)
         if table.groups is not None:
             rows = rows[np.argsort(table.groups[rows], kind="stable")]
-        size = min(1 << max(_TABLE_CELLS // count, _FEWEST_ROWS).bit_length() - 1, _MOST_ROWS)
+        size = max(x for x in _BLOCK_ROWS if x <= max(_TABLE_CELLS // count, _FEWEST_ROWS))
         kinds = np.zeros(len(rows), int)
         if count * len(rows) > _TABLE_CELLS and self.model.normal_columns:
             masses = self.model.point_masses

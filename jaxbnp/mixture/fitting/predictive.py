@@ -13,12 +13,13 @@ from jax import Array, lax
 from jaxbnp._support.padding import padded
 from jaxbnp._xla.settings import in_float64, on_the_host
 from jaxbnp.methods import FergusonKlass
-from jaxbnp.mixture.families.family import Bases, Columns, Components, Model, host_generator
+from jaxbnp.mixture.families.family import Bases, Columns, Components, Model
 from jaxbnp.mixture.fitting.draws import Draws
 from jaxbnp.mixture.fitting.group_masses import GroupCounts
 from jaxbnp.mixture.fitting.measures import LEAST_REST, Measures
 from jaxbnp.mixture.tables.groups import groups_of_new_rows
 from jaxbnp.mixture.tables.table import Table
+from jaxbnp.variates.host import host_generator, host_split
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
 
@@ -166,7 +167,7 @@ class Predictive:
         """A whole mixing measure from each state. Its least atoms are spread like the base."""
         from scipy.sparse import csr_array  # Deferred: SciPy is slow to import.
 
-        draws, k, keys = self.draws, self.draws.num_clusters, jax.random.split(key, 3)
+        draws, k, keys = self.draws, self.draws.num_clusters, host_split(key, 3)
         atom = sum(leaf[0].nbytes for leaf in jax.tree.leaves(draws.atoms))
         pool = int(np.clip(2**27 // atom, 32, min(_POOL, 32 * len(k))))
         rng = host_generator(keys[0])
@@ -217,7 +218,7 @@ class Predictive:
     @on_the_host()
     def sample(self, key: Array, n: int, fitted: Table, group: Any) -> Columns:
         """Columns that are not modelled are resampled from the fitted rows."""
-        keys, draws = jax.random.split(key, 3), self.draws
+        keys, draws = host_split(key, 3), self.draws
         rng = host_generator(keys[0])
         rows = groups_of_new_rows(fitted[rng.integers(len(fitted), size=n)], fitted, group)
         index = self._components_of(rng, rows)

@@ -19,6 +19,7 @@ from jaxbnp.mixture.fitting.chains import Run, own_devices
 from jaxbnp.mixture.fitting.diagnostics import Diagnostic, diagnose, warn_of_poor_mixing
 from jaxbnp.mixture.fitting.draws import Draws, Ends, Sampled
 from jaxbnp.mixture.fitting.given import Band, Given
+from jaxbnp.mixture.fitting.hyperpriors import typical
 from jaxbnp.mixture.fitting.leaving_out import pointwise
 from jaxbnp.mixture.fitting.predictive import Predictive
 from jaxbnp.mixture.tables.groups import group_cells, groups_of_new_rows
@@ -255,9 +256,11 @@ class Result:
         draws, sampled, run = as_count("draws", draws), self._sampled, None
         with keeping_the_draws(lambda: run):
             last, devices = sampled.ends.states.parameters, own_devices(key)
+            learns = bool(last.keys() & self.traces.keys())
+            first = typical(self.process) if learns else {name: x[0] for name, x in last.items()}
             with self.model.precision(), jax.default_device(devices[0]):
-                prior = self.process(**{name: values[0] for name, values in last.items()})
-                plan = bool(last.keys() & self.traces.keys()), len(self.num_clusters), 0, draws
+                prior = self.process(**{x: last[x].dtype.type(first[x]) for x in last})
+                plan = learns, len(self.num_clusters), 0, draws
                 seating = None if "group_concentration" in self.traces else self.draws.seating
                 theta = seating and float(seating.concentration[0])
                 run = Run(self.model, self.table, prior, devices, *plan, theta, sampled)
