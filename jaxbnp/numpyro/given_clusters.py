@@ -1,7 +1,6 @@
 """The model as NUTS sees it, with every clustered site's partition held."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +29,7 @@ class Chain(NamedTuple):
     units: Any = ()
     """Of the shifts of its atoms' leaves."""
 
+    @jax.jit
     def effects(self) -> Any:
         return take(self.state.atoms, self.state.labels)
 
@@ -46,8 +46,20 @@ def shifted(chains: dict[str, Chain], values: dict[str, Array]) -> dict[str, Cha
     return {name: moved(name, chain) for name, chain in chains.items()}
 
 
-def _spoiled(failed: Array, leaf: Array) -> Array:
-    return nan_unless(~failed, leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+@jax.jit
+def _seen_by_the_model(chain: Chain) -> tuple[Any, Any, Array]:
+    """The effects; an atom for each slot; and which slots are used.
+
+    NUTS starts outside `jit`, where each operation here would be compiled by itself.
+    """
+
+    def spoiled(leaf: Array) -> Array:
+        return nan_unless(~chain.failed, leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    used = chain.state.counts > 0
+    # An empty slot may hold an atom that the base has since ruled out.
+    atoms = take(chain.state.atoms, jnp.where(used, jnp.arange(len(used)), 0))
+    return jax.tree.map(spoiled, chain.effects()), atoms, used
 
 
 def _of_the_unmasked(chain: Chain, is_unmasked: Array | None) -> tuple[State, Any]:
@@ -81,9 +93,7 @@ class _AsFixedValues(SiteHandler):
 
     def effects(self, site: Site, name: str) -> Any:
         state, full, failed, tables, _ = chain = self.chains[site.name]
-        used = state.counts > 0
-        # An empty slot may hold an atom that the base has since ruled out.
-        atoms = take(state.atoms, jnp.where(used, jnp.arange(site.capacity), 0))
+        effects, atoms, used = _seen_by_the_model(chain)
         of_atoms = jnp.sum(jnp.where(used, jax.vmap(Space.of(site.prior).log_prob)(atoms), 0))
         self.log_prior += site.prior.log_eppf(state.counts if tables is None else tables) + of_atoms
         if site.grouping:
@@ -98,7 +108,7 @@ class _AsFixedValues(SiteHandler):
             if site.grouping:
                 numpyro.deterministic(f"{name}_tables", tables)
                 numpyro.deterministic(f"{name}_groups", site.groups)
-        return jax.tree.map(partial(_spoiled, failed), chain.effects())
+        return effects
 
 
 def given_the_clusters(model: Callable[..., Any], *args: Any, **kwargs: Any) -> None:

@@ -159,6 +159,24 @@ def test_each_move_alone(move, is_collapsed, monkeypatch):
     assert not agrees(result, weights * exact.pitman_yor_eppf(0.88, 1.0))
 
 
+def test_a_collapsed_sweep_over_several_runs_of_slots(monkeypatch):
+    monkeypatch.setattr(collapsed, "_LANES", 2)
+    jax.clear_caches()
+    result = fit(Y, Normal(*SETTINGS))
+    jax.clear_caches()
+    weights = of_partitions(lambda i: evidence.normal(Y[i, None]))
+    assert agrees(result, weights * CHANCES)
+    assert not agrees(result, weights * exact.pitman_yor_eppf(0.3, 0.95))
+
+
+@pytest.mark.parametrize(
+    ("prior", "is_needed"),
+    [(PRIOR, False), (bnp.DirichletProcess(0.01), True), (bnp.FiniteProcess(1.0), True)],
+)
+def test_one_short_column_keeps_its_splits_if_births_are_rare(prior, is_needed):
+    assert moves.needs_splits(100, 3, True, prior) == is_needed
+
+
 def test_latent_values_in_blocks_of_items_at_once(monkeypatch):
     """As for large data, or on a GPU."""
     monkeypatch.setattr(collapsed, "suits", lambda *_: False)

@@ -43,6 +43,14 @@ def test_groups_far_apart_are_found(d):
         assert adjusted_rand_score(truth, fit(x).labels) > 0.98
 
 
+def test_every_chain_finds_many_groups_in_one_short_column():
+    """No move splits a cluster there, so this rests on the start and on births."""
+    truth = np.arange(96) % 16
+    result = bnp.mixture.fit(jax.random.key(0), 40 * truth + NOISE[:96, 0], chains=6, draws=100)
+    assert result.num_clusters.min() >= 16
+    assert adjusted_rand_score(truth, result.labels) == 1
+
+
 def test_lumps_within_real_groups_get_few_labels_of_their_own():
     x, cultivars = load_wine(return_X_y=True)
     assert adjusted_rand_score(cultivars, fit(x).labels) > 0.8

@@ -38,6 +38,12 @@ CASES = {
         lambda base, x: stated.full(base, ONES[: len(x)], x),
     ),
     "one column": (X[:, :1], Normal(), 1, lambda base, x: stated.full(base, ONES[: len(x)], x)),
+    "one column, given dof and weight": (
+        X[:, :1],
+        Normal(dof=1.5, weight=0.3),
+        1,
+        lambda base, x: stated.full(base, ONES[: len(x)], x),
+    ),
     "shared": (HOLES, Normal(covariance="shared"), 2, stated.shared),
     "shared, given mean": (HOLES, Normal(0.7, covariance="shared"), 2, stated.shared),
     "regression": (
@@ -89,7 +95,7 @@ def test_against_quadrature(case, key):
     joint = over_partitions(lambda i: evidence(base, x[i]))
     result = bnp.mixture.fit(key, x, PRIOR, family, chains=2, warmup=50, draws=5050)
     names = [name for name in ("dof", "weight", "scale", "spread") if name in result.traces]
-    assert len(names) == {"sizes": 4, "given dof and weight": 1}.get(case, 3)
+    assert len(names) == (1 if family.dof else 4 if case == "sizes" else 3)
     if "shared" in case:  # Its trace is of the variances given the other columns.
         base = base._replace(typical=1 / np.linalg.inv(base.typical))
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 
 from jaxbnp._xla import generators
+from jaxbnp.variates.host import host_generator, host_split
 from jaxbnp.variates.rejection import _WORTH_RUNS, Proposal, rejection_sample
 from jaxbnp.variates.stream import Stream
 
@@ -96,3 +97,17 @@ def test_a_whole_number_is_its_limit_times_64_random_bits(seed, limits):
     high, low = (x.tolist() for x in generators.threefry(words, tag, jnp.arange(8, dtype="uint32")))
     expected = [(a << 32 | b) * n >> 64 for a, b, n in zip(high, low, limits, strict=True)]
     assert generators.below(words, tag, jnp.int32(limits)).tolist() == expected
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_the_host_splits_and_seeds_as_jax_does(seed):
+    key = jax.random.key(seed)
+    found = [jax.random.key_data(own) for own in host_split(key, 3)]
+    assert np.array_equal(found, jax.random.key_data(jax.random.split(key, 3)))
+    expected = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))
+    assert host_generator(key).random() == expected.random()
+
+
+def test_the_host_reads_every_word_of_a_longer_key():
+    keys = [jax.random.wrap_key_data(words, impl="rbg") for words in np.eye(4, dtype=np.uint32)]
+    assert len({host_generator(key).random() for key in keys}) == 4
