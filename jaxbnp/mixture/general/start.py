@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbnp._xla import loops
 from jaxbnp.mixture.general import laplace
 from jaxbnp.mixture.general.target import Groups, Target, totals
 from jaxbnp.mixture.state import State, choose, packed, put, take
@@ -14,6 +15,8 @@ from jaxbnp.variates.stream import Stream
 _TRIES = 64
 _NEWTON_STEPS = 12
 _FIRST_CLUSTERS = 12
+# A loss of log likelihood, which for a normal item is that at four deviations.
+_WORTH_A_CLUSTER = 8
 
 
 def _fitted_atoms(target: Target, groups: Groups, count: int, drawn: Any) -> Any:
@@ -41,18 +44,42 @@ def _fitted_atoms(target: Target, groups: Groups, count: int, drawn: Any) -> Any
     return choose(jnp.isfinite(points).all(axis=1), jax.vmap(space.to_atom)(points)[0], atoms)
 
 
+def _joined(target: Target, atoms: Any, founders: Array, own: Array, first: int, most: int) -> Any:
+    """Each item's label, and each label's founder.
+
+    The `first` founders each open a cluster. So does any that fits its `own` atom far better.
+    """
+
+    def opened(so_far: tuple[Array, Array], turn: Array) -> tuple[Any, Array]:
+        labels, best = so_far
+        losses = jnp.nan_to_num(own - best[founders])
+        founder = jnp.where(turn < first, turn, losses.argmax().astype(jnp.int32))
+        fits = target.of_one(take(atoms, founder))
+        joins = (fits > best) & ((turn < first) | (losses.max() > _WORTH_A_CLUSTER))
+        return choose(joins, (jnp.full_like(labels, turn), fits), so_far), founder
+
+    n = target.likelihood.n
+    blank = jnp.zeros(n, jnp.int32), jnp.full(n, -jnp.inf, own.dtype)
+    (labels, _), chosen = loops.scan(opened, blank, jnp.arange(most, dtype=jnp.int32))
+    return labels, chosen
+
+
 def first_state(stream: Stream, target: Target, capacity: int, labels: Array | None) -> State:
     """With no labels, a few items found clusters, and the rest join whichever suits them best."""
     steps, n = jnp.int32(0), target.likelihood.n
     if labels is not None:
         drawn = target.space.draw(stream, _TRIES * capacity)
         return packed(labels, _fitted_atoms(target, Groups(labels), capacity, drawn), steps)
-    count = max(min(_FIRST_CLUSTERS, capacity // 2, n), 1)
+    room = max(min(capacity // 2, n), 1)
+    first = min(_FIRST_CLUSTERS, room)
+    # With no splits, a group that the start missed would wait for a lucky draw of the base.
+    count, most = (n, room) if target.is_short else (first, first)
     drawn = target.space.draw(stream, max(_TRIES * count, capacity))
     founders = lax.top_k(stream.uniform((n,)), count)[1]
     index = jnp.zeros(n, jnp.int32).at[founders].set(jnp.arange(count, dtype=jnp.int32))
     weights = jnp.zeros(n, stream.dtype).at[founders].set(1)
     atoms = _fitted_atoms(target, Groups(index, weights), count, drawn)
-    fits = jnp.nan_to_num(lax.map(target.of_one, atoms), nan=-jnp.inf, neginf=-jnp.inf)
-    atoms = put(take(drawn, jnp.arange(capacity)), jnp.arange(count), atoms)
-    return packed(fits.argmax(axis=0).astype(jnp.int32), atoms, steps)
+    own = target.of_items(atoms, index)[founders]
+    labels, chosen = _joined(target, atoms, founders, own, first, most)
+    atoms = put(take(drawn, jnp.arange(capacity)), jnp.arange(most), take(atoms, chosen))
+    return packed(labels, atoms, steps)

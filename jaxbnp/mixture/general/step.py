@@ -39,7 +39,8 @@ class Info(NamedTuple):
         nan_likelihood: Whether a likelihood was NaN or +inf, or the prior's parameters invalid.
             The state is then left as it was, and the chain must not be used.
         log_likelihood: That of all items in the new state. It is -inf until every item is possible.
-        splits_and_merges: How many were accepted.
+        splits_and_merges: How many were accepted. None are tried if an atom is one number, and
+            there are at most 128 items and no groups.
 
     Example:
         >>> import jax, jaxbnp as bnp
@@ -113,7 +114,7 @@ def advance(
     start = (before, seating), before.num_clusters == len(before.counts), is_invalid
     turns = jnp.arange(sweeps, dtype=jnp.int32), for_sweeps
     (chain, full, faulty), moves = loops.scan(one_sweep, start, turns)[0], jnp.int32(0)
-    if target.space.size and n > 1:
+    if target.space.size and n > 1 and (grouping or not target.is_short):
 
         def in_turn(loop: Any) -> Any:
             return False, *made(split_and_merge, stream, for_splits, *loop[1])
