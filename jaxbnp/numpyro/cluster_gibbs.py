@@ -17,11 +17,15 @@ from jaxbnp._xla.unpromised import at_once
 from jaxbnp.mixture.general.start import first_state
 from jaxbnp.mixture.general.step import advance
 from jaxbnp.mixture.groups import Seating
-from jaxbnp.mixture.state import take
+from jaxbnp.mixture.state import choose, take
 from jaxbnp.numpyro import items, probing, shifts
 from jaxbnp.numpyro.clustered_site import leaf_names
 from jaxbnp.numpyro.given_clusters import CHAINS, SPARE, Chain, given_the_clusters, shifted, units
 from jaxbnp.variates.stream import Stream
+
+# NUTS starts at random, and a noise far too wide would melt the first clusters into one. So where
+# no move splits them again, they are held for the start of the warm-up.
+_MOST_STILL_STEPS = 30
 
 
 def _is_one_key(key: Array) -> bool:
@@ -81,6 +85,7 @@ class ClusterGibbs(MCMCKernel):
         )
         self._shown: dict[str, list[str]] = {}
         self._prepared: Any = None
+        self._still_steps = 0
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_prepared": None}
@@ -161,6 +166,8 @@ class ClusterGibbs(MCMCKernel):
             new, seating, info = advance(
                 stream.key(), chain.state, site.prior, target, grouping, seating
             )
+            if target.is_short and not grouping:
+                new = choose(state.hmc_state.i < self._still_steps, chain.state, new)
             moved = take(new.atoms, new.labels)
             failed = info.nan_likelihood | items.has_strayed(
                 stream, run, effects, moved, site, owners
@@ -201,6 +208,7 @@ class ClusterGibbs(MCMCKernel):
         """
         kwargs = dict(model_kwargs or {})
         self._prepare(model_args, kwargs)
+        self._still_steps = min(_MOST_STILL_STEPS, num_warmup // 8)
         if not _is_one_key(rng_key):
             one = partial(
                 self.init, num_warmup=num_warmup, model_args=model_args, model_kwargs=kwargs

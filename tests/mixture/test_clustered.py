@@ -98,6 +98,24 @@ def test_two_sites_in_vectorized_chains_with_numpyros_tools(key, capsys):
     assert_mean((new == samples["means"]).any(axis=1), 20 / 21)
 
 
+@pytest.mark.slow
+@jax.enable_x64(False)
+def test_a_first_noise_that_is_far_too_wide_does_not_melt_the_groups(key):
+    groups = np.repeat(np.arange(4), [55, 39, 3, 3])
+    y = np.float32(groups + np.random.default_rng(0).normal(size=100) / 20) / 10
+
+    def model():
+        noise = numpyro.sample("noise", dist.HalfNormal())
+        with numpyro.plate("items", 100):
+            means = clustered("means", bnp.DirichletProcess(1.0, dist.Normal(0.0, 10.0)))
+            numpyro.sample("y", dist.Normal(means, noise), obs=y)
+
+    options = {"num_chains": 6, "chain_method": "vectorized", "progress_bar": False}
+    mcmc = MCMC(ClusterGibbs(NUTS(model)), num_warmup=250, num_samples=10, **options)
+    mcmc.run(key)
+    assert np.abs(mcmc.get_samples()["means"] - groups / 10).max() < 0.03
+
+
 def test_the_prior_predictive_has_the_ties_of_the_process(key, dtype):
     def model():
         with numpyro.plate("items", 3):
