@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import re
 from pathlib import Path
 
 from docutils import nodes
@@ -64,9 +65,13 @@ PAGES = {
 FOR_EXTENDING = (
     "base_measure, build, checked_method, construction, constructions, domains, draw_labels, "
     "draw_log_masses, fixed_atoms, from_observations, held, masked_parameters, method_for_drawing, "
-    "model, partition_law, parts, tree_flatten_with_keys, tree_unflatten, unseen, "
-    "unseen_constructions, with_parameters"
+    "model, on_a_line, partition_law, parts, tree_flatten_with_keys, tree_unflatten, unseen, "
+    "unseen_constructions, warped, with_parameters"
 )
+# These lead their class's entry. The rest follow in the order of the source.
+FIRST = {"Process": "sample sample_cdf sample_weights sample_observations condition posterior"}
+# Calls return these, and users do not build them.
+RETURNED = "Result", "Given"
 
 
 def exports(module):
@@ -101,11 +106,13 @@ def entry(name, export):
         logging.getLogger(__name__).warning("the export %s has no docstring", name)
     if not inspect.isclass(export):
         return f".. autofunction:: {name}\n"
-    members = ", ".join(own_members(export, name))
+    first = FIRST.get(name, "").split()
+    members = ", ".join(label for label in own_members(export, name) if label not in first)
     inherits = issubclass(export, jaxbnp.Process) and export is not jaxbnp.Process
     options = f"   :members: {members}\n" * bool(members)
     return (
-        f".. autoclass:: {name}\n{options}"
+        f".. autoclass:: {name}{'()' * (name in RETURNED)}\n{options}"
+        + "".join(f"\n   .. automethod:: {label}\n" for label in first)
         + "\n   It has every call of :class:`Process`.\n" * inherits
     )
 
@@ -129,6 +136,13 @@ def keep_bars(app, what, name, export, options, lines):
     lines[:] = [line if ">>>" in line else line.replace("|", r"\|") for line in lines]
 
 
+def without_a_constructor(app, what, name, export, options, lines):
+    """Of its fields, only `traces` is for users."""
+    if what == "class" and name.rpartition(".")[2] in RETURNED:
+        text = re.sub(r"^:param (?!traces).*\n( +.*\n)*", "", "\n".join(lines), flags=re.MULTILINE)
+        lines[:] = text.replace(":param traces:", ":ivar traces:").splitlines()
+
+
 def as_mathml(display):
     """Browsers typeset MathML themselves, so the site needs no script and no network."""
 
@@ -146,4 +160,5 @@ def as_mathml(display):
 def setup(app):
     app.connect("builder-inited", write_api_pages)
     app.connect("autodoc-process-docstring", keep_bars)
+    app.connect("autodoc-process-docstring", without_a_constructor, priority=900)
     app.add_html_math_renderer("mathml", as_mathml("inline"), as_mathml("block"))

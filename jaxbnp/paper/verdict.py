@@ -24,7 +24,8 @@ def _of_table_2(rows: list[Row]) -> str:
         return "Agrees: Table 2, within the error of its 500 paths."
     return (
         f"Differs: Table 2, by up to {max(gaps):.0f} standard errors. The paper's inverse-Gaussian "
-        "sticks use the index -1/2 throughout, where stick i needs -i/2."
+        "sticks give their generalized inverse-Gaussian law the index -1/2, where stick i needs "
+        "-i/2."
     )
 
 
@@ -50,9 +51,10 @@ def _of_algorithm_c(rows: list[Row]) -> str:
     worst = max(_bias(row, "Ferguson-Klass") for row in rows)
     return (
         f"{'Agrees' if len(wins) == len(rows) else 'Agrees in part'}: the paper finds Algorithm C "
-        f"better than closed sticks. At its size, theory gives C the truer variance in {len(wins)} "
-        f"of {len(rows)} settings: those with discount {' or '.join(dict.fromkeys(wins))}. Our "
-        f"default, Ferguson-Klass, is within {worst:.2%} of the true variance in every one."
+        "better than closed sticks. At the paper's size, theory gives C the truer variance in "
+        f"{len(wins)} of {len(rows)} settings: those with discount "
+        f"{' or '.join(dict.fromkeys(wins))}. Our default, Ferguson-Klass, is within {worst:.2%} "
+        "of the true variance in every one."
     )
 
 

@@ -55,8 +55,8 @@ def cluster_count(result: Result, *, ax: Axes | None = None, **style: Any) -> Ax
         >>> import jax, jaxbnp as bnp, numpy as np
         >>> noise = np.random.default_rng(0).normal(size=90)
         >>> result = bnp.mixture.fit(jax.random.key(0), np.repeat([0, 0, 20], 30) + noise)
-        >>> bnp.plot.cluster_count(result).get_ylabel()
-        'probability'
+        >>> ax = bnp.plot.cluster_count(result)
+        >>> ax.figure.savefig("cluster_count.png")
     """
     ax, counts_all = current_unless(ax), "num_components" in result.traces
     drawn = result.traces["num_components" if counts_all else "num_clusters"].ravel()
@@ -94,8 +94,8 @@ def co_clustering(
         >>> import jax, jaxbnp as bnp, numpy as np
         >>> noise = np.random.default_rng(0).normal(size=90)
         >>> result = bnp.mixture.fit(jax.random.key(0), np.repeat([0, 0, 20], 30) + noise)
-        >>> bnp.plot.co_clustering(result).images[0].get_size()
-        (90, 90)
+        >>> ax = bnp.plot.co_clustering(result)
+        >>> ax.figure.savefig("co_clustering.png")
     """
     ax, n = current_unless(ax), len(result.table)
     items = np.arange(n)[
@@ -128,8 +128,8 @@ def traces(result: Result, *, axes: Sequence[Axes] | None = None, **style: Any) 
         >>> import jax, jaxbnp as bnp, numpy as np
         >>> noise = np.random.default_rng(0).normal(size=90)
         >>> result = bnp.mixture.fit(jax.random.key(0), np.repeat([0, 0, 20], 30) + noise)
-        >>> [ax.get_ylabel() for ax in bnp.plot.traces(result)]
-        ['num_clusters', 'log_score', 'concentration', 'dof', 'scale', 'weight']
+        >>> axes = bnp.plot.traces(result)
+        >>> axes[0].figure.savefig("traces.png")
     """
     if axes is None:
         from matplotlib import pyplot

@@ -13,6 +13,7 @@ from jaxbnp.plot.axes import Axes, current_unless
 _MOST_POINTS, _COLOURS = 5000, 9
 _CONTOUR_MASSES = np.array([0.99, 0.9, 0.75, 0.5])
 _CONTOUR_DRAWS = 400
+_SLIVER = 0.25
 
 
 def _numeric_columns(result: Result, given: Sequence[Hashable] | None, count: int) -> list[Any]:
@@ -44,12 +45,23 @@ def _label(axis: Any, result: Result, column: Hashable) -> None:
     axis.set_label_text(text)
 
 
-def _grid(result: Result, column: Hashable, size: int) -> np.ndarray:
-    """Over the data and a margin. It is of whole numbers where no others can occur."""
+def _bulk(values: np.ndarray) -> np.ndarray:
+    """All the values, unless a far few would squeeze the rest into a sliver of the picture."""
+    low, high = np.quantile(values, [0.1, 0.9])
+    near = values[abs(values - (low + high) / 2) <= 2 * (high - low)]
+    return near if 0 < np.ptp(near) < _SLIVER * np.ptp(values) else values
+
+
+def _values(result: Result, column: Hashable) -> np.ndarray:
     values = np.append(
         result.table.columns[column], [] if result.table.upper is None else result.table.upper
     )
-    values = values[np.isfinite(values)]
+    return values[np.isfinite(values)]
+
+
+def _grid(result: Result, column: Hashable, size: int, values: Any = None) -> np.ndarray:
+    """Over these values or all, and a margin. It is of whole numbers where no others can occur."""
+    values = _values(result, column) if values is None else values
     margin = 0.1 * (np.ptp(values) or abs(values[0]) or 1)
     start = max(values.min() - margin, 0 if values.min() >= 0 else -np.inf)
     even = np.linspace(start, values.max() + margin, size // 2)
@@ -76,6 +88,8 @@ def density(
 ) -> Axes:
     """Draw one column's density and its band, over a histogram, or a rug if it is censored.
 
+    Far values are left off if they would squeeze the rest, and the legend then counts them.
+
     Args:
         result: From `jaxbnp.mixture.fit`.
         column: Its name or number; by default the first numeric one.
@@ -90,17 +104,18 @@ def density(
         >>> import jax, jaxbnp as bnp, numpy as np
         >>> noise = np.random.default_rng(0).normal(size=90)
         >>> result = bnp.mixture.fit(jax.random.key(0), np.repeat([0, 0, 20], 30) + noise)
-        >>> bnp.plot.density(result).get_ylabel()
-        'density'
+        >>> ax = bnp.plot.density(result)
+        >>> ax.figure.savefig("density.png")
     """
     (column,) = _numeric_columns(result, None if column is None else [column], 1)
     if result.model.predictors:
         raise ValueError("a regression's density depends on its predictors; use result.density")
-    ax, grid, values = current_unless(ax), _grid(result, column, 400), result.table.columns[column]
+    ax, values, every = current_unless(ax), result.table.columns[column], _values(result, column)
+    grid = _grid(result, column, 400, shown := _bulk(every))
     heights_and_band = result.density(_with_the_rest_missing(result, {column: grid}), level)
     if result.table.upper is None:
         seen, masses = values[values == values], result.model.point_masses.get(column, [])
-        rest = seen[~np.isin(seen, masses)]
+        rest = shown[~np.isin(shown, masses)]
         heights, edges = np.histogram(rest, _bins(rest), density=True)
         ax.hist(
             edges[:-1],
@@ -119,7 +134,9 @@ def density(
     _curve(ax, grid, heights_and_band, {"label": "posterior mean", **style}, f"{level:.0%} band")
     _label(ax.xaxis, result, column)
     ax.set_ylabel("density")
-    ax.legend()
+    if far := len(every) - len(shown):
+        ax.set_xlim(grid[0], grid[-1])
+    ax.legend(title=f"{far} far value{'s' * (far > 1)} not shown" if far else None)
     return ax
 
 
@@ -149,8 +166,8 @@ def group_densities(
         >>> import jax, jaxbnp as bnp, numpy as np
         >>> y = np.repeat([0, 0, 20], 30) + np.random.default_rng(0).normal(size=90)
         >>> result = bnp.mixture.fit(jax.random.key(0), y, groups=np.repeat(["a", "b"], 45))
-        >>> [line.get_label() for line in bnp.plot.group_densities(result).lines]
-        ['a', 'b', 'a new group']
+        >>> ax = bnp.plot.group_densities(result)
+        >>> ax.figure.savefig("group_densities.png")
     """
     (column,) = _numeric_columns(result, None if column is None else [column], 1)
     if result.table.groups is None or result.model.predictors:
@@ -209,8 +226,8 @@ def clusters(result: Result, columns: Any = None, *, ax: Axes | None = None, **s
         >>> import jax, jaxbnp as bnp, numpy as np
         >>> noise = np.random.default_rng(0).normal(size=(90, 2))
         >>> result = bnp.mixture.fit(jax.random.key(0), np.repeat([[0], [0], [20]], 30, 0) + noise)
-        >>> bnp.plot.clusters(result).get_ylabel()
-        'column 1'
+        >>> ax = bnp.plot.clusters(result)
+        >>> ax.figure.savefig("clusters.png")
     """
     names, ax = _numeric_columns(result, columns, 2), current_unless(ax)
     if not result.model.predictors:
@@ -268,8 +285,8 @@ def conditional(
         >>> import jax, jaxbnp as bnp, numpy as np
         >>> x, noise = np.random.default_rng(0).normal(size=(2, 90))
         >>> result = bnp.mixture.fit(jax.random.key(0), {"x": x, "y": 3 * x + noise / 10})
-        >>> [line.get_label() for line in bnp.plot.conditional(result, "y", "x").lines]
-        ['mean', '10%', '50%', '90%']
+        >>> ax = bnp.plot.conditional(result, "y", "x")
+        >>> ax.figure.savefig("conditional.png")
     """
     is_category = y in getattr(result, "columns", ()) and not result.table.is_numeric(y)
     *_, x = _numeric_columns(result, [x] if is_category else [y, x], 2 - is_category)

@@ -59,8 +59,7 @@ def paths(
     Example:
         >>> import jax, jaxbnp as bnp
         >>> ax = bnp.plot.paths(bnp.DirichletProcess(4.0).sample(jax.random.key(0), 5))
-        >>> len(ax.lines)
-        6
+        >>> ax.figure.savefig("paths.png")
     """
     ax, x = current_unless(ax), _grid(measure, x, 1000)
     cdf = np.reshape(measure.cdf(x), (-1, x.size))
@@ -100,8 +99,8 @@ def cdf_band(
     Example:
         >>> import jax, jaxbnp as bnp
         >>> posterior = bnp.DirichletProcess(4.0).condition([0.2, 0.2, 0.7])
-        >>> bnp.plot.cdf_band(posterior, jax.random.key(0)).get_xlabel()
-        'x'
+        >>> ax = bnp.plot.cdf_band(posterior, jax.random.key(0))
+        >>> ax.figure.savefig("cdf_band.png")
     """
     _require_single(process)
     OPEN_UNIT.check("level", level)
@@ -128,8 +127,8 @@ def num_clusters(process: Process, n: int, *, ax: Axes | None = None, **style: A
 
     Example:
         >>> import jaxbnp as bnp
-        >>> bnp.plot.num_clusters(bnp.DirichletProcess(4.0), 100).get_xlabel()
-        'clusters among 100 draws'
+        >>> ax = bnp.plot.num_clusters(bnp.DirichletProcess(4.0), 100)
+        >>> ax.figure.savefig("num_clusters.png")
     """
     _require_single(process)
     law = large.new_clusters(host_law(process), 0, 0, as_count("n", n, 0), large.NEGLIGIBLE)
@@ -168,8 +167,8 @@ def discovery_curve(
     Example:
         >>> import jaxbnp as bnp
         >>> found = bnp.fit(bnp.DirichletProcess, [9, 5, 3, 2, 1, 1, 1])
-        >>> bnp.plot.discovery_curve(found, 50).get_ylabel()
-        'species'
+        >>> ax = bnp.plot.discovery_curve(found, 50)
+        >>> ax.figure.savefig("discovery_curve.png")
     """
     ax, n, k = current_unless(ax), int(fit.counts.sum()), fit.counts.size
     sizes, repeats = np.unique(fit.counts, return_counts=True)

@@ -26,9 +26,11 @@ class NormalizedInverseGaussianProcess(GeneralizedGammaFamily):
         base: H, the law of an atom; uniform on [0, 1] by default.
 
     Example:
-        >>> import jaxbnp as bnp
-        >>> print(f"{bnp.NormalizedInverseGaussianProcess(1.0).xi():.3f}")
-        3.354
+        >>> import jax, jaxbnp as bnp
+        >>> prior = bnp.NormalizedInverseGaussianProcess(1.0)
+        >>> halves = prior.sample_cdf(jax.random.key(0), 0.5, 10_000)
+        >>> print(f"{halves.std():.2f} {prior.cdf_variance(0.5) ** 0.5:.2f}")
+        0.27 0.27
     """
 
     domains: ClassVar = {"concentration": POSITIVE}

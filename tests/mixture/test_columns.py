@@ -167,7 +167,21 @@ def test_the_summary_counts_lone_rows_apart_and_gives_a_categorys_share():
     table = read({"kind": list("aaabbc")})
     text = describe_groups(table, np.array([0, 0, 0, 0, 1, 2]), np.ones(6), [])
     assert text.startswith("1 group among 6 rows; 2 rows are in no group (labels from 1 on)")
-    assert text.endswith("a 75%")
+    assert text.splitlines()[2].endswith("a 75%")
+
+
+def test_the_summary_counts_doubtful_and_empty_rows_apart():
+    labels, certainty = np.repeat([0, 1, 2, -1], [5, 3, 2, 2]), np.repeat([0.9, 0.2], [8, 4])
+    lines = describe_groups(read(np.arange(12) / 2), labels, certainty, []).splitlines()
+    parts = "2 groups among 10 rows", "2 rows are in doubt (label 2)", "2 others have no values"
+    assert lines[0] == "; ".join(parts)
+    assert lines[2].split() == ["0", "5", "0.90", "1"]
+
+
+def test_a_lone_column_of_a_few_whole_numbers_warns_that_it_is_taken_as_rounded():
+    counts = np.random.default_rng(0).poisson(0.6, 200)
+    with pytest.warns(UserWarning, match="whole numbers.*Poisson.*Categorical"):
+        Product().model(read(counts))
 
 
 RECORDS = [

@@ -226,6 +226,18 @@ def test_the_estimator_in_a_pipeline_and_a_search():
     np.testing.assert_array_equal(search.predict(Y[:, None]), TRUTH)
 
 
+def test_empty_rows_cast_no_doubt_and_a_far_one_does_not_squeeze_the_picture():
+    y = np.r_[NOISE[:50, 0], 20 + NOISE[50:80, 0], 5000, [np.nan] * 30]
+    with warnings.catch_warnings(action="ignore"):
+        found = bnp.mixture.fit(jax.random.key(0), y, chains=2, warmup=100, draws=200)
+    assert found.certainty[:80].min() > 0.95
+    assert found.summary().startswith("2 groups among 81 rows; 1 row is in no group")
+    ax = bnp.plot.density(found, ax=Figure().subplots())
+    assert ax.get_xlim()[1] < 30
+    assert ax.get_legend().get_title().get_text() == "1 far value not shown"
+    assert sum(bar.get_width() * bar.get_height() for bar in ax.patches) == pytest.approx(80 / 81)
+
+
 def test_the_pictures_show_the_result(result):
     axes = iter(Figure().subplots(7))
     x, height = bnp.plot.density(result, ax=next(axes)).lines[0].get_data()

@@ -41,12 +41,24 @@ def _usable(table: Table, names: list[Hashable]) -> list[Hashable]:
     return [name for name in names if name not in left_out]
 
 
+def _warn_of_a_coarse_column(table: Table, name: Hashable) -> None:
+    values = kinds.distinct(table, name)[0]
+    if len(values) > 1 and name not in table.clocks and not np.any(values % 1):
+        warn(
+            f"the data hold only {len(values)} whole numbers, which are taken as rounded "
+            "measurements, so answers will lie between them too; for counts pass "
+            "family=mixture.Poisson(), and for codes or ratings mixture.Categorical()"
+        )
+
+
 def default_parts(table: Table, names: list[Hashable]) -> list[Part]:
     names = _usable(table, names)
     numeric = list(filter(table.is_numeric, names))
     warn_of_codes_for_missing(table, [name for name in numeric if name not in table.clocks])
     # A column alone has no others whose groups it could spoil, and its own shape is the question.
-    few = {name for name in numeric if len(names) > 1 and kinds.has_few_values(table, name)}
+    few = {name for name in numeric if kinds.has_few_values(table, name)}
+    if len(names) == 1 and few:
+        _warn_of_a_coarse_column(table, few.pop())
     joint: list[Hashable] = []
     apart: list[Hashable] = []
     warps = {}

@@ -74,8 +74,8 @@ def fit(
         groups: A column's name, or a label for each row. Each group then has weights of its own
             over one set of clusters, from a Dirichlet process around the measure of `prior`.
         group_concentration: That of those processes. By default it is learned.
-        chains: They run side by side, over the CPU's cores and the devices. Those are the key's if
-            it is committed, or else the mesh's, the default device, or all.
+        chains: The number of Markov chains. They run side by side, over the CPU's cores and the
+            devices. To choose devices, commit the key to them, or set a mesh or a default device.
         warmup: The steps that each chain drops.
         draws: The steps that each chain keeps.
         progress: Whether to show a bar, if there is a terminal or a notebook.

@@ -265,9 +265,10 @@ class Given:
         """
         self._check(column, False)
         if not (levels := self._model.levels.get(column)):
+            others = f"; {list(self._model.levels)} have them" * bool(self._model.levels)
             raise TypeError(
-                f"column {column!r} has no levels, so ask for its density or cdf; those that have "
-                f"are {list(self._model.levels)}"
+                f"column {column!r} has no levels, so ask for its density or cdf, or fit it with "
+                f"mixture.Categorical(){others}"
             )
         cells = np.fromiter(levels, self._fitted.columns[column].dtype)
 

@@ -94,7 +94,17 @@ class Result:
     @cached_property
     def certainty(self) -> np.ndarray:
         """For each item, the mean share of its cluster-mates in a draw that have its label."""
-        return clustering.certainties(self.draws, self.labels)
+        found, is_seen = clustering.certainties(self.draws, self.labels), self._has_values
+        if not is_seen.all():  # An empty row wanders, which is no doubt about its mates.
+            draws = self.draws._replace(labels=self.draws.labels[:, is_seen])
+            found[is_seen] = clustering.certainties(draws, self.labels[is_seen])
+        return found
+
+    @cached_property
+    def _has_values(self) -> np.ndarray:
+        """For each row. A censored value counts, and so does every row if none has any."""
+        is_empty = np.all([self.table.is_missing(name) for name in self.model.modelled], axis=0)
+        return ~is_empty | is_empty.all() | (self.table.upper is not None)
 
     @cached_property
     def _label_shares(self) -> Any:
@@ -283,8 +293,9 @@ class Result:
         Returns:
             Text. The table of the groups has each column's mean or commonest category.
         """
+        labels = np.where(self._has_values, self.labels, -1)
         parts = (
-            summary.describe_groups(self.table, self.labels, self.certainty, self._unused),
+            summary.describe_groups(self.table, labels, self.certainty, self._unused),
             summary.describe_shares(self.group_weights, self.table)
             if self.table.group_names
             else "",

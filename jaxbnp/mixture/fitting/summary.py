@@ -10,6 +10,8 @@ from jaxbnp.mixture.fitting.diagnostics import Diagnostic
 from jaxbnp.mixture.tables.table import Table, listed
 
 _MOST_CLUSTERS, _MOST_COLUMNS, _MOST_NUMBERS = 20, 8, 12
+# Below this certainty, most of a label's mates in a draw have other labels.
+_DOUBTFUL = 0.5
 
 
 class Text(str):
@@ -60,6 +62,8 @@ def describe_chains(traces: dict[str, np.ndarray], diagnostics: dict[str, Diagno
         figures = (f"{x:.3g}" for x in (trace.mean(), trace.std(), *ends))
         rows.append([name, *figures, f"{ess:.0f}", f"{r_hat:.3f}"])
     lines = [_aligned(rows), "num_clusters also counts small clusters that come and go."]
+    if of_base := [name for name in ("dof", "scale", "weight", "spread") if name in traces]:
+        lines.append(f"These describe the base that clusters come from: {', '.join(of_base)}.")
     if any(diagnostics[name].is_poor for name in ("num_clusters", "log_score")):
         lines.append("The chains have not mixed, so a longer run may find other groups.")
     return "\n".join(lines)
@@ -78,7 +82,7 @@ def describe_number(traces: dict[str, np.ndarray], diagnostics: dict[str, Diagno
         heading += ", roughly: the chains have not mixed, so extend them"
     note = (
         "A skewed or heavy-tailed group counts as several components. The labels above join\n"
-        "components that overlap, and so count only the groups that can be told apart."
+        "components that overlap, so there may be fewer of them."
     )
     return "\n".join([heading, _aligned(rows), note])
 
@@ -105,21 +109,30 @@ def describe_shares(weights: dict[Any, np.ndarray], table: Table) -> str:
 def describe_groups(
     table: Table, labels: np.ndarray, certainty: np.ndarray, unused: list[Hashable]
 ) -> str:
-    used, sizes = [name for name in table.columns if name not in unused], np.bincount(labels)
-    count = int(np.sum(sizes > 1)) or len(sizes)
-    names = used[:_MOST_COLUMNS]
+    """A row with no values has the label -1."""
+    used = [name for name in table.columns if name not in unused]
+    sizes = np.bincount(labels + 1)[1:]
+    means = np.bincount(labels + 1, certainty)[1:] / np.maximum(sizes, 1)
+    shown, names = np.flatnonzero(sizes >= min(sizes.max(), 2)), used[:_MOST_COLUMNS]
     headings = ["mean"] if table.form == "vector" else names
     rows: list[list[Any]] = [["label", "size", "certainty", *headings]]
-    for label in range(min(count, _MOST_CLUSTERS)):
-        members = labels == label
-        typical = (_typical(table, name, members) for name in names)
-        rows.append([label, members.sum(), f"{certainty[members].mean():.2f}", *typical])
+    for label in shown[:_MOST_CLUSTERS]:
+        typical = (_typical(table, name, labels == label) for name in names)
+        rows.append([label, sizes[label], f"{means[label]:.2f}", *typical])
     word = "cluster" if table.group_names else "group"
-    notes = _not_shown(
-        {f"smaller {word}": count - _MOST_CLUSTERS, "column": len(used) - len(names)}
+    notes = ["A column shows each label's mean, or its commonest value."] * (headings is names)
+    notes += _not_shown(
+        {f"smaller {word}": len(shown) - _MOST_CLUSTERS, "column": len(used) - len(names)}
     )
-    heading = f"{count} {word}{'s' * (count > 1)} among {len(labels):,} rows"
-    if alone := len(sizes) - count:
-        those = "rows are" if alone > 1 else "row is"
-        heading += f"; {alone} {those} in no {word} (labels from {count} on)"
-    return "\n".join([heading, _aligned(rows), *notes])
+    doubtful = shown[means[shown] < _DOUBTFUL] if means[shown].max() >= _DOUBTFUL else shown[:0]
+    count = len(shown) - len(doubtful)
+    heading = [f"{count} {word}{'s' * (count > 1)} among {sizes.sum():,} rows"]
+    if doubtful.size:
+        named = f"label{'s' * (doubtful.size > 1)} {', '.join(map(str, doubtful))}"
+        heading.append(f"{sizes[doubtful].sum():,} rows are in doubt ({named})")
+    if (alone := np.setdiff1d(np.flatnonzero(sizes), shown)).size:
+        those = "rows are" if alone.size > 1 else "row is"
+        heading.append(f"{alone.size} {those} in no {word} (labels from {alone[0]} on)")
+    if empty := np.count_nonzero(labels < 0):
+        heading.append(f"{empty:,} other{' has' if empty == 1 else 's have'} no values")
+    return "\n".join(["; ".join(heading), _aligned(rows), *notes])
