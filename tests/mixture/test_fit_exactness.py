@@ -19,6 +19,7 @@ from jaxbnp.mixture import Categorical, Censored, LinearRegression, Normal, Pois
 from jaxbnp.mixture.conjugate import collapsed, items, small_clusters
 from jaxbnp.mixture.conjugate import plan as moves
 from jaxbnp.mixture.families import conjugate
+from jaxbnp.mixture.tables.reading import read
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("older_emitters")]
 
@@ -170,11 +171,18 @@ def test_a_collapsed_sweep_over_several_runs_of_slots(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("prior", "is_needed"),
-    [(PRIOR, False), (bnp.DirichletProcess(0.01), True), (bnp.FiniteProcess(1.0), True)],
+    ("data", "prior", "splits"),
+    [
+        (Y, PRIOR, False),
+        (Y, bnp.DirichletProcess(0.01), True),
+        (Y, bnp.FiniteProcess(1.0), True),
+        (Censored(LEFT, RIGHT), PRIOR, True),
+    ],
 )
-def test_one_short_column_keeps_its_splits_if_births_are_rare(prior, is_needed):
-    assert moves.needs_splits(100, 3, True, prior) == is_needed
+def test_one_short_column_splits_only_if_births_are_rare_or_values_latent(data, prior, splits):
+    model = Normal(*SETTINGS).model(table := read(data))
+    with model.precision():
+        assert model.kernel(table, np.arange(6), prior)[0].splits == splits
 
 
 def test_latent_values_in_blocks_of_items_at_once(monkeypatch):

@@ -138,7 +138,7 @@ class GaussianLearner(NormalLearner):
         return base._replace(log_spare=point[0], weight=weight, root=root, shrunk=shrunk)
 
     def moved(self, stream: Stream, factor: Any, base: Any, clusters: Clusters, rows: Any) -> Any:
-        if is_one_short_column(len(clusters.labels), factor.size):
+        if is_one_short_column(len(clusters.labels), factor.size, factor.has_latent_values(rows)):
             return self._without_atoms(stream, factor, base, clusters, True)
         base = self._without_atoms(stream, factor, base, clusters, False)
         return self._given_atoms(stream, factor, base, clusters.totals, clusters.number)

@@ -17,15 +17,14 @@ _EARLY_STEPS = 100
 _COMMON_ODDS = 0.5
 
 
-def is_one_short_column(n: int, size: int) -> bool:
-    """Compiling is then most of a fit's time. `size` counts a row's statistics."""
-    return n <= 256 and size <= 3
+def is_one_short_column(n: int, size: int, has_latent_values: bool) -> bool:
+    """Compiling is then most of a fit's time. Latent values mix slowly, and need every move."""
+    return n <= 256 and size <= 3 and not has_latent_values
 
 
-def needs_splits(n: int, size: int, is_collapsed: bool, prior: Process) -> bool:
-    """In one short column, clusters that are born often enough grow and wear away as fast."""
-    odds = jax.device_get(prior.partition_law).typical_mass(n, 1)
-    return not (is_collapsed and is_one_short_column(n, size) and odds >= _COMMON_ODDS)
+def are_births_common(n: int, prior: Process) -> bool:
+    """In one short column, clusters then grow and wear away as fast as splits would act."""
+    return bool(jax.device_get(prior.partition_law).typical_mass(n, 1) >= _COMMON_ODDS)
 
 
 def plan_moves(

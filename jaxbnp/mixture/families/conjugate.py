@@ -21,7 +21,12 @@ from jaxbnp.mixture.conjugate.factor import Factor, Joint
 from jaxbnp.mixture.conjugate.items import Items
 from jaxbnp.mixture.conjugate.kernel import ConjugateKernel
 from jaxbnp.mixture.conjugate.learner import Learners
-from jaxbnp.mixture.conjugate.plan import chance_of_splitting, needs_splits, plan_moves
+from jaxbnp.mixture.conjugate.plan import (
+    are_births_common,
+    chance_of_splitting,
+    is_one_short_column,
+    plan_moves,
+)
 from jaxbnp.mixture.conjugate.start import main_axes
 from jaxbnp.mixture.families.family import Bases, Columns, Components, Family, Model
 from jaxbnp.mixture.families.laws import Laws
@@ -167,13 +172,13 @@ class ConjugateModel(Model):
         rows = jax.device_put(jax.tree.map(lambda leaf: leaf[padded(order)], rows))
         items = _items(factor, rows, np.int32(n), self.learner is None)
         is_collapsed = not grouping and collapsed.suits(factor, items)
-        moves = plan_moves(
-            n, factor.size, factor.has_latent_values(rows), is_collapsed, bool(grouping)
-        )
+        sizes = n, factor.size, factor.has_latent_values(rows)
+        moves = plan_moves(*sizes, is_collapsed, bool(grouping))
+        only_sweeps = is_collapsed and is_one_short_column(*sizes) and are_births_common(n, prior)
         chance = np.float64(chance_of_splitting(n, factor.size, moves))
         plan: Any = (
             moves,
-            chance if needs_splits(n, factor.size, is_collapsed, prior) else None,
+            None if only_sweeps else chance,
             self.learner,
             is_collapsed,
             jax.tree.map(lambda x: padded(x) if x.ndim else x, grouping),
