@@ -23,8 +23,8 @@ from jaxbnp.numpyro.clustered_site import leaf_names
 from jaxbnp.numpyro.given_clusters import CHAINS, SPARE, Chain, given_the_clusters, shifted, units
 from jaxbnp.variates.stream import Stream
 
-# NUTS starts at random, and a noise far too wide would melt the first clusters into one. So where
-# no move splits them again, they are held for the start of the warm-up.
+# NUTS starts at random, and a noise far too wide would melt the first clusters into one. Under
+# that noise no split would gain, so they are held for the start of the warm-up.
 _MOST_STILL_STEPS = 30
 
 
@@ -163,11 +163,9 @@ class ClusterGibbs(MCMCKernel):
             seating = grouping and Seating(
                 chain.tables, grouping.concentration.astype(target.space.dtype)
             )
-            new, seating, info = advance(
-                stream.key(), chain.state, site.prior, target, grouping, seating
-            )
-            if target.is_short and not grouping:
-                new = choose(state.hmc_state.i < self._still_steps, chain.state, new)
+            *found, info = advance(stream.key(), chain.state, site.prior, target, grouping, seating)
+            is_held = state.hmc_state.i < self._still_steps
+            new, seating = choose(is_held, [chain.state, seating], found)
             moved = take(new.atoms, new.labels)
             failed = info.nan_likelihood | items.has_strayed(
                 stream, run, effects, moved, site, owners

@@ -100,14 +100,15 @@ def test_two_sites_in_vectorized_chains_with_numpyros_tools(key, capsys):
 
 @pytest.mark.slow
 @jax.enable_x64(False)
-def test_a_first_noise_that_is_far_too_wide_seldom_melts_the_groups(key):
+@pytest.mark.parametrize("times", [1, 2])
+def test_a_first_noise_that_is_far_too_wide_seldom_melts_the_groups(key, times):
     """One chain in fifty loses them, and three in five would if they were not held at first."""
-    groups = np.repeat(np.arange(4), [55, 39, 3, 3])
-    y = np.float32(groups + np.random.default_rng(0).normal(size=100) / 20) / 10
+    groups = np.repeat(np.arange(4), [55 * times, 39 * times, 3, 3])
+    y = np.float32(groups + np.random.default_rng(0).normal(size=len(groups)) / 20) / 10
 
     def model():
         noise = numpyro.sample("noise", dist.HalfNormal())
-        with numpyro.plate("items", 100):
+        with numpyro.plate("items", len(y)):
             means = clustered("means", bnp.DirichletProcess(1.0, dist.Normal(0.0, 10.0)))
             numpyro.sample("y", dist.Normal(means, noise), obs=y)
 

@@ -113,10 +113,11 @@ def test_bad_input_is_named(key, call, message):
 
 
 @jax.enable_x64(False)
-def test_a_few_items_start_with_every_group_even_under_a_vague_base(key):
-    """No split follows, and a draw of this base would hardly ever land near a missed group."""
-    groups = np.repeat(np.arange(16), [55, *[3] * 15])
-    y = jnp.asarray(10 * groups + np.random.default_rng(0).normal(size=100) / 2)
+@pytest.mark.parametrize("n", [100, pytest.param(5000, marks=pytest.mark.slow)])
+def test_scalar_atoms_start_with_every_group_even_under_a_vague_base(key, n):
+    """A draw of this base would hardly ever land near a missed group."""
+    groups = np.repeat(np.arange(16), [n - 45, *[3] * 15])
+    y = jnp.asarray(10 * groups + np.random.default_rng(0).normal(size=n) / 2)
     gibbs = bnp.mixture.Gibbs(lambda mean, y: -2 * (y - mean) ** 2)
     state = gibbs.init(key, bnp.DirichletProcess(1.0, dist.Normal(0.0, 1e6)), y)
     assert np.abs(state.atoms[state.labels] - 10 * groups).max() < 3

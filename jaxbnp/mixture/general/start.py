@@ -15,22 +15,24 @@ from jaxbnp.variates.stream import Stream
 _TRIES = 64
 _NEWTON_STEPS = 12
 _FIRST_CLUSTERS = 12
+# More founders than this share their draws of the base.
+_WITH_OWN_DRAWS = 128
 # A loss of log likelihood, which for a normal item is that at four deviations.
 _WORTH_A_CLUSTER = 8
 
 
 def _fitted_atoms(target: Target, groups: Groups, count: int, drawn: Any) -> Any:
     """For each group, the best of some draws of the base, then Newton's steps from there."""
-    space, group = target.space, jnp.arange(count)
+    space, group, own = target.space, jnp.arange(count), min(count, _WITH_OWN_DRAWS)
 
     def better(turn: Array, best: tuple[Any, Array]) -> tuple[Any, Array]:
-        atoms = take(drawn, turn * count + group)
+        atoms = take(drawn, turn * own + group % own)
         # So that fewer impossible items count as better.
         fits = jnp.nan_to_num(target.of_items(atoms, groups.of_item), nan=-1e20).clip(-1e20)
         score = totals(fits, groups, count)
         return choose(score > best[1], atoms, best[0]), jnp.maximum(score, best[1])
 
-    start = take(drawn, group), jnp.full(count, -jnp.inf, space.dtype)
+    start = take(drawn, group % own), jnp.full(count, -jnp.inf, space.dtype)
     atoms = lax.fori_loop(0, _TRIES, better, start)[0]
     if not (space.size and target.is_smooth):
         return atoms
@@ -47,13 +49,14 @@ def _fitted_atoms(target: Target, groups: Groups, count: int, drawn: Any) -> Any
 def _joined(target: Target, atoms: Any, founders: Array, own: Array, first: int, most: int) -> Any:
     """Each item's label, and each label's founder.
 
-    The `first` founders each open a cluster. So does any that fits its `own` atom far better.
+    The founder that gains most from its `own` atom opens the next cluster. Past the `first` few,
+    it must gain much. If there are no more founders than those, each opens one.
     """
 
     def opened(so_far: tuple[Array, Array], turn: Array) -> tuple[Any, Array]:
         labels, best = so_far
         losses = jnp.nan_to_num(own - best[founders])
-        founder = jnp.where(turn < first, turn, losses.argmax().astype(jnp.int32))
+        founder = losses.argmax().astype(jnp.int32) if len(founders) > first else turn
         fits = target.of_one(take(atoms, founder))
         joins = (fits > best) & ((turn < first) | (losses.max() > _WORTH_A_CLUSTER))
         return choose(joins, (jnp.full_like(labels, turn), fits), so_far), founder
@@ -72,9 +75,10 @@ def first_state(stream: Stream, target: Target, capacity: int, labels: Array | N
         return packed(labels, _fitted_atoms(target, Groups(labels), capacity, drawn), steps)
     room = max(min(capacity // 2, n), 1)
     first = min(_FIRST_CLUSTERS, room)
-    # With no splits, a group that the start missed would wait for a lucky draw of the base.
-    count, most = (n, room) if target.is_short else (first, first)
-    drawn = target.space.draw(stream, max(_TRIES * count, capacity))
+    # A missed group or outlier could wait long for a cluster, and widen a shared noise meanwhile.
+    # One item says little of an atom with more coordinates.
+    count, most = (n, room) if target.space.size == 1 else (first, first)
+    drawn = target.space.draw(stream, max(_TRIES * min(count, _WITH_OWN_DRAWS), capacity))
     founders = lax.top_k(stream.uniform((n,)), count)[1]
     index = jnp.zeros(n, jnp.int32).at[founders].set(jnp.arange(count, dtype=jnp.int32))
     weights = jnp.zeros(n, stream.dtype).at[founders].set(1)
