@@ -38,6 +38,11 @@ def _nearest(rows: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return np.argmax(rows @ centres.T - np.sum(centres**2, axis=1) / 2, axis=1)
 
 
+def nearest_centre(rows: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """With no label left unused."""
+    return np.unique(_nearest(rows, centres), return_inverse=True)[1].astype(np.int32)
+
+
 def first_labels(rng: np.random.Generator, coordinates: np.ndarray, count: int) -> np.ndarray:
     """By k-means on the first rows, from the seeds of k-means++."""
     some = coordinates[:_MOST_ROWS].astype(float)
@@ -47,15 +52,11 @@ def first_labels(rng: np.random.Generator, coordinates: np.ndarray, count: int) 
         if not nearest.any():
             break
         centres = np.vstack([centres, some[rng.choice(len(some), p=nearest / nearest.sum())]])
-
-    def nearest_centre(rows: np.ndarray) -> np.ndarray:
-        return np.unique(_nearest(rows, centres), return_inverse=True)[1].astype(np.int32)
-
     for _ in range(_LLOYD_STEPS):
-        labels = nearest_centre(some)
+        labels = nearest_centre(some, centres)
         members = labels == np.arange(labels.max() + 1)[:, None]
         centres = members @ some / members.sum(axis=1, keepdims=True)
-    labels = nearest_centre(coordinates)
+    labels = nearest_centre(coordinates, centres)
     if len(labels) >= _MANY_ROWS:
         return _without_slices(labels, coordinates)
     is_one_cloud = (

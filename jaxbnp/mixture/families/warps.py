@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxbnp.mixture.conjugate.islands import island_labels
 from jaxbnp.mixture.families.units import cell_widths
 
 _POINTS, _MOST_COMPONENTS, _EM_STEPS = 400, 4, 40
@@ -157,7 +158,9 @@ def best_warp(column: np.ndarray, masses: list[float], has_origin: bool, is_tied
     room = max(span / n, gaps.min() / 2)
     of_flat = -n * np.log((span + 2 * room) / deviation) - 2 * np.log(n)
     has_no_gap = gaps.max() <= max(span * (np.log(n) + 6) / n, 2 * gaps.min())
-    if of_flat > to_beat and has_no_gap and not is_tied:
+    is_flat = of_flat > to_beat and has_no_gap and not is_tied
+    # Many small groups at even steps have no one gap that stands out.
+    if is_flat and not island_labels((points - points.mean())[:, None] / deviation).any():
         warp = Warp.between(values, values[0] - room, values[-1] + room, deviation)
         limits = max(low, 0 if values[0] >= 0 else -np.inf), high
         found.append((of_flat, replace(warp, limits=limits, name="spread evenly")))

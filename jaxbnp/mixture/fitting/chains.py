@@ -21,6 +21,7 @@ from jaxbnp._support.warn import warn
 from jaxbnp._xla.blocks import on_cpu
 from jaxbnp._xla.settings import chosen_devices, on_the_host, with_settings
 from jaxbnp._xla.unpromised import current_settings
+from jaxbnp.mixture.conjugate.islands import island_labels
 from jaxbnp.mixture.conjugate.start import first_labels, without_remnants
 from jaxbnp.mixture.families.family import Model
 from jaxbnp.mixture.fitting.draws import Draws, Ends, Sampled
@@ -196,22 +197,33 @@ class Run:
             )
         return seconds > _LONG_SECONDS
 
-    def _started(self, kernel: Kernel, keys: list[Array], number: int, coordinates: Any) -> Chain:
-        labels = None
+    def _room_for(self, clusters: int) -> int:
+        capacity = self.capacity
+        while capacity < clusters + SPARE_SLOTS:
+            self._require_room(capacity := _grown(capacity))
+        return capacity
+
+    def _started(
+        self, kernel: Kernel, keys: list[Array], number: int, coordinates: Any, islands: Any
+    ) -> Chain:
+        labels, capacity = None, self.capacity
         if coordinates is not None:
             # Tiny first clusters would teach the base to make more, and outgrow their room.
             most_seeds = math.isqrt(len(self.table)) * (1 if kernel.splits else 2)
             most_seeds = min(self.capacity // 2, most_seeds)
             # Starts with fewer clusters and with more, so that R-hat can see a stuck chain.
             seeds = most_seeds * (4 - number % 3) // 4
-            labels = padded(first_labels(host_generator(keys[0]), coordinates, seeds), NOWHERE)
+            if (count := islands.max() + 1) > max(seeds, 1):
+                labels, capacity = islands, self._room_for(count)
+            else:
+                labels = first_labels(host_generator(keys[0]), coordinates, seeds)
+            labels = padded(labels, NOWHERE)
         with self._compiling:
-            return _start(kernel, keys[1], self.prior, labels, self.capacity)
+            return _start(kernel, keys[1], self.prior, labels, capacity)
 
     def _resumed(self, kernel: Kernel, key: Array, number: int, ends: Ends) -> Chain:
-        last, capacity = ends.states.only(np.arange(self.chains) == number), self.capacity
-        while capacity < ends.states.num_clusters.max() + SPARE_SLOTS:
-            self._require_room(capacity := _grown(capacity))
+        last = ends.states.only(np.arange(self.chains) == number)
+        capacity = self._room_for(ends.states.num_clusters.max())
         parameters, base = jax.tree.map(lambda leaf: leaf[0], (last.parameters, last.bases))
         prior = self.prior.with_parameters(*(parameters[name] for name in self.prior.domains))
         slot, seating = np.arange(capacity), last.seating
@@ -250,6 +262,7 @@ class Run:
         kernel, coordinates = self.model.kernel(
             self.table, self.order, self.prior, self._grouping()
         )
+        islands = None if ends or coordinates is None else island_labels(coordinates)
         kernels = [jax.device_put(kernel, device) for device in devices]
         settings, places = current_settings(), np.argsort(self.order)
 
@@ -258,7 +271,7 @@ class Run:
             if ends:
                 chain = self._resumed(own, own_keys[1], number, ends)
             else:
-                chain = self._started(own, own_keys, number, coordinates)
+                chain = self._started(own, own_keys, number, coordinates, islands)
             yield True
             for done, segment in self._segments(own, own_keys[2], chain, coordinates):
                 self._stretches[number].append(self._kept(segment, done, places))
