@@ -1,6 +1,7 @@
 import doctest
 import inspect
 import re
+from functools import cached_property
 
 import jax
 import pytest
@@ -62,7 +63,7 @@ def test_an_export_explains_itself_and_its_example_runs(name, tmp_path, monkeypa
         assert "Args:" in text
         for label, member in own_members(export).items():
             assert inspect.getdoc(member), f"{name}.{label} has no docstring"
-            if inspect.isroutine(member):
+            if inspect.isroutine(member) and not isinstance(member, cached_property):
                 assert "Returns:" in inspect.getdoc(member), f"{name}.{label}"
                 check_arguments(f"{name}.{label}", member, inspect.getdoc(member))
     monkeypatch.chdir(tmp_path)

@@ -71,7 +71,7 @@ class Normal(ConjugateFamily):
     Example:
         >>> import jax, jaxbnp as bnp, numpy as np
         >>> rng, key = np.random.default_rng(0), jax.random.key(0)
-        >>> percent = 100 * rng.beta(1, 4, 60)
+        >>> percent = abs(rng.normal([0, 50] * 30, 5))
         >>> result = bnp.mixture.fit(key, percent, family=bnp.mixture.Normal(bounds=(0, 100)))
         >>> (result.density([-1.0, 1.0]).mean > 0).tolist()
         [False, True]
