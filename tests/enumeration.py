@@ -11,7 +11,6 @@ from checks import SIGMAS
 from scipy import special, stats
 
 from jaxbnp.mixture.general import step
-from jaxbnp.mixture.general.target import Target
 
 Y = np.array([-1.3, -1.0, -0.2, 0.1, 0.9, 1.4])
 PARTITIONS = np.array(oracles.set_partitions(len(Y)))
@@ -103,7 +102,7 @@ def with_fault(fault):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(step, "sweep", faulty_sweep)
         patch.setattr(step, "split_and_merge", faulty_split)
-        patch.setattr(Target, "is_short", False)
+        patch.setattr(step, "_FEW_FOR_SPLITS", 0)
         # Otherwise the sweeps would hide most of a wrong split.
         patch.setattr(step, "_STEPS_PER_SPLIT", {False: (2, 2)})
         yield

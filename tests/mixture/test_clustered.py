@@ -102,7 +102,7 @@ def test_two_sites_in_vectorized_chains_with_numpyros_tools(key, capsys):
 @jax.enable_x64(False)
 @pytest.mark.parametrize("times", [1, 2])
 def test_a_first_noise_that_is_far_too_wide_seldom_melts_the_groups(key, times):
-    """One chain in fifty loses them, and three in five would if they were not held at first."""
+    """A third or more of the chains would lose them, if they were not held at first."""
     groups = np.repeat(np.arange(4), [55 * times, 39 * times, 3, 3])
     y = np.float32(groups + np.random.default_rng(0).normal(size=len(groups)) / 20) / 10
 

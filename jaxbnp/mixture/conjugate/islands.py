@@ -13,10 +13,10 @@ _MOST_ROWS, _MOST_AXES, _MOST_ISLANDS, _LEAST_SIZE = 2000, 6, 200, 3
 _LEAST_GAP = 6
 
 
-def _log_evidence(rows: np.ndarray, labels: np.ndarray) -> float:
-    """Roughly, and against one cluster, for round normal clusters of one variance."""
+def _log_evidence(rows: np.ndarray, labels: np.ndarray, variance: float) -> float:
+    """Roughly, for round normal clusters of one width, against one cluster of this variance."""
     (n, size), counts = rows.shape, np.bincount(labels)
-    narrowing = rows.var(axis=0).mean() / _pooled(rows, labels)[1]
+    narrowing = variance / _pooled(rows, labels)[1]
     of_labels = counts @ np.log(counts / n) + np.log(np.arange(1, len(counts) + 1)).sum()
     of_rows = (n - len(counts)) * np.log(narrowing) - np.log(counts).sum() + np.log(n)
     return size / 2 * of_rows + of_labels - len(counts)
@@ -34,11 +34,11 @@ def _centres(rows: np.ndarray) -> np.ndarray:
     if 2 * len(np.unique(rows, axis=0)) <= len(rows):
         return rows[:1]
     labels, nearest = np.zeros(len(rows), int), np.sum((rows - rows[0]) ** 2, axis=1)
-    most, best = 0.0, labels
+    most, best, whole = 0.0, labels, rows.var(axis=0).mean()
     for label in range(1, min(len(rows) // _LEAST_SIZE, _MOST_ISLANDS)):
         squares = np.sum((rows - rows[nearest.argmax()]) ** 2, axis=1)
         labels, nearest = np.where(squares < nearest, label, labels), np.minimum(squares, nearest)
-        if (evidence := _log_evidence(rows, labels)) > most:
+        if (evidence := _log_evidence(rows, labels, whole)) > most:
             most, best = evidence, labels
     # A heavy tail is mostly single rows.
     if not best.any() or np.median(np.bincount(best)) < _LEAST_SIZE:

@@ -28,6 +28,8 @@ _MANY_ITEMS, _EARLY_STEPS = 1000, 400
 _STEPS_PER_SPLIT = {False: (25, 50), True: (3, 20)}
 # Among few items most moves are births and deaths, of which a sweep tries only some.
 _FEW_ITEMS = 64
+# With so few items and scalar atoms, splits gain little, and are most of what a step compiles.
+_FEW_FOR_SPLITS = 128
 
 
 class Info(NamedTuple):
@@ -114,7 +116,8 @@ def advance(
     start = (before, seating), before.num_clusters == len(before.counts), is_invalid
     turns = jnp.arange(sweeps, dtype=jnp.int32), for_sweeps
     (chain, full, faulty), moves = loops.scan(one_sweep, start, turns)[0], jnp.int32(0)
-    if target.space.size and n > 1 and (grouping or not target.is_short):
+    only_sweeps = target.space.size == 1 and n <= _FEW_FOR_SPLITS and not grouping
+    if target.space.size and n > 1 and not only_sweeps:
 
         def in_turn(loop: Any) -> Any:
             return False, *made(split_and_merge, stream, for_splits, *loop[1])

@@ -13,8 +13,6 @@ from jaxbnp._xla.derivative import constant
 from jaxbnp.mixture.general.space import Space
 from jaxbnp.mixture.state import take
 
-_FEW_FOR_SPLITS = 128
-
 
 class Likelihood(NamedTuple):
     n: int
@@ -36,14 +34,6 @@ class Groups(NamedTuple):
 class Target:
     likelihood: Likelihood
     space: Space
-
-    @property
-    def is_short(self) -> bool:
-        """Few items, with one coordinate in an atom. Sweeps alone then mix as well as with splits.
-
-        Those are most of what a step has to compile.
-        """
-        return self.space.size == 1 and self.likelihood.n <= _FEW_FOR_SPLITS
 
     @cached_property
     def is_smooth(self) -> bool:
