@@ -1,39 +1,72 @@
-"""Totals of species beside Chao1, and the coverage of forecasts of new species.
+"""The coverage of forecasts of new species, and totals of species beside Chao1.
 
-    python -m benchmarks.species DATA_FOLDER [--parts totals forecasts]
+    python -m benchmarks.species DATA_FOLDER [--parts forecasts totals times]
 
-The folder holds moths.csv.
+The folder holds moths.csv and naegleria_anaerobic.csv.
 """
 
-import warnings
+import time
 
 import numpy as np
 
 import jaxbnp as bnp
+from benchmarks import communities
 from benchmarks.common import markdown_table, run_parts
-from jaxbnp.inference.richness import total_species
+from benchmarks.communities import FURTHER, PROCESSES, SHARES, SPECIES
+from jaxbnp.inference.coordinates import coordinates_of
+from jaxbnp.inference.forecast import Forecaster
 
-SPECIES, SEEN, FURTHER = 500, 2000, 10_000
-COMMUNITIES = {
-    "Dirichlet(0.3)": lambda rng: rng.gamma(0.3, size=SPECIES),
-    "Dirichlet(1)": lambda rng: rng.gamma(1.0, size=SPECIES),
-    "Dirichlet(5)": lambda rng: rng.gamma(5.0, size=SPECIES),
-    "Lognormal(0.5)": lambda rng: rng.lognormal(0, 0.5, SPECIES),
-    "Lognormal(1)": lambda rng: rng.lognormal(0, 1.0, SPECIES),
-    "Lognormal(1.5)": lambda rng: rng.lognormal(0, 1.5, SPECIES),
-}
+SURVEYS = 100
 
 
-def pitman_yor(rng, atoms=300_000):
-    """Of discount 0.4 and concentration 20. What the sticks leave, 0.001%, is dropped."""
-    fractions = rng.beta(0.6, 20 + 0.4 * np.arange(1, atoms + 1))
-    return fractions * np.cumprod(np.append(1, 1 - fractions[:-1]))
+def real_counts(folder):
+    genes = np.loadtxt(folder / "naegleria_anaerobic.csv", delimiter=",", skiprows=1)
+    moths = np.loadtxt(folder / "moths.csv", skiprows=1)
+    return {"Moths": moths, "Genes": bnp.counts_from_frequencies(*genes.T)}
 
 
-def samples(community, seed):
-    rng = np.random.default_rng(seed)
-    shares = community(rng)
-    return [rng.multinomial(n, shares / shares.sum()) for n in (SEEN, FURTHER)]
+def forecasters(kind, counts):
+    """A fit's own, and one that trusts the process. Neither needs the likeliest parameters."""
+    model = coordinates_of(kind).abundances
+    return Forecaster(counts, model), Forecaster(counts, model, rivals={})
+
+
+def coverage(found, truth):
+    return f"{np.mean((found[:, 1] <= truth) & (truth <= found[:, 2])):.0%}"
+
+
+def widths(found):
+    return found[:, 2] - found[:, 1]
+
+
+def forecasts(folder):
+    def row(kind, name, surveys):
+        found, rejected, new = [], [], []
+        for survey in surveys:
+            both = forecasters(kind, survey.counts)
+            found.append([own.new_species(survey.further, 0.95) for own in both])
+            rejected.append(both[0].p_value() < 0.05)
+            new.append(survey.new)
+        ours, trusting = np.swapaxes(found, 0, 1)
+        return (
+            name,
+            kind.__name__.removesuffix("Process").removeprefix("Normalized"),
+            f"{np.mean(rejected):.0%}",
+            *(coverage(own, new) for own in (ours, trusting)),
+            f"{widths(ours).mean() / widths(trusting).mean():.2f}",
+            f"{ours[:, 0].mean() / np.mean(new):.2f}",
+        )
+
+    def rows():
+        for name, (kind, *_) in PROCESSES.items():
+            yield row(kind, name, communities.of_process(name, 4 * SURVEYS))
+        for name in list(SHARES)[3:]:
+            for kind in bnp.PitmanYorProcess, bnp.FiniteProcess:
+                yield row(kind, name, communities.of_shares(name, SURVEYS))
+        for name, counts in real_counts(folder).items():
+            yield row(bnp.PitmanYorProcess, name, communities.of_real_counts(counts, SURVEYS))
+
+    markdown_table("Community|Fitted|Rejected|Coverage|If trusted|Width|Mean", rows())
 
 
 def chao1(counts):
@@ -45,48 +78,44 @@ def chao1(counts):
     return seen + unseen, seen + unseen / factor, seen + unseen * factor
 
 
-def ours(counts):
-    """As `Fit.total_species`, with no need to fit; and whether it warns of a poor fit."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        found = total_species(counts[counts > 0], 0.95)
-    return *found, any("do not look like" in str(own.message) for own in caught)
+def totals(folder):
+    def estimates(counts):
+        both = forecasters(bnp.FiniteProcess, counts)
+        return *(own.total_species(0.95) for own in both), chao1(counts)
 
+    def row(name):
+        surveys = communities.of_shares(name, SURVEYS)
+        ours, trusting, chao = np.swapaxes([estimates(own.counts) for own in surveys], 0, 1)
+        return (
+            name,
+            f"{np.median(ours[:, 0]):.0f}",
+            coverage(ours, SPECIES),
+            f"{np.isinf(ours[:, 2]).mean():.0%}",
+            coverage(trusting, SPECIES),
+            f"{np.median(widths(ours) / widths(trusting)):.2f}",
+            f"{np.median(chao[:, 0]):.0f}",
+            coverage(chao, SPECIES),
+        )
 
-def totals(folder, repeats=200):
-    def scores(method, community):
-        found = np.array([method(samples(community, seed)[0]) for seed in range(repeats)])
-        covers = (found[:, 1] <= SPECIES) & (found[:, 2] >= SPECIES)
-        shares = covers.mean(), *found[:, 3:].mean(axis=0)
-        return f"{np.median(found[:, 0]):.0f}", *(f"{share:.0%}" for share in shares)
-
-    rows = ((name, *scores(ours, x), *scores(chao1, x)) for name, x in COMMUNITIES.items())
-    markdown_table("Shares|Median estimate|Coverage|Warned|Chao1's median|Its coverage", rows)
-    moths = np.loadtxt(folder / "moths.csv", skiprows=1)
-    rows = ((x.__name__, *(f"{end:.0f}" for end in x(moths)[:3])) for x in (ours, chao1))
+    header = "Shares|Estimate|Coverage|Unbounded|If trusted|Width|Chao1|Its coverage"
+    markdown_table(header, map(row, SHARES))
+    ours, _, chao = estimates(real_counts(folder)["Moths"])
+    rows = ((name, *(f"{end:.0f}" for end in x)) for name, x in (("Ours", ours), ("Chao1", chao)))
     markdown_table("On the moths|Estimate|Lower|Upper", rows)
 
 
-def forecasts(_, repeats=40):
-    def coverage(kind, community):
-        covers = []
-        for seed in range(repeats):
-            counts, further = samples(community, seed)
-            found, new = bnp.fit(kind, counts), np.sum((counts == 0) & (further > 0))
-            both = (found.new_species(FURTHER, uncertain=x) for x in (False, True))
-            covers.append([own.lower <= new <= own.upper for own in both])
-        return [f"{share:.0%}" for share in np.mean(covers, axis=0)]
+def times(_):
+    def row(name):
+        """The first survey compiles."""
+        for survey in communities.of_process(name, 2):
+            start = time.perf_counter()
+            found = bnp.fit(PROCESSES[name][0], survey.counts)
+            fitted = time.perf_counter()
+            found.new_species(FURTHER)
+        return name, f"{fitted - start:.2f}", f"{time.perf_counter() - fitted:.2f}"
 
-    communities = COMMUNITIES | {"Pitman-Yor(0.4, 20)": pitman_yor}
-    cases = (
-        (bnp.PitmanYorProcess, "Pitman-Yor(0.4, 20)"),
-        (bnp.FiniteProcess, "Dirichlet(1)"),
-        (bnp.FiniteProcess, "Lognormal(1)"),
-        (bnp.PitmanYorProcess, "Lognormal(1)"),
-    )
-    rows = ((kind.__name__, name, *coverage(kind, communities[name])) for kind, name in cases)
-    markdown_table("Fitted|Shares|Parameters as known|As uncertain", rows)
+    markdown_table("Community|Fit, s|First forecast, s", map(row, PROCESSES))
 
 
 if __name__ == "__main__":
-    parts = {"totals": totals, "forecasts": forecasts}
-    run_parts(__doc__, parts)
+    run_parts(__doc__, {"forecasts": forecasts, "totals": totals, "times": times})

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxbnp.inference.abundances import Finite, Model, Stable, Tilted
 from jaxbnp.processes.dirichlet import DirichletProcess
 from jaxbnp.processes.finite import FiniteProcess
 from jaxbnp.processes.generalized_gamma import NormalizedGeneralizedGammaProcess
@@ -24,6 +25,7 @@ class Coordinates:
 
     build: Callable[..., Process]
     """From the shape and the scale."""
+    abundances: Model
     shapes: tuple[float, float] | None = None
     """The range of the shape, if the process has one."""
     lowest: float = -12.0
@@ -45,22 +47,29 @@ def _finite(shape: Any, scale: Any) -> FiniteProcess:
 
 _DISCOUNTS = 0.0, LARGEST_DISCOUNT
 _COORDINATES: dict[type[Process], Coordinates] = {
-    DirichletProcess: Coordinates(lambda _, s: DirichletProcess(jnp.exp(s))),
-    StableProcess: Coordinates(lambda _, s: StableProcess(jax.nn.sigmoid(s)), highest=15.0),
+    DirichletProcess: Coordinates(lambda _, s: DirichletProcess(jnp.exp(s)), Tilted(0.0)),
+    StableProcess: Coordinates(
+        lambda _, s: StableProcess(jax.nn.sigmoid(s)), Stable(), highest=15.0
+    ),
     NormalizedInverseGaussianProcess: Coordinates(
-        lambda _, s: NormalizedInverseGaussianProcess(jnp.exp(s)), lowest=-8.0, ends_in_stable=True
+        lambda _, s: NormalizedInverseGaussianProcess(jnp.exp(s)),
+        Tilted(0.5),
+        lowest=-8.0,
+        ends_in_stable=True,
     ),
     PitmanYorProcess: Coordinates(
-        lambda alpha, s: PitmanYorProcess(alpha, jnp.exp(s) - alpha), _DISCOUNTS
+        lambda alpha, s: PitmanYorProcess(alpha, jnp.exp(s) - alpha), Tilted(), _DISCOUNTS
     ),
     NormalizedGeneralizedGammaProcess: Coordinates(
         lambda alpha, s: NormalizedGeneralizedGammaProcess(alpha, jnp.exp(s)),
+        Tilted(),
         _DISCOUNTS,
         -8.0,
         ends_in_stable=True,
     ),
     FiniteProcess: Coordinates(
         _finite,
+        Finite(),
         (1e-4, 1 - 1e-3),
         highest=20.0,
         ends_in_dirichlet=True,
@@ -74,7 +83,7 @@ _COORDINATES: dict[type[Process], Coordinates] = {
 def coordinates_of(kind: Any) -> Coordinates:
     if not isinstance(kind, type) or kind not in _COORDINATES:
         names = ", ".join(known.__name__ for known in _COORDINATES)
-        raise TypeError(f"kind must be one of the classes {names}, got {kind!r}")
+        raise TypeError(f"kind must be one of the classes {names}, got {kind!r:.60}")
     return _COORDINATES[kind]
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,8 +12,9 @@ from jaxbnp._support.checks import OPEN_UNIT, as_count, as_real, is_traced
 from jaxbnp._support.padding import padded
 from jaxbnp._xla.settings import in_float64
 from jaxbnp.inference.coordinates import Coordinates, coordinates_of, in_default_dtype
+from jaxbnp.inference.filtered import require_rare_species
+from jaxbnp.inference.forecast import Forecaster, NewSpecies, TotalSpecies
 from jaxbnp.inference.likelihood import Likelihood
-from jaxbnp.inference.richness import Profile, TotalSpecies, total_species
 from jaxbnp.partitions import large
 from jaxbnp.partitions.counts import as_counts, is_sparse
 from jaxbnp.partitions.law import PartitionLaw
@@ -35,17 +36,11 @@ _NO_END = "the number of species rises without end, so the fit is the limiting D
 _NO_MASS = "the mass tends to 0, so the fit is the limiting stable process"
 
 
-class NewSpecies(NamedTuple):
-    """The posterior mean of a number of new species, and an equal-tailed credible interval."""
-
-    mean: float
-    lower: int
-    upper: int
-
-
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A maximum-likelihood fit, from `fit`.
+
+    Its forecasts allow for the error of its parameters, and for a process that does not fit.
 
     Args:
         process: The fitted process, or None if the likelihood has no maximum.
@@ -58,8 +53,8 @@ class Fit:
         >>> import jaxbnp as bnp
         >>> found = bnp.fit(bnp.DirichletProcess, [9, 5, 3, 2, 1, 1, 1])
         >>> forecast = found.new_species(100)
-        >>> print(f"{forecast.mean:.1f}", forecast.lower, forecast.upper)
-        5.1 1 10
+        >>> print(f"{forecast.mean:.0f}", forecast.lower < 3, forecast.upper > 10)
+        5 True True
     """
 
     process: Process | None
@@ -68,69 +63,82 @@ class Fit:
     counts: np.ndarray = field(repr=False)
     kind: type[Process] | None = field(default=None, repr=False)
 
-    def new_probability(self) -> float:
+    @cached_property
+    def _forecaster(self) -> Forecaster:
+        model = coordinates_of(self.kind or type(self.process)).abundances
+        return Forecaster(np.asarray(self.counts, float), model)
+
+    def p_value(self) -> float:
+        """Test the fit, by a G test of how many species were seen once, twice, and so on.
+
+        Returns:
+            The chance of so poor a fit under this kind of process, or NaN if the species are too
+            few to tell.
+        """
+        return self._forecaster.p_value()
+
+    def new_probability(self, *, uncertain: bool = True) -> float:
         """The chance that the next draw is a new species.
+
+        Args:
+            uncertain: As for `new_species`.
 
         Returns:
             A probability.
         """
+        if uncertain:
+            return self.new_species(1).mean
         if self.process is None:
             return float(self.counts.size > 1)
         with in_float64():
             return float(_new_probability(host_law(self.process), padded(self.counts, 0)))
 
-    def new_species(self, m: int, level: float = 0.95, *, uncertain: bool = False) -> NewSpecies:
+    def new_species(self, m: int, level: float = 0.95, *, uncertain: bool = True) -> NewSpecies:
         """Forecast the number of new species in further draws.
 
         Args:
             m: The number of further draws. The cost does not grow with it.
             level: The mass of the credible interval.
-            uncertain: Whether to average over the parameters that the counts allow, which can take
-                a minute. Otherwise the fitted ones count as known, and the interval is narrow.
+            uncertain: Whether to average over the parameters and models that the counts allow.
+                Otherwise `process` is taken as the truth, and the interval is too narrow.
 
         Returns:
             Its mean, and the ends of an equal-tailed interval.
         """
-        m = as_count("m", m, minimum=0)
-        OPEN_UNIT.check("level", as_real("level", level))
-        if self.process is None:
-            if uncertain:
-                raise ValueError(f"the counts do not bound the parameters: {self.boundary}")
-            certain = m * int(self.new_probability())
-            return NewSpecies(float(certain), certain, certain)
-        if self.kind is FiniteProcess:
-            Profile(self.counts).warn_if_poor("the forecast and its interval may be far off")
+        m, level = as_count("m", m, minimum=0), _checked_level(level)
         seen = float(np.sum(self.counts)), float(np.size(self.counts))
-        partitions = self._likely_laws if uncertain else [host_law(self.process)]
-        points = 96 if uncertain else 512
-        laws = [large.new_clusters(own, *seen, m, large.NEGLIGIBLE, points) for own in partitions]
+        large.require_few_enough(m + seen[0])
+        if uncertain:
+            return self._forecaster.new_species(m, level)
+        if self.process is None:
+            certain = m * (self.counts.size > 1)
+            return NewSpecies(float(certain), certain, certain)
+        partitions = host_law(self.process)
+        law = large.new_clusters(partitions, *seen, m, large.NEGLIGIBLE)
         with in_float64():
-            exact = [_expected_new(own, *seen, float(m)) for own in partitions]
-        means = [law.mean_and_deviation()[0] for law in laws] if exact[0] is None else exact
-        ends = large.quantiles(laws, [(1 - level) / 2, (1 + level) / 2])
-        return NewSpecies(float(np.mean(means)), *ends)
-
-    @cached_property
-    def _likely_laws(self) -> list[PartitionLaw]:
-        with in_float64():
-            space = coordinates_of(self.kind or type(self.process))
-            return list(map(host_law, _likelihood(space, self.counts).posterior()))
+            exact = _expected_new(partitions, *seen, float(m))
+        mean = law.mean_and_deviation()[0] if exact is None else float(exact)
+        return NewSpecies(mean, law.quantile((1 - level) / 2), law.quantile((1 + level) / 2))
 
     def total_species(self, level: float = 0.95) -> TotalSpecies:
         """Estimate how many species there are, seen or not. It needs a fit of `FiniteProcess`.
 
         Args:
-            level: That of the confidence interval, which allows for the unknown concentration.
+            level: The mass of the credible interval.
 
         Returns:
             The `estimate`, and the `lower` and `upper` ends. If the counts cannot bound the total,
-            `upper` is infinite, with a warning, and so may the estimate be. Another warning says
-            if the counts do not fit the model.
+            `upper` is infinite, and so may the estimate be.
         """
-        OPEN_UNIT.check("level", as_real("level", level))
+        level = _checked_level(level)
         if (kind := self.kind or type(self.process)) is not FiniteProcess:
             raise ValueError(f"{kind.__name__} has infinitely many species; fit FiniteProcess")
-        return total_species(self.counts, float(level))
+        return self._forecaster.total_species(level)
+
+
+def _checked_level(level: float) -> float:
+    OPEN_UNIT.check("level", as_real("level", level))
+    return float(level)
 
 
 @jax.jit
@@ -155,7 +163,8 @@ def fit(kind: type[Process], counts: Any) -> Fit:
             For frequencies of frequencies, see `counts_from_frequencies`.
 
     Returns:
-        The fit, which can forecast new species.
+        The fit, which can forecast new species. Counts from which the rarest were plainly
+        removed raise ValueError.
 
     Example:
         >>> import jaxbnp as bnp
@@ -166,8 +175,11 @@ def fit(kind: type[Process], counts: Any) -> Fit:
     try:
         space, counts = coordinates_of(kind), _as_vector(counts)
     except (TypeError, ValueError) as error:
-        error.add_note("This fit takes counts of species. For measurements, use mixture.fit.")
-        raise
+        pointer = (
+            "fit(kind, counts) takes counts of species, such as Counter(labels); for "
+            "measurements, use mixture.fit"
+        )
+        raise type(error)(f"{error}. {pointer}") from None
     counts = counts[counts > 0]
     if counts.sum() < 2:
         raise ValueError(f"counts must total at least 2 observations, got {counts.sum():g}")
@@ -176,6 +188,7 @@ def fit(kind: type[Process], counts: Any) -> Fit:
     # Under a fixed discount, the limit of few clusters is a stable process.
     if counts.size == 1 and (space.shapes or not space.ends_in_stable):
         return Fit(None, 0.0, _ONE_SPECIES, counts, kind)
+    require_rare_species(counts)
 
     with in_float64():
         process, boundary = _maximise(space, counts)
@@ -198,12 +211,8 @@ def _as_vector(counts: Any) -> np.ndarray:
     return counts.ravel()
 
 
-def _likelihood(space: Coordinates, counts: np.ndarray) -> Likelihood:
-    return Likelihood(space, jax.device_put(padded(counts, 0)))
-
-
 def _maximise(space: Coordinates, counts: np.ndarray) -> tuple[Process, str | None]:
-    likelihood = _likelihood(space, counts)
+    likelihood = Likelihood(space, jax.device_put(padded(counts, 0)))
     scale = likelihood.best_scale(shape := likelihood.best_shape())
     process, (least, most) = space.build(shape, scale), space.shapes or (None, None)
     if space.ends_in_dirichlet and (shape == most or scale == space.highest):

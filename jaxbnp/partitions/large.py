@@ -69,33 +69,28 @@ class CountLaw:
         mean = chances @ middles
         return float(mean), float(np.sqrt(chances @ (middles - mean) ** 2))
 
-
-def quantiles(laws: list[CountLaw], levels: list[float]) -> list[int]:
-    """Of an even mixture of laws: for each level, the least count whose cdf reaches it."""
-    cells = [law.cells(max(_MOST_CELLS // len(laws), 1)) for law in laws]
-    cdfs = [(edges, np.append(0, np.cumsum(chances))) for edges, chances in cells]
-
-    def cdf(count: int) -> float:
-        return float(np.mean([np.interp(count + 1, *own) for own in cdfs]))
-
-    counts = range(max(law.high for law in laws))
-    return [bisect_left(counts, level, key=cdf) for level in levels]
+    def quantile(self, level: float) -> int:
+        """The least count whose cdf reaches it."""
+        edges, chances = self.cells()
+        cdf = np.append(0, np.cumsum(chances))
+        return bisect_left(range(self.high), level, key=lambda j: np.interp(j + 1, edges, cdf))
 
 
-def new_clusters(
-    law: PartitionLaw, n: float, k: float, more: int, depth: float, points: int = 512
-) -> CountLaw:
+def require_few_enough(items: float) -> None:
+    if items > MOST_ITEMS:
+        raise ValueError(f"the number of draws must be at most 1e12 in all, got {items:,.0f}")
+
+
+def new_clusters(law: PartitionLaw, n: float, k: float, more: int, depth: float) -> CountLaw:
     """For `more` items after k clusters among n, down to chances of e^-depth times the greatest.
 
-    The law's parameters are concrete scalars. About `points` chances are computed, or four times
-    as many at a greater depth than `NEGLIGIBLE`.
+    The law's parameters are concrete scalars.
     """
     from scipy.interpolate import CubicSpline  # Deferred: SciPy is slow to import.
 
-    if n + more > MOST_ITEMS:
-        raise ValueError(f"the number of draws must be at most 1e12 in all, got {n + more:,.0f}")
+    require_few_enough(n + more)
     if n == 0 and more > 0:
-        rest = new_clusters(law, 1, 1, more - 1, depth, points)
+        rest = new_clusters(law, 1, 1, more - 1, depth)
         return CountLaw(rest.low + 1, rest.high + 1, lambda j: rest.log_weight(j - 1))
     if more == 0:
         return CountLaw(0, 0, np.zeros_like)
@@ -119,5 +114,5 @@ def new_clusters(
         width, low, high = high - low, j[max(matter[0] - 1, 0)], j[min(matter[-1] + 1, j.size - 1)]
         if high - low > width / 2:
             break
-    j = _places(low, high, 4 * points if depth > NEGLIGIBLE else points)
+    j = _places(low, high, 2048 if depth > NEGLIGIBLE else 512)
     return CountLaw(int(low), int(high), CubicSpline(j, log_weights(j)))

@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
-from checks import assert_mean
 from scipy import special, stats
 
 import jaxbnp as bnp
-from jaxbnp.inference.richness import total_species
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -48,9 +46,9 @@ def test_a_vanishing_mass_gives_the_stable_limit():
 def test_predictions_against_closed_forms(key):
     fit, m = bnp.fit(bnp.PitmanYorProcess, COUNTS), 3000
     alpha, theta, n, k = float(fit.process.discount), float(fit.process.concentration), 27, 11
-    assert fit.new_probability() == pytest.approx((theta + k * alpha) / (theta + n))
+    assert fit.new_probability(uncertain=False) == pytest.approx((theta + k * alpha) / (theta + n))
     growth = special.poch(theta + n + m, alpha) / special.poch(theta + n, alpha)
-    forecast = fit.new_species(m, level=0.8)
+    forecast = fit.new_species(m, level=0.8, uncertain=False)
     assert forecast.mean == pytest.approx((k + theta / alpha) * (growth - 1), rel=1e-9)
     rng, new = np.random.default_rng(0), np.zeros(10_000)
     for seated in range(n, n + m):
@@ -62,12 +60,12 @@ def test_predictions_against_closed_forms(key):
 
 def test_degenerate_counts_get_a_plain_answer():
     singletons, single = (bnp.fit(bnp.PitmanYorProcess, counts) for counts in ([1, 1, 1], [7, 0]))
-    assert (singletons.process, singletons.new_probability(), singletons.new_species(5)) == (
-        None,
-        1,
-        (5, 5, 5),
-    )
-    assert (single.process, single.new_probability(), single.new_species(5)) == (None, 0, (0, 0, 0))
+    for fit, new in (singletons, 1), (single, 0):
+        assert (fit.process, fit.new_probability(uncertain=False)) == (None, new)
+        assert fit.new_species(50, uncertain=False) == (50 * new,) * 3
+        # So few items cannot make either limit certain.
+        assert fit.new_species(50).lower < fit.new_species(50).upper <= 50
+        assert fit.new_probability() == pytest.approx(new, abs=0.3)
     assert "seen once" in singletons.boundary
     with pytest.raises(ValueError, match="at least 2 observations"):
         bnp.fit(bnp.DirichletProcess, [1])
@@ -101,22 +99,6 @@ def test_an_unreachable_target_gives_the_range():
         bnp.calibrate(bnp.PitmanYorProcess, 50, 10, 1.0)
 
 
-@pytest.mark.filterwarnings("ignore:these counts do not look")
-def test_the_total_of_species_is_covered_or_said_to_be_unbounded():
-    rng, trials = np.random.default_rng(0), 150
-    found = np.array(
-        [
-            total_species(counts[counts > 0], 0.8)
-            for counts in rng.multinomial(1500, rng.dirichlet(np.ones(400), trials))
-        ]
-    )
-    assert_mean((found[:, 1] <= 400) & (found[:, 2] >= 400), 0.8, rejects=-0.3)
-    with pytest.warns(UserWarning, match="cannot bound .* at least 8"):
-        assert total_species(np.array([100, 1, 1, 1, 1, 1]), 0.95) == (np.inf, 8, np.inf)
-    with pytest.raises(ValueError, match="DirichletProcess has infinitely many species"):
-        bnp.fit(bnp.DirichletProcess, COUNTS).total_species()
-
-
 @pytest.mark.slow
 def test_the_finite_process_is_fitted_and_calibrated():
     counts = np.random.default_rng(0).negative_binomial(1, 0.2, 100)
@@ -130,48 +112,13 @@ def test_the_finite_process_is_fitted_and_calibrated():
     assert (prior.concentration, prior.expected_num_clusters(50)) == pytest.approx((0.25, 10))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", [bnp.DirichletProcess, bnp.PitmanYorProcess])
-def test_an_uncertain_forecast_against_importance_sampling(kind):
-    rng, size, (n, k), m = np.random.default_rng(0), 400_000, (sum(COUNTS), len(COUNTS)), 1000
-    alpha = rng.random(size) * (kind is bnp.PitmanYorProcess)
-    theta = np.exp(rng.uniform(-6, 6, size)) - alpha
-    chances = special.poch(1 - alpha[:, None], np.subtract(COUNTS, 1)).prod(axis=1)
-    chances *= np.prod(theta[:, None] + alpha[:, None] * np.arange(1, k), axis=1)
-    chances /= special.poch(theta + 1, n - 1)
-    chosen, new = rng.choice(size, 20_000, p=chances / chances.sum()), np.zeros(20_000)
-    for seated in range(n, n + m):
-        odds = theta[chosen] + (k + new) * alpha[chosen]
-        new += rng.random(new.size) < odds / (theta[chosen] + seated)
-    fit = bnp.fit(kind, COUNTS)
-    uncertain, known = (fit.new_species(m, 0.8, uncertain=x) for x in (True, False))
-    assert uncertain.mean == pytest.approx(new.mean(), rel=0.03)
-    # Each of the 55 sets of parameters holds 0.018 of the chance.
-    for end, level in ((uncertain.lower, 0.1), (uncertain.upper, 0.9)):
-        assert np.mean(new < end) - 0.018 < level < np.mean(new <= end) + 0.018
-    assert np.mean((new >= known.lower) & (new <= known.upper)) < 0.7
-
-
-def test_counts_that_are_not_of_dirichlet_shares_get_a_warning():
-    rng = np.random.default_rng(0)
-    counts = rng.poisson(rng.lognormal(2, 0.8, 2000))
-    with pytest.warns(UserWarning, match="do not look like.*Chao1.*PitmanYorProcess"):
-        total_species(counts[counts > 0], 0.95)
-    fit = bnp.Fit(bnp.DirichletProcess(500.0), 0.0, None, counts[counts > 0], bnp.FiniteProcess)
-    with pytest.warns(UserWarning, match="the forecast and its interval may be far off"):
-        fit.new_species(10)
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("counts", [[1000] * 6, [40, 35, 25], [10, 9, 11, 12, 8, 10]])
-def test_the_total_can_say_that_all_were_seen(counts):
-    assert total_species(np.array(counts), 0.95) == (len(counts),) * 3
-
-
 def test_each_fit_names_the_other(key):
     with pytest.raises(TypeError, match=r"use mixture\.fit"):
         bnp.fit(key, [1.5, 2.5])
     with pytest.raises(ValueError, match=r"use mixture\.fit"):
         bnp.fit(bnp.DirichletProcess, np.ones((3, 2)))
+    with pytest.raises(ValueError, match="whole number") as caught:
+        bnp.fit(bnp.DirichletProcess, [1.5, 2.5])
+    assert "use mixture.fit" in str(caught.value)
     with pytest.raises(TypeError, match=r"use jaxbnp\.fit"):
         bnp.mixture.fit(bnp.DirichletProcess, [3, 1])

@@ -100,7 +100,7 @@ def test_a_pitman_yor_forecast_against_its_moments(m):
     """With so many species the law is all but normal, and one skewness term settles its ends."""
     with jax.enable_x64(False):
         fit = bnp.fit(bnp.PitmanYorProcess, zipf_counts(10**6, 1.1, 10**6))
-        forecast = fit.new_species(m)
+        forecast = fit.new_species(m, uncertain=False)
     alpha, theta = (mp.mpf(float(p)) for p in fit.process.parameters.values())
     start = fit.counts.size + theta / alpha
     rising = [mp.rf(start, r) * rising_ratio(theta + 10**6, r * alpha, m) for r in (1, 2, 3)]
@@ -119,7 +119,7 @@ def test_a_rare_new_species_after_a_billion_draws():
     fit = bnp.fit(bnp.DirichletProcess, [10**9, 1])
     theta = mp.mpf(float(fit.process.concentration))
     expected = theta * (mp.digamma(theta + 11 * 10**9 + 1) - mp.digamma(theta + 10**9 + 1))
-    assert fit.new_species(10**10).mean == pytest.approx(float(expected), rel=1e-9)
+    assert fit.new_species(10**10, uncertain=False).mean == pytest.approx(float(expected), rel=1e-9)
 
 
 def test_a_forecast_from_few_species_against_its_limit():
@@ -135,7 +135,7 @@ def test_a_forecast_from_few_species_against_its_limit():
         )[0]
 
     ends = [optimize.brentq(lambda x, q=q: cdf(x) - q, 1e-3, 20) * m**0.5 for q in (0.025, 0.975)]
-    np.testing.assert_allclose(fit.new_species(m)[1:], ends, rtol=3e-4)
+    np.testing.assert_allclose(fit.new_species(m, uncertain=False)[1:], ends, rtol=3e-4)
 
 
 @pytest.mark.slow
@@ -150,8 +150,10 @@ def test_a_billion_reads_are_fitted_in_float64_whatever_the_setting():
     assert fit.log_likelihood == reference.log_likelihood
     rarefied, forecast = (line.get_ydata() for line in ax.lines[:2])
     np.testing.assert_allclose(rarefied[[0, -1]], [1, counts.size], rtol=1e-5)
-    # Given so many, the latent variable grows as the sample does, and the species as its root.
-    assert forecast[-1] == pytest.approx(counts.size * 11**0.5, rel=1e-4)
+    assert forecast[-1] == pytest.approx(200_000, rel=0.02)
+    # Under the process, the latent variable grows as the sample does, and the species as its root.
+    new = fit.new_species(10**10, uncertain=False).mean
+    assert counts.size + new == pytest.approx(counts.size * 11**0.5, rel=1e-4)
 
 
 @pytest.mark.slow
