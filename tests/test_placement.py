@@ -86,13 +86,13 @@ def fitted(key):
 @pytest.mark.slow
 @pytest.mark.parametrize("how", PLACES)
 def test_a_fit_goes_where_it_is_told_and_gives_the_same_result(how, monkeypatch):
-    expected, used, kept = fitted(jax.random.key(0)), set(), chains.Run._kept
+    expected, used, kept = fitted(jax.random.key(0)), set(), chains.Run._recorded
 
     def watched(run, segment, *rest):
         used.update(segment.steps.devices())
         return kept(run, segment, *rest)
 
-    monkeypatch.setattr(chains.Run, "_kept", watched)
+    monkeypatch.setattr(chains.Run, "_recorded", watched)
     with placed(how) as (key, devices):
         np.testing.assert_equal(fitted(key), expected)
     assert used == devices

@@ -49,3 +49,10 @@ def test_certainty_is_the_share_of_cluster_mates_with_the_label():
     draws = as_draws([[0, 0, 1, 1], [0, 0, 0, 1]])
     found = clustering.certainties(draws, np.array([0, 0, 1, 1]))
     np.testing.assert_allclose(found, [0.75, 0.75, 0.5, 0.5])
+
+
+@pytest.mark.parametrize(("draws", "clusters"), [(1, 1), (64, 2), (65, 5), (200, 300)])
+def test_the_times_that_two_items_were_together(draws, clusters):
+    labels = np.random.default_rng(0).integers(clusters, size=(draws, 30), dtype=np.uint16)
+    expected = np.sum(labels[:, :, None] == labels[:, None], axis=0)
+    np.testing.assert_array_equal(clustering.times_together(labels), expected)

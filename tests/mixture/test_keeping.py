@@ -26,7 +26,7 @@ from made_up import made_up
 import jaxbnp as bnp
 from jaxbnp._support import archive
 from jaxbnp.mixture import Censored, Custom, LinearRegression, Normal, load
-from jaxbnp.mixture.fitting import chains
+from jaxbnp.mixture.fitting import chains, keeping
 from jaxbnp.mixture.tables import stored
 from jaxbnp.mixture.tables.reading import read
 
@@ -211,15 +211,15 @@ def test_a_step_across_an_extension_is_like_any_other(key):
 
 @pytest.mark.slow
 def test_thinning_stays_even_and_an_interrupt_keeps_the_draws(key, monkeypatch, compilations):
-    monkeypatch.setattr(chains, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(keeping, "_KEPT_BYTES", 0)
     with pytest.warns(bnp.mixture.MixingWarning, match=r"result\.extend\(key, 1000\)"):
         result = bnp.mixture.fit(key, NOISE[:, 0], chains=3, warmup=10, draws=25)
     compilations.clear()
     longer = result.extend(key, 50)
     assert not [name for name in compilations if "segment" in name]
-    assert longer.draws.numbers.tolist() == 3 * list(range(0, 75, 6))
-    np.testing.assert_array_equal(longer.draws.labels[1], result.draws.labels[3])
-    kept = chains.Run._kept
+    assert longer.draws.numbers.tolist() == 3 * list(range(0, 75, 4))
+    np.testing.assert_array_equal(longer.draws.labels[1], result.draws.labels[4])
+    kept = chains.Run._recorded
 
     def interrupting(run, segment, first, places):
         if 200 < first < 400 and not vars(run).get("has_signalled"):
@@ -227,13 +227,15 @@ def test_thinning_stays_even_and_an_interrupt_keeps_the_draws(key, monkeypatch, 
             signal.raise_signal(signal.SIGINT)
         return kept(run, segment, first, places)
 
-    monkeypatch.setattr(chains.Run, "_kept", interrupting)
+    monkeypatch.setattr(chains.Run, "_recorded", interrupting)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     with pytest.raises(KeyboardInterrupt) as caught:
         longer.extend(key, 10**4)
     so_far = caught.value.result
     assert so_far.num_clusters.shape[1] > 75 + 100
     assert np.isfinite(so_far.log_density(0.0))
+    # The stride follows the steps that were taken, and not those that were planned.
+    assert len(so_far.draws.numbers) >= 30
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -25,6 +25,7 @@ from jaxbnp.mixture.conjugate.start import first_labels, without_remnants
 from jaxbnp.mixture.families.family import Model
 from jaxbnp.mixture.fitting.draws import Draws, Ends, Sampled
 from jaxbnp.mixture.fitting.hyperpriors import hyperpriors
+from jaxbnp.mixture.fitting.keeping import FEWEST_KEPT, Kept, Traces, sampled
 from jaxbnp.mixture.fitting.segments import SPARE_SLOTS, Chain, Segment, segment_runner
 from jaxbnp.mixture.groups import MEDIAN_CONCENTRATION, Grouping, Seating
 from jaxbnp.mixture.kernel import Kernel, Snapshot
@@ -33,11 +34,7 @@ from jaxbnp.mixture.tables.table import Table
 from jaxbnp.processes.process import Process
 from jaxbnp.variates.host import host_generator, host_split
 
-Traces = dict[str, np.ndarray]
-
 _SEGMENT_BYTES = 2**22
-# Whole states are thinned to fit in this, but never to fewer than so many.
-_KEPT_BYTES, _FEWEST_KEPT = 2**28, 40
 _REMEDY = (
     'use Normal(covariance="diagonal") or "shared", fewer columns or categories, fewer rows, or a '
     "prior that favours fewer clusters"
@@ -53,14 +50,6 @@ def _start(kernel: Kernel, key: Array, prior: Process, labels: Any, capacity: in
 @jax.jit
 def _resume(kernel: Kernel, key: Array, prior: Process, snapshot: Snapshot, steps: Array) -> Chain:
     return Chain(kernel.resumed(key, snapshot, steps), prior)
-
-
-class _Stretch(NamedTuple):
-    """What is kept of some steps of one chain."""
-
-    traces: Traces
-    draws: Draws
-    last: Draws
 
 
 def _grown(capacity: int) -> int:
@@ -97,12 +86,8 @@ class Run:
         n, earlier = len(self.table), self.earlier
         self.capacity = min(32 if n < 1000 else 64, -(-(n + SPARE_SLOTS) // 8) * 8)
         self.atom_bytes = self._require_room(self.capacity)
-        self.drawn_before = earlier.traces["num_clusters"].shape[1] if earlier else 0
-        most = max(_KEPT_BYTES // (n + self._bytes_of(self.capacity // 2)), _FEWEST_KEPT)
-        draws, step = self.drawn_before + self.draws, earlier.ends.stride if earlier else 1
-        # A multiple of the earlier stride, so that old states and new have the same weight.
-        self.stride = step * int(-(-min(self.chains * draws / most, draws) // step))
-        self._stretches: list[list[_Stretch]] = [[] for _ in range(self.chains)]
+        self._kept = Kept.of_each_chain(earlier) if earlier else [Kept()] * self.chains
+        self.drawn_before, self.order = self._kept[0].length, np.arange(0)
 
     def _bytes_of(self, slots: int) -> float:
         return slots * self.atom_bytes + self.model.base_bytes
@@ -110,42 +95,36 @@ class Run:
     def _require_room(self, capacity: int) -> float:
         working, atom = self.model.working_bytes(len(self.table), capacity)
         working += 64 * capacity * len(self.table.group_names)
-        needed = working * _workers(self.chains, len(self.devices)) + _FEWEST_KEPT * capacity * atom
+        needed = working * _workers(self.chains, len(self.devices)) + FEWEST_KEPT * capacity * atom
         what = f"a fit of {len(self.table):,} rows with room for {capacity:,} clusters"
         require_bytes(needed, device_memory(len(self.devices)), what, _REMEDY)
         return atom
 
-    def _kept(self, segment: Segment, first: int, places: np.ndarray) -> _Stretch:
-        """The traces after the warm-up, and every `stride`-th state, with its items in order."""
+    def _recorded(self, segment: Segment, first: int, places: np.ndarray) -> tuple[Traces, Draws]:
+        """The traces and states after the warm-up, with their items in order."""
         traces, snapshots = jax.device_get((segment.traces, segment.snapshots))
-        labels, counts, atoms, bases, seating = snapshots
-        step, steps = np.arange(len(counts)), int(segment.steps)
-        number = self.drawn_before + first - self.warmup + step
-        counted = (number >= 0) & (step < steps)
-
-        def states(kept: np.ndarray) -> Draws:
-            used = kept[:, None] & (counts > 0)
-            return Draws(
-                labels[kept][:, places],
-                number[kept],
-                traces["num_clusters"][kept],
-                {name: traces[name][kept] for name in self.prior.domains},
-                counts[used],
-                jax.tree.map(lambda leaf: leaf[used], atoms),
-                jax.tree.map(lambda leaf: leaf[kept], bases),
-                seating and Seating(seating.tables[used], seating.concentration[kept]),
-            )
-
+        rows = slice(max(self.warmup - first, 0), int(segment.steps))
+        traces, (labels, counts, atoms, bases, seating) = jax.tree.map(
+            lambda leaf: leaf[rows], (traces, snapshots)
+        )
+        used, parameters = counts > 0, {name: traces[name] for name in self.prior.domains}
+        states = Draws(
+            labels[:, places],
+            self.drawn_before + first - self.warmup + np.arange(rows.start, rows.stop),
+            traces["num_clusters"],
+            parameters,
+            counts[used],
+            jax.tree.map(lambda leaf: leaf[used], atoms),
+            bases,
+            seating and Seating(seating.tables[used], seating.concentration),
+        )
         shown = [name for name in ("num_components", "num_clusters", "log_score") if name in traces]
         shown += hyperpriors(type(self.prior)) if self.learns else ()
         if seating and self.group_concentration is None:
             traces["group_concentration"] = seating.concentration
             shown.append("group_concentration")
-        of_base = self.model.traces(jax.tree.map(lambda leaf: leaf[counted], bases))
-        own = {name: traces[name][counted] for name in shown} | dict(sorted(of_base.items()))
-        return _Stretch(
-            own, states(counted & (number % self.stride == 0)), states(step == steps - 1)
-        )
+        of_base = dict(sorted(self.model.traces(bases).items()))
+        return {name: traces[name] for name in shown} | of_base, states
 
     def _segments(self, kernel: Kernel, key: Array, chain: Chain, coordinates: Any) -> Any:
         """Yields each segment with the number of its first step."""
@@ -272,7 +251,9 @@ class Run:
                 chain = self._started(own, own_keys, number, coordinates, islands)
             yield True
             for done, segment in self._segments(own, own_keys[2], chain, coordinates):
-                self._stretches[number].append(self._kept(segment, done, places))
+                if done + int(segment.steps) > self.warmup:
+                    new = self._recorded(segment, done, places)
+                    self._kept[number] = self._kept[number].extended(*new, self.chains)
                 advance(int(segment.steps))
                 yield True
 
@@ -295,21 +276,7 @@ class Run:
             in_turns(chains, _workers(self.chains, len(self.devices)), self._tell_if_long)
 
     def so_far(self) -> Sampled | None:
-        """With every chain cut to the length of the shortest."""
-        chains, earlier = [list(own) for own in self._stretches], self.earlier
-        length = min(sum(len(part.traces["num_clusters"]) for part in own) for own in chains)
-        if not length:
-            return earlier
-        traces, draws = {}, []
-        for name in chains[0][0].traces:
-            new = [np.concatenate([part.traces[name] for part in own])[:length] for own in chains]
-            traces[name] = np.hstack([earlier.traces[name], new]) if earlier else np.stack(new)
-        for number, own in enumerate(chains):
-            if earlier:
-                owners = np.cumsum(earlier.draws.numbers == 0) - 1
-                is_kept = (owners == number) & (earlier.draws.numbers % self.stride == 0)
-                draws.append(earlier.draws.only(is_kept))
-            draws += [x.draws.only(x.draws.numbers < self.drawn_before + length) for x in own]
-        states = Draws.joined([own[-1].last for own in chains])
-        warmup = earlier.ends.warmup if earlier else self.warmup
-        return Sampled(traces, Draws.joined(draws), Ends(states, self.order, warmup, self.stride))
+        if min(own.length for own in self._kept) == self.drawn_before:
+            return self.earlier
+        warmup = self.earlier.ends.warmup if self.earlier else self.warmup
+        return sampled(list(self._kept), self.order, warmup)

@@ -6,7 +6,8 @@ over the sizes of each, less twice that over the cells of their cross-table.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import ior
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ _FEWEST_DRAWS = 16
 _CANDIDATES, _STARTS = 48, 4
 _BLOCK = 2**15
 _TINY = 1e-9
-_ROUNDS = 3
+# The search stops once its cross-tables have counted this many labels.
+_BUDGET = 2**31
 
 
 def _f(x: np.ndarray) -> np.ndarray:
@@ -65,6 +67,7 @@ def _sums_over_draws(rows: np.ndarray, clusters: np.ndarray) -> np.ndarray:
 @dataclass
 class _Search:
     draws: Draws
+    work: int = 0
 
     @cached_property
     def clusters(self) -> np.ndarray:
@@ -73,7 +76,7 @@ class _Search:
 
     def table(self, labels: np.ndarray) -> np.ndarray:
         """The cross-table, with an empty column for a new label."""
-        size = labels.max() + 2
+        size, self.work = labels.max() + 2, self.work + self.clusters.size
         cells = (self.clusters * size + labels[:, None]).ravel()
         return np.bincount(cells, minlength=len(self.draws.counts) * size).reshape(-1, size)
 
@@ -142,21 +145,11 @@ class _Search:
         )
 
     def improved(self, labels: np.ndarray) -> np.ndarray:
-        while True:
-            labels = _packed(labels)
+        while self.work < _BUDGET:
             tried = (move(labels) for move in (self._moved_items, self._merged, self._split))
             if (better := next((found for found in tried if found is not None), None)) is None:
-                return labels
-            labels = better
-
-    def roughly_improved(self, labels: np.ndarray) -> np.ndarray:
-        """For large data: all the mergers that help, then a few rounds of moving items."""
-        for _ in range(_ROUNDS):
-            while (merged := self._merged(labels)) is not None:
-                labels = _packed(merged)
-            if (moved := self._moved_items(labels)) is None:
                 break
-            labels = _packed(moved)
+            labels = _packed(better)
         return labels
 
 
@@ -173,14 +166,26 @@ def least_expected_variation(draws: Draws) -> np.ndarray:
     n = draws.labels.shape[1]
     cells = max(n, 4 * int(draws.num_clusters.max()) ** 2)
     search = _Search(draws.thinned(max(_MOST_CELLS // cells, _FEWEST_DRAWS)))
-    is_large = n > _BLOCK
-    candidates = search.draws.thinned(_STARTS if is_large else _CANDIDATES).labels.astype(int)
-    starts = sorted(candidates, key=search.loss)[: 1 if is_large else _STARTS]
-    found = [
-        np.zeros(n, int),
-        *map(search.roughly_improved if is_large else search.improved, starts),
-    ]
-    return by_falling_size(min(found, key=search.loss))
+    affordable = max(_BUDGET // 8 // search.clusters.size, 1)
+    candidates = search.draws.thinned(min(affordable, _CANDIDATES)).labels.astype(int)
+    starts = sorted(candidates, key=search.loss)[:_STARTS]
+    return by_falling_size(min([np.zeros(n, int), *map(search.improved, starts)], key=search.loss))
+
+
+def times_together(labels: np.ndarray) -> np.ndarray:
+    """For each pair of columns, the rows in which they have one label.
+
+    Each bit of the labels is packed along the draws, so one operation compares 64 of them.
+    """
+    draws, n = labels.shape
+    whole = np.ascontiguousarray(np.pad(labels, [(0, -draws % 64), (0, 0)]).T)
+    bits = range(max(int(labels.max(initial=0)).bit_length(), 1))
+    planes = [np.packbits(whole >> bit & 1, axis=1).view(np.uint64) for bit in bits]
+    apart = np.zeros((n, n), np.int32)
+    for item in range(n):
+        differ = reduce(ior, (plane[:item] ^ plane[item] for plane in planes))
+        apart[item, :item] = np.bitwise_count(differ).sum(axis=1, dtype=np.int32)
+    return draws - apart - apart.T
 
 
 def certainties(draws: Draws, labels: np.ndarray) -> np.ndarray:

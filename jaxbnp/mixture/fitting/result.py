@@ -145,10 +145,7 @@ class Result:
             np.arange(len(self.table))[slice(None) if items is None else np.asarray(items)]
         )
         require_bytes(16 * chosen.size**2, host_memory(), "the matrix", "choose fewer items")
-        together = np.zeros((chosen.size, chosen.size), np.int32)
-        for labels in self.draws.labels:
-            together += labels[chosen] == labels[chosen][:, None]
-        return together / len(self.draws.labels)
+        return clustering.times_together(self.draws.labels[:, chosen]) / len(self.draws.labels)
 
     def log_density(self, x: Any, *, group: Any = None) -> np.ndarray:
         """Evaluate the log posterior predictive density.
