@@ -1,0 +1,76 @@
+"""Whether `mixture.fit` finds the groups of generated tables whose answer is plain.
+
+    python -m benchmarks.search [--seeds FIRST STOP] [--steps N] [--most-rows N]
+
+A table on which it fails is fitted again from the true labels. If those chains keep the groups,
+the search is at fault, and otherwise the model is. Develop on the seeds below 1000.
+"""
+
+import argparse
+import time
+import warnings
+from unittest.mock import patch
+
+import jax
+import numpy as np
+from sklearn.metrics import adjusted_rand_score
+
+import jaxbnp as bnp
+from benchmarks import plain_tables
+from benchmarks.common import markdown_table
+from jaxbnp._support.padding import padded
+from jaxbnp.mixture.fitting.chains import Run
+from jaxbnp.mixture.fitting.segments import Chain
+from jaxbnp.mixture.reassign import NOWHERE
+
+RIGHT = 0.95
+
+
+def fitted(table, steps):
+    """And whether it warned of poor mixing. The default fit takes 1500 steps."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        sizes = {"warmup": steps // 3, "draws": steps - steps // 3}
+        result = bnp.mixture.fit(jax.random.key(0), table, **sizes)
+    return result, any(own.category is bnp.mixture.MixingWarning for own in caught)
+
+
+def from_the_truth(table, truth, steps):
+    def true_start(run, kernel, keys, *_):
+        labels, capacity = truth[run.order].astype(np.int32), run._room_for(truth.max() + 1)  # noqa: SLF001
+        return Chain(kernel.start(keys[1], run.prior, padded(labels, NOWHERE), capacity), run.prior)
+
+    with patch.object(Run, "_started", true_start):
+        return fitted(table, steps)[0]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1200))
+    parser.add_argument("--steps", type=int, default=1500)
+    parser.add_argument("--most-rows", type=int, default=20_000)
+    options, found = parser.parse_args(), []
+
+    def row(seed):
+        design, table, truth = plain_tables.numbered(seed, options.most_rows)
+        start = time.perf_counter()
+        result, is_unmixed = fitted(table, options.steps)
+        index, certainty = adjusted_rand_score(truth, result.labels), result.certainty.mean()
+        seconds, fault = time.perf_counter() - start, ""
+        if index <= RIGHT:
+            kept = adjusted_rand_score(truth, from_the_truth(table, truth, options.steps).labels)
+            fault = "search" if kept > RIGHT else "model"
+        found.append(
+            [index > RIGHT, fault == "search", bool(fault) and certainty > 0.9, is_unmixed]
+        )
+        jax.clear_caches()
+        figures = f"{index:.2f}", f"{certainty:.2f}", "no" if is_unmixed else "yes"
+        return seed, design, result.labels.max() + 1, *figures, f"{seconds:.0f}", fault
+
+    header = "Seed|Table|Labels|Index|Certainty|Mixed|Seconds|At fault"
+    markdown_table(header, map(row, range(*options.seeds)))
+    header = "Tables|Right|Faults of the search|Wrong and certain|Warned of mixing"
+    markdown_table(header, [(len(found), *np.sum(found, axis=0))])
+
+
+if __name__ == "__main__":
+    main()
