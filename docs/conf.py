@@ -64,7 +64,7 @@ PAGES = {
 # The architecture page covers these, which serve those who extend the library.
 FOR_EXTENDING = (
     "base_measure, build, checked_method, construction, constructions, domains, draw_labels, "
-    "draw_log_masses, fixed_atoms, from_observations, held, masked_parameters, method_for_drawing, "
+    "draw_log_masses, fixed_atoms, from_observations, held, masked_parameters, "
     "model, on_a_line, partition_law, parts, tree_flatten_with_keys, tree_unflatten, unseen, "
     "unseen_constructions, warped, with_parameters"
 )

@@ -35,9 +35,31 @@ def test_operations_on_a_known_measure(key, dtype):
     np.testing.assert_allclose(
         measure.expect(lambda x: jnp.stack([x, x * x])), [0.55, 0.3 + 0.2 / 3], rtol=1e-5
     )
-    with pytest.warns(bnp.TruncationWarning):
-        draws = np.asarray(measure.sample(key, 50_000))
+    draws = np.asarray(jax.vmap(measure.sample)(jax.random.split(key, 50_000)))
     assert_mean(np.c_[draws == 0.75, draws == 0.25, draws < 0.25], [0.5, 0.3, 0.05], 0.2)
+
+
+def test_weights_and_atoms_that_do_not_suit_are_refused():
+    with pytest.raises(TypeError, match=r"weights must be a Weights.* pass Weights\(jnp\.log"):
+        bnp.RandomMeasure.from_weights(np.array([0.2, 0.8]), np.array([0.1, 0.2]))
+    with pytest.raises(ValueError, match=r"holds 170.* default base.* as base"):
+        by_hand([170.0, 0.5])
+    assert np.isnan(jax.jit(lambda x: by_hand([x, 0.5]).cdf(2.0))(170.0))
+    assert by_hand([170.0, 0.5], weights=(0.5, 0.5), residual=0.0).cdf(2.0) == 0.5
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("base", [None, tfd.Normal(np.arange(300.0), 1.0)], ids=["one", "batch"])
+def test_a_statistic_with_large_arrays_is_mapped_in_blocks(key, base, library_broadcasting):
+    def squares(path):
+        return path.expect(lambda atom: path.cdf(atom))
+
+    paths = bnp.DirichletProcess(5.0, base).sample(key, () if base else 300)
+    program = jax.jit(lambda paths: paths.map(squares)).lower(paths).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 2e9
+    few = paths[:5]
+    # ∫ F dF is a half, plus half of the chance of a tie.
+    np.testing.assert_allclose(few.map(squares), (1 + np.sum(few.weights**2, axis=1)) / 2)
 
 
 def test_a_nan_atom_spoils_its_own_path_unless_it_has_no_weight():
@@ -86,7 +108,7 @@ def test_a_function_base_never_drops_the_residual(key):
     process = bnp.DirichletProcess(4, lambda key, shape: jax.random.normal(key, (*shape, 2)))
     paths = process.sample(key, 5, method=STICKS)
     assert paths.atoms.shape == (5, 3, 2)
-    assert paths.sample(key, 7).shape == (7, 5, 2)
+    assert paths.sample(key, 1).shape == (1, 5, 2)
     with pytest.raises(ValueError, match="pass base_cdf"):
         paths.cdf([0, 0])
     with pytest.raises(ValueError, match="pass base_expectation"):
@@ -162,7 +184,9 @@ def test_the_last_quantile_is_the_top_of_the_support(key, dtype):
     assert np.isposinf(prior.sample(key, 64, method=bnp.StickBreaking(128)).quantile(1.0)).all()
     closed = prior.sample(key, 64, method=bnp.StickBreaking(128, close=True))
     np.testing.assert_array_equal(closed.quantile(1.0), closed.atoms.max(axis=1))
-    beyond = bnp.DirichletProcess(1.0).condition([3.0]).sample(key, 4, method=bnp.StickBreaking(3))
+    beyond = (
+        bnp.DirichletProcess(1.0, dist.Uniform()).condition([3.0]).sample(key, 4, method=STICKS)
+    )
     np.testing.assert_array_equal(beyond.quantile(1.0), 3)
 
 

@@ -11,7 +11,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from jaxbnp._support.files import atomic_write
 from jaxbnp._support.tagged import tagged, untagged
 
 _HEADER, _CONTENTS = "format.json", "contents.json"
+_MOST_DEFLATION = 1032
 
 
 def _plain(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
@@ -55,7 +56,7 @@ class Refusal(ValueError):
 
 
 @contextmanager
-def told_as_damage(path: Path, kind: str) -> Iterator[None]:
+def told_as_damage(path: Path, kind: str, remedy: str = "") -> Iterator[None]:
     """A file can be wrong in too many ways to foresee, and each reader fails in its own."""
     try:
         yield
@@ -64,8 +65,20 @@ def told_as_damage(path: Path, kind: str) -> Iterator[None]:
     except Exception as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(
-            f"{path} is not a {kind}, or has been cut short or altered: {reason}"
+            f"{path} is not a {kind}, or has been cut short or altered: {reason}{remedy}"
         ) from error
+
+
+def require_honest_sizes(file: BinaryIO) -> None:
+    """Of an .npz, since NumPy makes room for whatever a member's header claims."""
+    file_bytes, archive = file.seek(0, io.SEEK_END), zipfile.ZipFile(file)
+    for member in archive.infolist():
+        with archive.open(member) as stream:
+            np.lib.format.read_magic(stream)
+            shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+        most = min(member.file_size, file_bytes * (_MOST_DEFLATION if member.compress_type else 1))
+        if math.prod(shape) * max(dtype.itemsize, 1) > most:
+            raise ValueError(f"{member.filename} has {most:,} bytes, and claims the shape {shape}")
 
 
 def _array(data: bytes) -> np.ndarray:

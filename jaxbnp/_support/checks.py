@@ -235,6 +235,17 @@ def as_shape(shape: ShapeLike) -> Shape:
     return tuple(as_count("each entry of shape", size, minimum=0) for size in sizes)
 
 
+def require_instance(name: str, value: Any, *kinds: type, hint: str = "") -> None:
+    if not isinstance(value, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise TypeError(f"{name} must be a {wanted}, got a {type(value).__name__}{hint}")
+
+
+def require_function(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, got {value!r:.60}")
+
+
 def check_key(key: Any) -> None:
     is_array = isinstance(key, Array | np.ndarray)
     is_legacy = is_array and isinstance(key.dtype, np.dtype)

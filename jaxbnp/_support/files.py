@@ -25,14 +25,20 @@ def _copy_permissions(old: Path, new: Path) -> None:
 @contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
     """Yield a scratch file that takes the place of `path` once it is safely on disk."""
-    path = Path(os.path.realpath(path))  # A link stays a link.
-    scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
+    target = Path(os.path.realpath(path))  # A link stays a link.
+    # With the start of the name alone, since the whole may be as long as a name can be.
+    scratch = target.parent / f".{target.name[:32]}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}"
     try:
         with scratch.open("xb") as file:
-            _copy_permissions(path, scratch)
+            _copy_permissions(target, scratch)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        scratch.replace(path)
+        scratch.replace(target)
+    except OSError as error:
+        if error.errno is None:
+            raise OSError(f"{path} could not be written: {error}") from None
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()

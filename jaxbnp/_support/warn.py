@@ -8,18 +8,17 @@ _PACKAGE = str(Path(__file__).parents[1])
 
 
 class TruncationWarning(UserWarning):
-    """Too few atoms were drawn for what was asked. The message says what would do.
+    """A method that was named to `jaxbnp sample` is off, or has too few atoms.
+
+    The message says what would do. The default method always has enough atoms.
 
     Args:
         message: As for any warning.
 
     Example:
-        >>> import warnings, jax, jaxbnp as bnp
-        >>> with warnings.catch_warnings(record=True) as caught:
-        ...     warnings.simplefilter("always", bnp.TruncationWarning)
-        ...     path = bnp.DirichletProcess(1e4).sample(jax.random.key(0))
-        >>> caught[0].category.__name__
-        'TruncationWarning'
+        >>> import warnings, jaxbnp as bnp
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", bnp.TruncationWarning)
     """
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -10,15 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbnp._support.checks import is_traced
 from jaxbnp._support.memory import device_memory
 from jaxbnp._xla import loops
-from jaxbnp._xla.kernels import mesh_of
-from jaxbnp._xla.unpromised import with_vmap_rule
+from jaxbnp._xla.kernels import mesh_of, unsplit
+from jaxbnp._xla.unpromised import largest_array_bytes, with_vmap_rule
 
 _CPU_ATOMS, _CACHED_BYTES = 2**20, 2**19
 _WORTH_TURNS, _WORTH_ITS_OWN_TURN, _ATOMS_IN_A_TURN = 2**9, 2**13, 2**17
 # An array of a device's block. A sampler holds a few at once, and should leave most memory free.
 _DEVICE_BYTES, _SHARE_OF_MEMORY = 2**28, 1 / 64
+_TIMES_THE_INPUT = 8
 
 
 def on_cpu() -> bool:
@@ -158,6 +161,28 @@ def mapped_in_turns(work: Callable[[], Any], atoms: int) -> Any:
     if atoms < _WORTH_TURNS or not on_cpu() or not mesh_of().empty:
         return work()
     return with_vmap_rule(work, partial(_by_members, atoms))
+
+
+def vmap_in_blocks(function: Callable[..., Any], *trees: Any) -> Any:
+    """`jax.vmap` of a user's function, in blocks if it makes arrays far larger than its input."""
+    leaves = jax.tree.leaves(trees)
+
+    def as_under_vmap(own: Any) -> Any:
+        with nullcontext() if is_traced(leaves) else jax.ensure_compile_time_eval():
+            return function(*own)
+
+    total, needed = len(leaves[0]), largest_array_bytes(jax.vmap(as_under_vmap), trees)
+    room = max(_DEVICE_BYTES, _TIMES_THE_INPUT * sum(x.size * x.dtype.itemsize for x in leaves))
+    if needed <= room or total < 2:
+        return jax.vmap(function)(*trees)
+    size = even_size(total, max(total * _DEVICE_BYTES // needed, 1))
+    trees = unsplit(trees)
+
+    def block(_: Array, start: Array) -> Any:
+        own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), trees)
+        return jax.vmap(as_under_vmap)(own)
+
+    return fill_blocks(block, total, size)
 
 
 def in_chunks(function: Callable[..., Array], *arrays: Array, size: int) -> Array:

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbnp._support.checks import is_traced
-from jaxbnp._support.warn import warn
 from jaxbnp._xla.settings import with_settings
 from jaxbnp._xla.unpromised import at_once, current_settings, parts_of_a_trace
 
@@ -53,19 +52,17 @@ class Stamp:
         self._types = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), arguments
         )
-        self._code, self._is_sound = fingerprint(function, *self._types), True
+        self._code = fingerprint(function, *self._types)
 
     def __hash__(self) -> int:
         return hash(self._code)
 
     def __eq__(self, other: object) -> bool:
-        is_alike = isinstance(other, Stamp) and self._code == other._code and other._is_sound
-        return self is other or (is_alike and self._is_sound)
+        return isinstance(other, Stamp) and self._code == other._code
 
-    def warn_if_outdated(self, message: str) -> None:
-        """Call it before tracing the function. Such a trace must never serve another stamp."""
+    def require_current(self, message: str) -> None:
+        """Call it before tracing the function."""
         with with_settings(self._settings):  # They show in a trace, and may since have changed.
             now = fingerprint(self._function, *self._types)
         if now not in (self._code, b""):
-            self._is_sound = False
-            warn(message)
+            raise ValueError(message)

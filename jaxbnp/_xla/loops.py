@@ -5,6 +5,7 @@ the type that a step gives it. Trial steps find that type, and are then dropped 
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
@@ -45,6 +46,11 @@ def scan(
 def repeat(count: int | Array, step: Callable[[State, Array], State], blank: State) -> State:
     first = start(blank, lambda state: step(state, jnp.int32(0)))
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), lambda i, state: step(state, i), first)
+
+
+def repeat_in(xp: Any, count: int, step: Callable[[State, Any], State], blank: State) -> State:
+    """For a formula that runs in NumPy or in JAX."""
+    return repeat(count, step, blank) if xp is jnp else reduce(step, range(count), blank)
 
 
 def is_mapped() -> bool:

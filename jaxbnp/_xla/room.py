@@ -35,20 +35,25 @@ def _devices_of(tree: Any) -> int:
 
 
 def with_room(
-    carrier: Input, elements: int, dtype: Any, inputs: Any = (), remedy: str = BY_BLOCKS
+    carrier: Input, elements: int, dtype: Any, inputs: Any = (), remedy: str | None = None
 ) -> Input:
     """`carrier`, once a result of this many elements fits on the devices that `inputs` lie on."""
     if (needed := elements * dtype.itemsize) <= device_memory():
         return carrier
-    request = {"needed": needed, "what": "the result", "remedy": remedy, "shared": True}
+    request = {
+        "needed": needed,
+        "what": "the result",
+        "remedy": remedy or BY_BLOCKS,
+        "shared": True,
+    }
     return _room(carrier, devices=_devices_of((carrier, inputs)), **request)
 
 
-def with_room_for_a_path(carrier: Input, n: int, dtype: Any) -> Input:
+def with_room_for_a_path(carrier: Input, n: int, dtype: Any, remedy: str | None = None) -> Input:
     if (needed := _SCRATCH_FOR_AN_ATOM * n * dtype.itemsize) <= device_memory():
         return carrier
-    request = {"needed": needed, "what": f"one path of size {n:,}", "remedy": "ask for fewer"}
-    return _room(carrier, devices=1, shared=False, **request)
+    request = {"needed": needed, "what": f"one path of size {n:,}", "shared": False}
+    return _room(carrier, devices=1, remedy=remedy or "ask for fewer", **request)
 
 
 def never_run(carrier: Input, what: str, remedy: str) -> Input:

@@ -276,6 +276,22 @@ def _operations(trace: Any) -> Iterator[Any]:
     yield from named(jaxpr.outvars)
 
 
+def largest_array_bytes(function: Callable[[Any], Any], argument: Any) -> int:
+    """Of all that the call computes, whether or not XLA would store it."""
+
+    def sizes(part: Any) -> Iterator[int]:
+        if isinstance(part, Jaxpr | ClosedJaxpr):
+            for step in part.eqns:
+                made: Any = (x.aval for x in step.outvars if hasattr(x.aval, "dtype"))
+                yield from (x.size * x.dtype.itemsize for x in made)
+                yield from sizes(list(step.params.values()))
+        elif isinstance(part, tuple | list):
+            for entry in part:
+                yield from sizes(entry)
+
+    return max(sizes(jax.make_jaxpr(function)(argument)), default=0)
+
+
 def is_reached(function: Callable[[Any], Any], argument: Any) -> Any:
     """For each leaf of the result, whether it may be computed from the argument."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)

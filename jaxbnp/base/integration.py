@@ -31,6 +31,17 @@ class Request:
     dtype: np.dtype
     draws: int = 0
     """For a base with no quadrature rule. With none, such a base raises `Unavailable`."""
+    members: Array | None = None
+    """If given, only these of the base's flattened batch need an answer."""
+
+    def at_nodes(self, points: Array) -> Array:
+        """f at points that are shaped (nodes,) + the base's batch."""
+        flat = points.reshape(len(points), -1)
+        if self.members is None or self.members.size >= flat.shape[1]:
+            return self.at(points, points.ndim)
+        own = self.at(flat[:, self.members.ravel()], 2)
+        every = jnp.zeros((*flat.shape, own.shape[-1]), own.dtype)
+        return every.at[:, self.members.ravel()].set(own).reshape(*points.shape, own.shape[-1])
 
     def at(self, atoms: Any, axes: int) -> Array:
         """f over this many leading axes."""
@@ -62,12 +73,12 @@ def _by_quadrature(base: Base, request: Request) -> Integral:
     rules, points = _rules(base, np.promote_types(dtype, np.float32))
     if not jnp.issubdtype(atom_dtype, jnp.floating):
         points = jnp.clip(points, *_whole_range(atom_dtype))
-    values = request.at(points.astype(atom_dtype), points.ndim)
+    values = request.at_nodes(points.astype(atom_dtype))
     if is_traced(values):
         # An overflow that is left out of the sum would still make its derivative NaN.
         finite = jnp.isfinite(values).all(axis=-1)
         safe = jnp.where(finite, points, points[len(points) // 4][None]).astype(atom_dtype)
-        values = jnp.where(finite[..., None], request.at(safe, points.ndim), constant(values))
+        values = jnp.where(finite[..., None], request.at_nodes(safe), constant(values))
     return _apply(rules, values)
 
 

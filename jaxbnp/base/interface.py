@@ -29,8 +29,8 @@ _NO_DRAW_GRADIENT = (
     "this base's draws have no pathwise gradient; use a reparameterized distribution"
 )
 _OUTDATED = (
-    "the base reads a value that has changed since this process was made, so its calls may use "
-    "the old value or the new; make a new process"
+    "the base reads a value that has changed since this process was made, so its calls would mix "
+    "the old value and the new; make a new process"
 )
 _NO_QUANTILE_GRADIENT = (
     "this base has no quantile function to differentiate; pass its share yourself"
@@ -137,9 +137,7 @@ class Base:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         source = state["source"]
-        arrays = (
-            tuple(filter(_is_array, jax.tree.leaves(source))) if state.get("flat", True) else ()
-        )
+        arrays = tuple(filter(_is_array, jax.tree.leaves(source))) if state["flat"] else ()
         stacked = np.ndim(arrays[0]) - state["first_leaf_rank"] if arrays else 0
         one = jax.tree.map(lambda leaf: leaf[(0,) * stacked], source) if stacked else source
         self._facts, self._arrays, self._given = Base.wrap(one).tree_flatten()[1], arrays, source
@@ -191,7 +189,7 @@ class Base:
     def sample(self, stream: Stream, shape: Shape, n: int) -> Any:
         """n atoms for each path. The batch broadcasts to the paths' leading axes, `shape`."""
         if self._facts.stamp:
-            self._facts.stamp.warn_if_outdated(_OUTDATED)
+            self._facts.stamp.require_current(_OUTDATED)
         smooth, batch = self.adapter.is_reparameterized(), self.batch_shape
         adapter = (self if smooth else constant(self)).adapter
         if batch:

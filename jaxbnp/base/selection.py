@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -118,7 +118,9 @@ class MembersAdapter(Adapter):
         return _MembersMarginal(self.source, self.source.whole.adapter.marginal())
 
     def integrate(self, request: integration.Request) -> Any:
-        whole = integration.integrate(self.source.whole, request)
+        whole = integration.integrate(
+            self.source.whole, replace(request, members=self.source.numbers)
+        )
         return jax.tree.map(lambda x: x.reshape(-1, x.shape[-1])[self.source.numbers], whole)
 
 

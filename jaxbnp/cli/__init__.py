@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +12,7 @@ import typer
 from jaxbnp._support.precision import USE_64_BITS
 from jaxbnp._version import __version__
 from jaxbnp.cli.options import CHOICES
+from jaxbnp.cli.output import say
 from jaxbnp.cli.paper import paper
 from jaxbnp.cli.sample import sample
 
@@ -50,6 +52,7 @@ def _cache_compilations() -> None:
 def main() -> None:
     """Run the command, and turn any fault of the input into one line and a non-zero exit."""
     _cache_compilations()
+    warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}", err=True)
     try:
         sys.exit(app(sys.argv[1:] or ["--help"], prog_name="jaxbnp", standalone_mode=False))
     except Exception as error:

@@ -11,6 +11,7 @@ import numpy as np
 import typer
 
 import jaxbnp as bnp
+from jaxbnp.sampling.sampler import default_that_fits
 
 
 def _parse_whole(text: Any, least: int, most: int) -> int:
@@ -141,5 +142,7 @@ def build_method(name: str, process: bnp.Process, **options: Any) -> bnp.Method 
             f"--method must be one of {', '.join(fitting)} for this process, got {name}"
         )
     defaults = {"n": 100, "m": 500} if kind is bnp.RankedProduct else {"n": 1000}
+    if kind is bnp.FergusonKlass and options["n"] is None:
+        defaults["n"] = default_that_fits(process).n
     accepted = [field.name for field in dataclasses.fields(kind)]
     return process.checked_method(kind(**defaults | _given(f"--method {name}", accepted, options)))

@@ -12,6 +12,7 @@ import typer
 from jax import Array
 
 from jaxbnp import simulate
+from jaxbnp._support.warn import TruncationWarning, warn
 from jaxbnp.cli import options, saving
 from jaxbnp.cli.options import Force, Seed
 from jaxbnp.cli.output import check_writable, distinct_digits, say, show_table
@@ -19,6 +20,8 @@ from jaxbnp.measure import RandomMeasure
 from jaxbnp.methods import Method
 from jaxbnp.processes.process import Process
 from jaxbnp.simulate.settings import describe
+
+_OF_N = "Atoms: 1000, or more if ferguson-klass needs them; 100 for ranked-product."
 
 
 def _option(help: str, *names: str, **more: Any) -> Any:
@@ -37,7 +40,7 @@ def sample(
     rate: Annotated[float | None, _option("Of finite; 10 by default.")] = None,
     base: Annotated[str, typer.Option(help="The law of an atom; see below.")] = "uniform",
     method: Annotated[str, _option("See below; ferguson-klass by default.")] = "ferguson-klass",
-    n: Annotated[int | None, _count("Atoms: 1000, or 100 for ranked-product.", "--n", "-n")] = None,
+    n: Annotated[int | None, _count(_OF_N, "--n", "-n")] = None,
     m: Annotated[int | None, _count("Of ranked-product; 500 by default.", "--m", "-m")] = None,
     ranked: Annotated[
         bool | None, _option("Put the weights in order.", "--ranked/--unranked")
@@ -58,7 +61,7 @@ def sample(
 ) -> None:
     """Draw paths of a process, and compare their cdf with the exact moments."""
     jax.config.update("jax_enable_x64", not float32)
-    _check_outputs(out, plot, force)
+    _check_outputs(out, plot, run_dir, force)
     if keep_values and run_dir is None:
         raise ValueError("--keep-values needs --run-dir")
     measure = options.build_base(base, np.float32 if float32 else np.float64)
@@ -71,24 +74,19 @@ def sample(
     exact = np.asarray(prior.cdf_mean(points)), np.asarray(prior.cdf_variance(points))
     key = jax.random.key(seed)
 
-    # The file and the summary come from one key and one block size, so they hold the same paths.
-    if out is not None:
-        settings = describe(prior, key, how, None, paths=paths)
-        drawn = saving.draw_paths(prior, key, paths, how, points)
-    request: dict[str, Any] = (
-        {"x": points} if how is None else {"statistic": partial(cdf, x=points), "method": how}
-    )
+    run: dict[str, Any] = {"directory": run_dir, "keep_values": keep_values}
+    run |= {"x": points} if how is None else {"statistic": partial(cdf, x=points), "method": how}
     try:
-        summary = simulate.summarize(
-            prior, key, paths, directory=run_dir, keep_values=keep_values, **request
-        )
+        if out is None:
+            summary = simulate.summarize(prior, key, paths, **run)
+        else:
+            summary, drawn = saving.draw_paths(prior, key, paths, points, **run)
+            # The files first, so that nothing which goes wrong with the report can lose them.
+            saving.save_paths(out, drawn, describe(prior, key, how, None, paths=paths))
     except KeyboardInterrupt:
         if run_dir is not None:
             say(f"Stopped. The same command resumes the run in {run_dir}.", err=True)
         raise
-    # The files first, so that nothing which goes wrong with the report can lose them.
-    if out is not None:
-        saving.save_paths(out, drawn, settings)
     if plot is not None:
         saving.save_plot(plot, prior, key, paths, how)
     _report(prior, how, points, exact, summary)
@@ -103,7 +101,7 @@ def cdf(path: RandomMeasure, x: np.ndarray) -> Array:
     return jnp.concatenate([path.cdf(x), *ran_out])
 
 
-def _check_outputs(out: Path | None, plot: Path | None, force: bool) -> None:
+def _check_outputs(out: Path | None, plot: Path | None, run_dir: Path | None, force: bool) -> None:
     for option, path, endings in (
         ("--out", out, (".npz", ".csv")),
         ("--plot", plot, (".png", ".pdf", ".svg")),
@@ -111,7 +109,8 @@ def _check_outputs(out: Path | None, plot: Path | None, force: bool) -> None:
         if path is not None:
             if path.suffix.lower() not in endings:
                 raise ValueError(f"{option} must end in {' or '.join(endings)}, got {path}")
-            check_writable(path, force)
+            if path.parent != run_dir or path.parent.exists():  # The run makes its directory.
+                check_writable(path, force)
     if plot is not None:
         importlib.import_module("jaxbnp.plot")
 
@@ -145,9 +144,10 @@ def _report(
     show_table(title, ["x", "mean of the cdf", "true mean", "variance", "true variance"], rows)
     ratio = 1.0 if method is None else float(prior.variance_ratio(method))
     say(f"Variance over the true variance, in theory: {ratio:.4f}")
-    if abs(ratio - 1) > 0.01:
-        remedy = f"--method exact, or --method ferguson-klass --n {prior.num_atoms(0.01)} or more"
-        say(f"warning: this method's variance is {abs(ratio - 1):.1%} off; use {remedy}", err=True)
+    # The default's count of atoms comes from an approximation, which this leaves room for.
+    if abs(ratio - 1) > 0.0105:
+        remedy = "--method exact, or --method ferguson-klass with no --n"
+        warn(f"this method's variance is {abs(ratio - 1):.1%} off; use {remedy}", TruncationWarning)
     if summary.mean.size > points.size and summary.mean[-1] > 0:
         message = f"{summary.mean[-1]:.1%} of paths ran out of sticks before --epsilon; raise --n"
-        say(f"warning: {message}", err=True)
+        warn(message, TruncationWarning)

@@ -9,37 +9,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbnp import simulate
 from jaxbnp._support.files import atomic_write
 from jaxbnp._support.memory import BY_BLOCKS
 from jaxbnp.cli.output import write_csv, write_figure
 from jaxbnp.measure import RandomMeasure
 from jaxbnp.methods import Method
 from jaxbnp.processes.process import Process
+from jaxbnp.simulate.moments import Summary
+from jaxbnp.simulate.runs import summarize_and_record
 
 FORMAT_VERSION = 1
 _PLOTTED_PATHS = 10
 
 
 def draw_paths(
-    prior: Process, key: Array, paths: int, method: Method | None, x: np.ndarray
-) -> dict[str, np.ndarray]:
+    prior: Process, key: Array, paths: int, points: np.ndarray, **run: Any
+) -> tuple[Summary, dict[str, np.ndarray]]:
+    """What `summarize` gives for these keywords, and the arrays of the same paths."""
+
     def pack(path: RandomMeasure) -> Array:
         atoms = path.atoms.astype(prior.dtype)
-        return jnp.concatenate([path.log_weights, atoms, path.log_residual[None], path.cdf(x)])
+        return jnp.concatenate([path.log_weights, atoms, path.log_residual[None], path.cdf(points)])
 
+    method = run.get("method")
     try:
-        if method is None:
-            return {"x": x, "cdf": simulate.values(prior, key, paths, x=x)}
-        packed, n = simulate.values(prior, key, paths, pack, method=method), method.size
+        record: Any = jnp.asarray if method is None else pack
+        summary, packed = summarize_and_record(prior, key, paths, record, **run)
     except MemoryError as error:
         size, _, remedy = str(error).partition("; ")
         if remedy != BY_BLOCKS:
             raise
         raise MemoryError(f"{size}; use --run-dir DIR --keep-values in place of --out") from None
+    if method is None:
+        return summary, {"x": points, "cdf": packed}
+    n = method.size
     log_weights, atoms, log_residual, cdf = np.split(packed, [n, 2 * n, 2 * n + 1], axis=1)
-    return {
-        "x": x,
+    return summary, {
+        "x": points,
         "cdf": cdf,
         "log_weights": log_weights,
         "atoms": atoms,

@@ -21,17 +21,24 @@ from jaxbnp._support.checks import (
     checked_float,
     checked_points,
     float_dtype,
+    is_traced,
+    nan_unless,
+    require_function,
+    require_instance,
 )
 from jaxbnp._support.shapes import broadcasts_to
+from jaxbnp._xla.blocks import vmap_in_blocks
 from jaxbnp._xla.kernels import unsplit
 from jaxbnp._xla.pytrees import pytree
 from jaxbnp._xla.room import with_room
 from jaxbnp.base import Base, selection
 from jaxbnp.base.members import member_numbers
 from jaxbnp.measure import cdf, choosing, expectation
-from jaxbnp.measure.missed_ties import warn_of_missed_ties
+from jaxbnp.measure.missed_ties import misses_ties
 from jaxbnp.measure.paths import Paths
 from jaxbnp.measure.weights import Weights, has_no_residual, share_error
+
+_NEGLIGIBLE = 1e-7
 
 
 @pytree
@@ -69,6 +76,8 @@ class RandomMeasure(Weights):
         Returns:
             The measures.
         """
+        hint = "; for a vector w that sums to 1, pass Weights(jnp.log(w), jnp.array(-jnp.inf))"
+        require_instance("weights", weights, Weights, hint=hint)
         base = Base.wrap(base)
         named = {
             name: as_device_array(name, x) for name, x in base.atom.split("atoms", atoms).items()
@@ -83,7 +92,10 @@ class RandomMeasure(Weights):
             )
         flags: dict[str, Any] = {"exhausted": weights.exhausted, "closed": weights.closed}
         atoms = base.atom.build(named.values())
-        return cls(weights.log_weights, weights.log_residual, atoms, base, **flags)
+        rest = weights.log_residual
+        if base.is_default and not weights.closed:
+            rest = _residual_on_the_default_base(weights, atoms)
+        return cls(weights.log_weights, rest, atoms, base, **flags)
 
     @property
     def base(self) -> Any:
@@ -112,23 +124,28 @@ class RandomMeasure(Weights):
     def map(self, function: Callable[["RandomMeasure"], Any]) -> Any:
         """Apply `jax.vmap` along the first axis of paths, which may share one base.
 
+        If the function makes large arrays, it gets a block of paths at a time.
+
         Args:
             function: From the measure at one place on that axis, to arrays.
 
         Returns:
             Its results, stacked.
         """
+        require_function("function", function)
+        if not self.shape:
+            raise ValueError("this is one path, so call the function on it; map needs several")
         base, bare = self._base, replace(self, _base=Base.wrap(None))
         if base.stacked_axes:
-            return jax.vmap(function)(self)
-        if not self.shape or len(base.batch_shape) < len(self.shape):
-            return jax.vmap(lambda path: function(replace(path, _base=base)))(bare)
+            return vmap_in_blocks(function, self)
+        if len(base.batch_shape) < len(self.shape):
+            return vmap_in_blocks(lambda path: function(replace(path, _base=base)), bare)
 
         def with_its_base(path: RandomMeasure, numbers: Array) -> Any:
             return function(replace(path, _base=selection.select(base, numbers)))
 
         numbers = member_numbers((self.shape[0], *base.batch_shape[1:]), base.batch_shape)
-        return jax.vmap(with_its_base)(bare, numbers)
+        return vmap_in_blocks(with_its_base, bare, numbers)
 
     def cdf(self, x: ArrayLike, *, base_cdf: ArrayLike | None = None) -> Array:
         """P((-∞, x]). For vector atoms it compares every coordinate.
@@ -183,13 +200,15 @@ class RandomMeasure(Weights):
         Returns:
             Arrays shaped (...) + the shapes of f's values.
         """
+        require_function("f", f)
         return expectation.expect(as_paths(self), f, base_expectation)
 
     def sample(self, key: Array, shape: ShapeLike = ()) -> Any:
         """Draw independent observations from each path.
 
         One that falls in the residual is a fresh draw from H, and so never ties. If that would
-        add over 1% to the number of distinct values, a `TruncationWarning` says so.
+        add over 1% to the number of distinct values, this raises ValueError, or gives NaN for that
+        path under `jit`.
 
         Args:
             key: A JAX random key.
@@ -202,11 +221,34 @@ class RandomMeasure(Weights):
         shape = as_shape(shape)
         numbers = math.prod(shape + self.shape) * self._base.atom.size
         key = with_room(key, numbers, self._dtype(), self)
-        warn_of_missed_ties(self, math.prod(shape))
-        return choosing.sample(as_paths(self), key, shape)
+        paths = as_paths(self)
+        if (flags := misses_ties(paths, math.prod(shape))) is not None:
+            paths = replace(paths, log_residual=nan_unless(~flags, paths.log_residual))
+        return choosing.sample(paths, key, shape)
 
     def _dtype(self) -> np.dtype:
         return float_dtype(self.log_weights, *jax.tree.leaves(self.atoms))
+
+
+def _residual_on_the_default_base(weights: Weights, atoms: Any) -> Array:
+    """Its log, unless it matters and the atoms are plainly not from that base."""
+    xp: Any = jnp if is_traced(weights, atoms) else np
+    logs, rest, atoms = map(xp.asarray, (weights.log_weights, weights.log_residual, atoms))
+    matters = (rest[..., None] > math.log(_NEGLIGIBLE)) & (logs > -np.inf)
+    is_outside = matters & ((atoms < 0) | (atoms > 1))
+    if xp is jnp:
+        return nan_unless(~is_outside.any(axis=-1), rest)
+    if is_outside.any():
+        raise ValueError(
+            f"atoms holds {atoms[is_outside][0]!s}, but the residual would be spread like the "
+            "default base, which is uniform on [0, 1]; pass the atoms' law as base"
+        )
+    return weights.log_residual
+
+
+def placed(weights: Weights, atoms: Any, base: Base) -> RandomMeasure:
+    """For atoms that were drawn from this base, and so need no check."""
+    return RandomMeasure(**vars(weights), atoms=atoms, _base=base)
 
 
 def as_paths(measure: RandomMeasure) -> Paths:

@@ -57,7 +57,7 @@ def weights(
     Args:
         name: The weights are recorded under it, and the residual as `name_residual`.
         process: The prior, whose parameters may be other sites.
-        method: How to make the weights. Always give one, since the default has 1000 atoms.
+        method: How to make the weights. Always give one, since the default has 1000 atoms or more.
         direct: For `StickBreaking`, whether the sticks' own variables are the sites, in place of
             `name_latent`. They are `name_sticks_0` and so on, and need no quantile inverted.
 
@@ -88,7 +88,7 @@ def measure(
     Args:
         name: The prefix of the sites, and of the records `name_weights` and `name_residual`.
         process: The prior, whose parameters may be other sites. Its base must have a density.
-        method: How to make the weights. Always give one, since the default has 1000 atoms.
+        method: How to make the weights. Always give one, since the default has 1000 atoms or more.
         direct: For `StickBreaking`, whether the sticks' own variables are the sites, in place of
             `name_latent`. They are `name_sticks_0` and so on, and need no quantile inverted.
 

@@ -30,14 +30,26 @@ def _of_table_2(rows: list[Row]) -> str:
 
 
 def _of_deviations(rows: list[Row]) -> str:
-    def same(method: str) -> int:
-        ours, theirs = (f"{method}: sd error {x}" for x in ("by the paper's formula", "published"))
-        return sum(abs(row[ours] - row[theirs]) < _DIGITS for row in rows)
+    def gaps(method: str, ours: str = "") -> list[float]:
+        name = f"{method}: sd error"
+        return [abs(row[name + ours] - row[f"{name} published"]) for row in rows]
 
+    methods = "Algorithm C", "sticks"
+    far = sum(
+        gap > _DIGITS + _SIGMAS * row[f"{method}: sd error se"]
+        for method in methods
+        for gap, row in zip(gaps(method), rows, strict=True)
+    )
+    if not far:
+        return "Agrees: Table 3's errors of the deviation, within the error of our paths."
+    same = [sum(gap < _DIGITS for gap in gaps(x, " by the paper's formula")) for x in methods]
+    cause = (
+        " The paper leaves H(1 - H) out of the true deviation. Doing so too gives "
+        f"{same[0]} of its {len(rows)} figures for Algorithm C, and {same[1]} for sticks."
+    )
     return (
-        "Differs: Table 3's errors of the deviation are not the samplers'. The paper leaves "
-        f"H(1 - H) out of the true deviation. Doing so too gives {same('Algorithm C')} of its "
-        f"{len(rows)} figures for Algorithm C, and {same('sticks')} for sticks."
+        f"Differs: {far} of Table 3's {2 * len(rows)} errors of the deviation are not the "
+        f"samplers'.{cause * any(same)}"
     )
 
 
@@ -49,12 +61,12 @@ def _of_algorithm_c(rows: list[Row]) -> str:
         own, sticks = (abs(prior.variance_ratio(methods[x]) - 1) for x in ("Algorithm C", "sticks"))
         wins += [f"{row['discount']:g}"] if own < sticks else []
     worst = max(_bias(row, "Ferguson-Klass") for row in rows)
+    word = "Agrees" if len(wins) == len(rows) else "Agrees in part" if wins else "Differs"
+    where = f": those with discount {' or '.join(dict.fromkeys(wins))}" * bool(wins)
     return (
-        f"{'Agrees' if len(wins) == len(rows) else 'Agrees in part'}: the paper finds Algorithm C "
-        "better than closed sticks. At the paper's size, theory gives C the truer variance in "
-        f"{len(wins)} of {len(rows)} settings: those with discount "
-        f"{' or '.join(dict.fromkeys(wins))}. Our default, Ferguson-Klass, is within {worst:.2%} "
-        "of the true variance in every one."
+        f"{word}: the paper finds Algorithm C better than closed sticks. At the paper's size, "
+        f"theory gives C the truer variance in {len(wins)} of {len(rows)} settings{where}. Our "
+        f"default, Ferguson-Klass, is within {worst:.2%} of the true variance in every one."
     )
 
 

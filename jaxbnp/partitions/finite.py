@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbnp._support.checks import is_traced
+from jaxbnp._xla import loops
 from jaxbnp._xla.derivative import by_forward_mode, constant
 from jaxbnp._xla.logs import log
 from jaxbnp._xla.pytrees import pytree
@@ -107,13 +109,15 @@ class FinitePartitions(PartitionLaw):
         logs = (self.log_weight(n, k, jnp.maximum(j, 0)) - top) - log_sum
         return jnp.where(j < 0, 0, jnp.exp(logs))
 
-    def typical_mass(self, n: float, k: float) -> Any:
+    def typical_mass(self, n: Any, k: Any) -> Any:
         """Its greatest fixed point: j = Λ Bᵞ, with B the share that γ (k + j) has beside n."""
-        gamma, unseen = np.broadcast_arrays(self.concentration, self.rate)
-        for _ in range(50):
-            mass = gamma * (k + unseen)
-            unseen = self.rate * (mass / (mass + n)) ** gamma
-        return np.maximum(gamma * unseen, 1e-300)
+        xp: Any = jnp if is_traced(self, n, k) else np
+        gamma, rate = xp.broadcast_arrays(self.concentration, self.rate)
+
+        def step(unseen: Any, _: Any) -> Any:
+            return rate * xp.exp(-gamma * xp.log1p(n / (gamma * (k + unseen))))
+
+        return xp.maximum(gamma * loops.repeat_in(xp, 50, step, rate), 1e-30)
 
     def draw_num_unseen(self, noise: KeyNoise, n: Array, k: Array) -> Array:
         """By rejection, under a step function that is level between neighbouring nodes."""

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbnp._support.checks import is_traced
 from jaxbnp._xla import loops
 from jaxbnp._xla.blocks import in_chunks
 from jaxbnp._xla.derivative import constant
@@ -80,19 +81,24 @@ class GeneralizedGammaPartitions(PartitionLaw):
         share = tilt_share(self.discount, self.mass, jnp.asarray(exponential, dtype))
         return (1 - self.discount) * jnp.sum(weights * share)
 
-    def typical_mass(self, n: float, k: float) -> Any:
+    def typical_mass(self, n: Any, k: Any) -> Any:
         """m (1 + u)^α at the mode of log U."""
-        alpha, mass = np.broadcast_arrays(self.discount, self.mass)
-        if n == 0:
+        xp: Any = jnp if is_traced(self, n, k) else np
+        alpha, mass = xp.broadcast_arrays(self.discount, self.mass)
+        if not is_traced(n) and n == 0:
             return mass + 2 * alpha
-        low, high = np.full_like(mass, -700), np.full_like(mass, 700)
-        for _ in range(24):
-            v = (low + high) / 2
-            with np.errstate(over="ignore"):
-                odds = mass * np.exp(alpha * np.logaddexp(0, v))
-                rises = n * np.exp(-v) > odds - k * alpha
-            low, high = np.where(rises, v, low), np.where(rises, high, v)
-        return odds
+
+        def odds(v: Any) -> Any:
+            return mass * xp.exp(alpha * xp.logaddexp(0, v))
+
+        def halve(ends: Any, _: Any) -> Any:
+            v = (ends[0] + ends[1]) / 2
+            rises = n * xp.exp(-v) > odds(v) - k * alpha
+            return xp.where(rises, v, ends[0]), xp.where(rises, ends[1], v)
+
+        with np.errstate(over="ignore"):
+            ends = loops.repeat_in(xp, 24, halve, (0 * mass - 700, 0 * mass + 700))
+        return odds(ends[0])
 
     def expected_num_clusters(self, n: Array) -> Array:
         """m n ∫ e^(-ψ(s)) E (1 + sX)^(-n-1) ds, for X ~ Beta(1 - α, 1 + α).

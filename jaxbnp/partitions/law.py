@@ -43,8 +43,8 @@ class PartitionLaw(ABC):
         """E Kₙ for n ≥ 2, at a cost that does not grow with n."""
 
     @abstractmethod
-    def typical_mass(self, n: float, k: float) -> Any:
-        """Roughly the odds of a new block after k among n ≥ 0, for a law of NumPy arrays."""
+    def typical_mass(self, n: Any, k: Any) -> Any:
+        """Roughly the odds of a new block after k among n ≥ 0; in NumPy, unless it is traced."""
 
     @abstractmethod
     def draw_log_unseen(self, noise: KeyNoise, more: int, n: Array, k: Array) -> Array:

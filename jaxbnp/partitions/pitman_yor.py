@@ -59,8 +59,9 @@ class PitmanYorPartitions(PartitionLaw):
     def tie_chance(self) -> Array:
         return (1 - self.discount) / (1 + self.concentration)
 
-    def typical_mass(self, n: float, k: float) -> Any:
-        return self.concentration + (k + 1) * self.discount
+    def typical_mass(self, n: Any, k: Any) -> Any:
+        xp: Any = jnp if is_traced(self, n, k) else np
+        return xp.add(*xp.broadcast_arrays(self.concentration, (k + 1) * self.discount))
 
     def expected_num_clusters(self, n: Array) -> Array:
         return 1 + self.expected_new_clusters(jnp.ones_like(n), jnp.ones_like(n), n - 1)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxbnp._support.warn import warn
 from jaxbnp.mixture import Result
 from jaxbnp.mixture.tables.clocks import as_number
 from jaxbnp.plot.axes import Axes, current_unless
@@ -16,22 +15,28 @@ _CONTOUR_DRAWS = 400
 _SLIVER = 0.25
 
 
-def _numeric_columns(result: Result, given: Sequence[Hashable] | None, count: int) -> list[Any]:
+def _left_out(result: Result) -> list[Hashable]:
+    used = result.model.modelled + result.model.predictors
+    return [name for name in result.columns if name not in used]
+
+
+def _numeric_columns(
+    result: Result, given: Sequence[Hashable] | None, count: int, needs_the_model: bool = True
+) -> list[Any]:
     if not isinstance(result, Result):
         raise TypeError(f"result must come from jaxbnp.mixture.fit, got {type(result).__name__}")
-    unused = [
-        name
-        for name in result.columns
-        if name not in result.model.modelled + result.model.predictors
-    ]
+    unused = _left_out(result)
     numeric = sorted(filter(result.table.is_numeric, result.columns), key=lambda x: x in unused)
     names = numeric[:count] if given is None else list(given)
     if len(set(names)) != count or set(names) - set(numeric):
         raise ValueError(
             f"this picture needs {count} of the numeric columns {numeric}, got {names}"
         )
-    for name in set(names) & set(unused):
-        warn(f"column {name!r} was left out of the model, so the density ignores it")
+    if needs_the_model and (ignored := [name for name in names if name in unused]):
+        raise ValueError(
+            f"column {ignored[0]!r} was left out of the model, so the fit cannot draw this "
+            "picture; choose another, or give that column a family in a Product"
+        )
     return names
 
 
@@ -229,8 +234,8 @@ def clusters(result: Result, columns: Any = None, *, ax: Axes | None = None, **s
         >>> ax = bnp.plot.clusters(result)
         >>> ax.figure.savefig("clusters.png")
     """
-    names, ax = _numeric_columns(result, columns, 2), current_unless(ax)
-    if not result.model.predictors:
+    names, ax = _numeric_columns(result, columns, 2, False), current_unless(ax)
+    if not result.model.predictors and not set(names) & set(_left_out(result)):
         grids = np.meshgrid(*(_grid(result, name, 96) for name in names))
         points = _with_the_rest_missing(result, dict(zip(names, map(np.ravel, grids), strict=True)))
         few = result.draws.thinned(_CONTOUR_DRAWS)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbnp._support.checks import OPEN_UNIT, as_count, as_real
+from jaxbnp._support.checks import OPEN_UNIT, as_count, as_real, require_instance
 from jaxbnp._xla.settings import in_float64
 from jaxbnp.inference.fitting import Fit
 from jaxbnp.measure import RandomMeasure
@@ -21,7 +21,8 @@ from jaxbnp.sampling.sampler import Sampler
 from jaxbnp.special.log_gamma import log_rising
 
 
-def _require_single(law: Sampler) -> None:
+def _require_single(law: Sampler, *kinds: type) -> None:
+    require_instance("process", law, *kinds)
     if law.batch_shape:
         raise ValueError(f"plot one process at a time, got batch shape {law.batch_shape}")
 
@@ -61,6 +62,7 @@ def paths(
         >>> ax = bnp.plot.paths(bnp.DirichletProcess(4.0).sample(jax.random.key(0), 5))
         >>> ax.figure.savefig("paths.png")
     """
+    require_instance("measure", measure, RandomMeasure)
     ax, x = current_unless(ax), _grid(measure, x, 1000)
     cdf = np.reshape(measure.cdf(x), (-1, x.size))
     ax.plot(x, cdf.T, **{"drawstyle": "steps-post", "linewidth": 1, **style})
@@ -102,7 +104,7 @@ def cdf_band(
         >>> ax = bnp.plot.cdf_band(posterior, jax.random.key(0))
         >>> ax.figure.savefig("cdf_band.png")
     """
-    _require_single(process)
+    _require_single(process, Process, Posterior)
     OPEN_UNIT.check("level", level)
     ax, x = current_unless(ax), _grid(process, x, 300)
     cdf = np.asarray(process.sample_cdf(key, x, as_count("num_paths", num_paths)))
@@ -130,7 +132,7 @@ def num_clusters(process: Process, n: int, *, ax: Axes | None = None, **style: A
         >>> ax = bnp.plot.num_clusters(bnp.DirichletProcess(4.0), 100)
         >>> ax.figure.savefig("num_clusters.png")
     """
-    _require_single(process)
+    _require_single(process, Process)
     law = large.new_clusters(host_law(process), 0, 0, as_count("n", n, 0), large.NEGLIGIBLE)
     ax, (k, pmf) = current_unless(ax), law.outline(2000)
     visible = pmf > 1e-4 * pmf.max()
@@ -170,11 +172,12 @@ def discovery_curve(
         >>> ax = bnp.plot.discovery_curve(found, 50)
         >>> ax.figure.savefig("discovery_curve.png")
     """
+    require_instance("fit", fit, Fit)
     ax, n, k = current_unless(ax), int(fit.counts.sum()), fit.counts.size
     sizes, repeats = np.unique(fit.counts, return_counts=True)
     draws = np.unique(np.geomspace(1, n, 80).round())
     (line,) = ax.plot(draws, _chance_of_finding(sizes, draws, n) @ repeats, **style)
-    further = np.unique([math.ceil(as_count("m", m) * (step / 6) ** 1.5) for step in range(7)])
+    further = np.unique([math.ceil(as_count("m", m) * (step / 12) ** 1.5) for step in range(13)])
     mean, lower, upper = k + np.transpose([fit.new_species(more, level) for more in further])
     ax.plot(n + further, mean, linestyle="--", color=line.get_color())
     ax.plot(n, k, "o", color=line.get_color())

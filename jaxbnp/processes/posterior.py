@@ -1,6 +1,7 @@
 """A process given data."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -27,7 +28,7 @@ from jaxbnp.sampling.batching import for_each
 from jaxbnp.sampling.law import Table
 from jaxbnp.sampling.prior import Prior, host_law
 from jaxbnp.sampling.sampler import Sampler
-from jaxbnp.sampling.truncation import is_plainly_safe
+from jaxbnp.sampling.truncation import Crowding, is_plainly_safe
 from jaxbnp.special.elementary import log_add_exp
 from jaxbnp.weights.construction import Construction
 from jaxbnp.weights.noise import KeyNoise
@@ -104,7 +105,9 @@ class Posterior(Sampler):
         Returns:
             The posterior, once its arguments are checked.
         """
-        table = observed.read_table(values, counts, prior.base_measure, prior.dtype)
+        # Data that are constants stay concrete under `jit`, so that they can set a path's size.
+        with nullcontext() if is_traced(values, counts) else jax.ensure_compile_time_eval():
+            table = observed.read_table(values, counts, prior.base_measure, prior.dtype)
         _check_diffuse(prior)
         return cls(prior, table.values, beside((values, counts), table.counts), table.why_not_atoms)
 
@@ -175,9 +178,8 @@ class Posterior(Sampler):
             The chance of 0 … m new values, shaped `batch_shape + (m + 1,)`.
         """
         m, counts = as_count("m", m, minimum=0), self.counts
-        prior = (
-            self.prior.with_parameters(*self.masked_parameters()) if is_traced(self) else self.prior
-        )
+        prior, bare = self.prior, self._without_atoms
+        prior = prior.with_parameters(*bare.masked_parameters()) if is_traced(self) else prior
         self._require_single()
         n, k = _totals(counts) if is_traced(counts) else _totals_on_host(counts)
         return counting.new_clusters_pmf(prior, n, k, m)
@@ -196,12 +198,25 @@ class Posterior(Sampler):
 
     @property
     def fixed_atoms(self) -> Any:
-        if self._why_not_atoms:
+        if reason := self._why_not_atoms or self._why_off_the_base:
             raise ValueError(
-                f"this needs the data as atoms, but {self._why_not_atoms}. predictive, "
+                f"this needs the data as atoms, but {reason}. predictive, "
                 "new_clusters_pmf, sample_weights and sample_masses work as they are"
             )
         return self.values
+
+    @cached_property
+    def _why_off_the_base(self) -> str | None:
+        if not self.base_measure.is_default or is_traced(self.values, self.counts):
+            return None
+        values = np.asarray(self.values)
+        outside = values[_is_off_the_default_base(values, np.asarray(self.counts))]
+        remedy = f"pass a base that covers them to {type(self.prior).__name__}"
+        return (
+            f"the default base is uniform on [0, 1], and they hold {outside[0]!s}; {remedy}"
+            if outside.size
+            else None
+        )
 
     def _padded(self) -> Self:
         # Under a trace, the caller's own function compiles for each size anyway.
@@ -228,20 +243,27 @@ class Posterior(Sampler):
 
     @cached_property
     def _without_atoms(self) -> Self:  # type: ignore[override]
-        return type(self)(self.prior, self.counts, self.counts)
+        with jax.ensure_compile_time_eval():
+            blank = jax.device_put(np.zeros(self.counts.shape, bool))
+        return type(self)(self.prior, blank, self.counts)
 
-    @cached_property
-    def _crowding(self) -> tuple[Any, Any, Any] | None:
-        if is_traced(self.prior.parameters, self.counts) or self.counts.ndim > 1:
-            return None
-        n, k = _totals_on_host(self.counts)
-        if is_plainly_safe(self.prior.parameters.values(), n):
-            return None
-        law = host_law(self.prior)
-        mass = law.typical_mass(n, k)
+    @property
+    def _is_crowding_traced(self) -> bool:
+        return is_traced(self.prior.parameters, self.counts)
+
+    def _is_plainly_safe(self) -> bool:
+        self._require_single()
+        return is_plainly_safe(self.prior.parameters.values(), _totals_on_host(self.counts)[0])
+
+    def _crowding(self) -> Crowding:
+        if self._is_crowding_traced:
+            law, (n, k) = self.prior.partition_law, _totals(self.counts)
+        else:
+            law, (n, k) = host_law(self.prior), _totals_on_host(self.counts)
+        discount, mass = law.discount, law.typical_mass(n, k)
         # A jump's variance is its mean, and that of the small jumps is 1 - α times their mass.
-        unseen = (1 - law.discount) * mass
-        return law.discount, mass, unseen / (unseen + n - k * law.discount)
+        unseen = (1 - discount) * mass
+        return Crowding(discount, mass, unseen / (unseen + n - k * discount))
 
     def draw_labels(self, noise: KeyNoise, n: int) -> Array:
         return self.prior.partition_law.draw_labels(noise, n, self.counts)
@@ -258,6 +280,8 @@ class Posterior(Sampler):
         valid = COUNT.contains(self.counts).all()
         if self.base_measure.has_atoms:
             valid &= self.prior.discount == 0
+        if self.base_measure.is_default and not self._why_not_atoms:
+            valid &= ~_is_off_the_default_base(self.values, self.counts).any()
         return tuple(nan_unless(*align(valid, p)) for p in self.prior.masked_parameters())
 
     def with_parameters(self, *parameters: Array) -> Self:
@@ -300,6 +324,11 @@ class _Conditioned(Construction):
         log_weights = jnp.concatenate([shares[:, :-1], shares[:, -1:] + unseen.log_weights], 1)
         log_residual = shares[:, -1] + unseen.log_residual
         return replace(unseen, log_weights=log_weights, log_residual=log_residual)
+
+
+def _is_off_the_default_base(values: Any, counts: Any) -> Any:
+    real = values.astype(np.result_type(values.dtype, np.int8))
+    return (counts > 0) & ((real < 0) | (real > 1))
 
 
 def _totals(counts: Array) -> tuple[Array, Array]:

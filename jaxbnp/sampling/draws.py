@@ -18,6 +18,7 @@ from jaxbnp._xla.sorts import mend_order
 from jaxbnp.base import Base, selection
 from jaxbnp.measure import RandomMeasure, Weights
 from jaxbnp.measure.cdf import NO_STEP_GRADIENT
+from jaxbnp.measure.random_measure import placed
 from jaxbnp.methods import Method
 from jaxbnp.sampling.batching import over_paths
 from jaxbnp.sampling.law import Law
@@ -74,7 +75,7 @@ def measures(law: Law, key: Array, shape: Shape, method: Method) -> RandomMeasur
 
     size = width(law, method.size)
     drawn, atoms = over_paths(law, _draw_weights, key, shape, size, method, place=place)
-    return RandomMeasure(**vars(drawn), atoms=atoms, _base=law.base_measure)
+    return placed(drawn, atoms, law.base_measure)
 
 
 def _by_member(levels: Array, base: Base) -> Array:
@@ -101,7 +102,7 @@ def cdf_by_atoms(law: Law, key: Array, x: Array, shape: Shape, method: Method) -
         base = selection.select(law.base_measure, members)
         weights = construction.draw(noise)
         atoms = _draw_atoms(law, base, method, noise.stream, weights.shape)
-        return RandomMeasure.from_weights(weights, atoms, base).cdf(x)
+        return placed(weights, atoms, base).cdf(x)
 
     size = width(law, method.size + x.size)
     return over_paths(law, draw, key, shape, size, method, by_member=True)

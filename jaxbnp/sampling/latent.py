@@ -41,17 +41,18 @@ class LatentCalls(Prior):
 
         Args:
             z: Shaped (..., `latent_size(method)`). Its leading axes broadcast with `batch_shape`.
-            method: How to make the weights; `FergusonKlass(1000)` by default.
+            method: How to make the weights, with the default of `sample`.
 
         Returns:
             Weights that have the law of `sample_weights` when z is standard normal.
         """
-        method = self.method_for_drawing(method)
+        bare: LatentCalls = self._without_base()
+        prior, method = bare._fit_for(method), self.checked_method(method)
         z, size = checked_float(self.dtype, "z", z, NUMBER), self.latent_size(method)
         if z.shape[-1:] != (size,):
             raise ValueError(f"z must have shape (..., {size}) for {method!r}, got {z.shape}")
         leading = common_shape(z=z.shape[:-1], batch_shape=self.batch_shape)
-        return _weights_from_normal(self._without_base(), z, leading, method)
+        return _weights_from_normal(prior, z, leading, method)
 
 
 @cache

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxbnp._support.checks import Shape
 from jaxbnp.base import Base
-from jaxbnp.methods import FergusonKlass, Method
+from jaxbnp.methods import Method
 from jaxbnp.weights.construction import Construction
 from jaxbnp.weights.noise import KeyNoise
 
@@ -114,6 +114,10 @@ class Law(ABC):
             A copy that has them.
         """
 
+    @property
+    @abstractmethod
+    def _default_method(self) -> Method: ...
+
     def checked_method(self, method: Method | None) -> Method:
         """Raise an error unless a method fits.
 
@@ -124,7 +128,7 @@ class Law(ABC):
             The method to use.
         """
         if method is None:
-            return FergusonKlass()
+            return self._default_method
         if isinstance(method, tuple(self.constructions)):
             return method
         if isinstance(method, type) and issubclass(method, Method):

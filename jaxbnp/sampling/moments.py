@@ -83,15 +83,15 @@ class MomentCalls(Prior):
         It comes from quadrature, except under the epsilon rule, where it is simulated.
 
         Args:
-            method: The method to judge; `FergusonKlass(1000)` by default.
+            method: The method to judge; by default, the one that `sample` takes.
 
         Returns:
             An array shaped `batch_shape`, which is 1 for a method that loses nothing.
         """
-        method = self.checked_method(method)
+        prior, method = self._fit_for(method), self.checked_method(method)
         if isinstance(method, FergusonKlass) and _is_few_and_concrete(self):
             return jax.device_put((1 - _lost_on_host(self, method.n)).astype(self.dtype))
-        return _variance_ratio(self, method)
+        return _variance_ratio(prior, method)
 
     def num_atoms(self, tolerance: float) -> int:
         """Choose n for `FergusonKlass(n)`. The parameters must be concrete.

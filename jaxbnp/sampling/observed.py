@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxbnp._support.checks import as_device_array, as_real, is_masked, is_traced, require
-from jaxbnp._support.precision import USE_64_BITS, damage, device_dtype, merged_pair
-from jaxbnp._support.warn import warn
+from jaxbnp._support.precision import damage, device_dtype, merged_pair
 from jaxbnp.base import Base
 from jaxbnp.base.atoms import AtomType
 from jaxbnp.partitions.counts import as_counts, counts_in
@@ -162,13 +161,8 @@ def _kept_on_host(
                 return Table(kept, counts, reason)
             if len(named) == leaf.ndim == 1 and target != leaf.dtype and np.isfinite(leaf).all():
                 merged = merged or merged_pair(leaf, target)
-    if merged is None:
-        return None
-    warn(
-        f"the values {merged[0]!s} and {merged[1]!s} stay separate clusters, but round to one "
-        f"atom in draws; to keep them apart there, {USE_64_BITS}"
-    )
-    return Table(kept, counts, None)
+    # Values that only round together stay separate clusters.
+    return None if merged is None else Table(kept, counts, None)
 
 
 @jax.jit

@@ -19,7 +19,7 @@ from jaxbnp.methods import Method
 from jaxbnp.partitions.law import PartitionLaw
 from jaxbnp.sampling.law import Table, look_up
 from jaxbnp.sampling.sampler import Sampler
-from jaxbnp.sampling.truncation import is_plainly_safe
+from jaxbnp.sampling.truncation import Crowding, is_plainly_safe
 from jaxbnp.weights.construction import Construction
 from jaxbnp.weights.noise import KeyNoise
 
@@ -149,12 +149,16 @@ class Prior(Sampler):
     def draw_labels(self, noise: KeyNoise, n: int) -> Array:
         return self.partition_law.draw_labels(noise, n, jnp.zeros(0, self.dtype))
 
-    @cached_property
-    def _crowding(self) -> tuple[Any, Any, Any] | None:
-        if is_traced(self.parameters) or is_plainly_safe(self.parameters.values(), 0):
-            return None
-        law = host_law(self)
-        return law.discount, law.typical_mass(0, 0), 1.0
+    @property
+    def _is_crowding_traced(self) -> bool:
+        return is_traced(self.parameters)
+
+    def _is_plainly_safe(self) -> bool:
+        return is_plainly_safe(self.parameters.values(), 0)
+
+    def _crowding(self) -> Crowding:
+        law = self.partition_law if self._is_crowding_traced else host_law(self)
+        return Crowding(law.discount, law.typical_mass(0, 0), 1.0)
 
     def checked_method(self, method: Method | None) -> Method:
         method = super().checked_method(method)

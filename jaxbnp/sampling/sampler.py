@@ -20,30 +20,48 @@ from jaxbnp._support.checks import (
     checked_float,
     checked_points,
     is_traced,
+    nan_unless,
 )
-from jaxbnp._support.shapes import broadcasts_to
+from jaxbnp._support.shapes import align, broadcasts_to
+from jaxbnp._xla.derivative import constant
+from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.room import with_room, with_room_for_a_path
 from jaxbnp.measure import RandomMeasure, Weights
-from jaxbnp.methods import Method
-from jaxbnp.sampling import draws, sequences
+from jaxbnp.methods import FergusonKlass, Method
+from jaxbnp.sampling import collisions, draws, sequences
 from jaxbnp.sampling.law import Law
-from jaxbnp.sampling.truncation import warn_if_truncated
+from jaxbnp.sampling.truncation import Crowding, default_atoms, fewest_atoms_suffice
 
 NO_CDF_REMEDY = "give a distribution that has one, or use sample_masses with the cells' base masses"
 
 
 def checked_call(
-    law: Law, key: Array, shape: ShapeLike, numbers: int, path_size: int
+    law: Law, key: Array, shape: ShapeLike, numbers: int, path_size: int, remedy: str | None = None
 ) -> tuple[Array, Shape]:
     """The key and shape of a draw whose result has this many numbers for each path."""
     check_key(key)
     law.base_measure.require_unstacked()
     shape, dtype = as_shape(shape), law.dtype
-    key = with_room(key, math.prod(shape + law.batch_shape) * numbers, dtype, law)
-    key = with_room_for_a_path(key, path_size, dtype)
+    key = with_room(key, math.prod(shape + law.batch_shape) * numbers, dtype, law, remedy)
+    key = with_room_for_a_path(key, path_size, dtype, remedy)
     if path_size >= 2**31:
-        raise ValueError(f"a path must have under 2**31 atoms or items, got {path_size:,}")
+        limit = f"a path must have under 2**31 atoms or items, got {path_size:,}"
+        raise ValueError(f"{limit}; {remedy}" if remedy else limit)
     return key, shape
+
+
+def _why_so_many(default: Method) -> str:
+    return (
+        f"the default method needs {default.n:.3g} atoms in each path to keep this process's "
+        "variance. An exact cdf needs none, as from sample_cdf, simulate's x, or --method exact"
+    )
+
+
+def default_that_fits(law: Law) -> Method:
+    """For callers that go on to name it, after which a refusal could not say why it is so large."""
+    method = law.checked_method(None)
+    with_room_for_a_path(np.zeros(()), method.n, law.dtype, _why_so_many(method))
+    return method
 
 
 class Sampler(Law):
@@ -57,16 +75,14 @@ class Sampler(Law):
         Args:
             key: A JAX random key.
             shape: How many paths to draw from each member of the batch.
-            method: How to draw the weights; `FergusonKlass(1000)` by default, with a
-                `TruncationWarning` if that loses over 1% of the variance.
+            method: How to draw the weights. The default is `FergusonKlass` with enough atoms to
+                lose under 1% of the variance, and at least 1000. Traced parameters get 1000, and
+                NaN where those are too few.
 
         Returns:
             Paths with leading axes `shape + batch_shape`.
         """
-        method = self.method_for_drawing(method)
-        n = draws.slots(self, method)
-        key, shape = checked_call(self, key, shape, n * (1 + self.base_measure.atom.size), n)
-        return self._draw_paths(draws.measures, key, shape, method)
+        return self._draw_atoms(draws.measures, key, shape, method, 1 + self.base_measure.atom.size)
 
     def sample_weights(
         self, key: Array, shape: ShapeLike = (), *, method: Method | None = None
@@ -76,16 +92,13 @@ class Sampler(Law):
         Args:
             key: A JAX random key.
             shape: How many paths to draw from each member of the batch.
-            method: How to draw them; `FergusonKlass(1000)` by default, with a
-                `TruncationWarning` if that loses over 1% of the variance.
+            method: How to draw them, with the default of `sample`.
 
         Returns:
             Weights with leading axes `shape + batch_shape`.
         """
-        method = self.method_for_drawing(method)
         law: Sampler = self._without_atoms
-        n = draws.slots(law, method)
-        return law._draw_paths(draws.weights, *checked_call(law, key, shape, n, n), method)
+        return law._draw_atoms(draws.weights, key, shape, method, 1)
 
     def sample_cdf(
         self, key: Array, x: ArrayLike, shape: ShapeLike = (), *, method: Method | None = None
@@ -123,7 +136,8 @@ class Sampler(Law):
     def sample_observations(self, key: Array, n: int, shape: ShapeLike = ()) -> Any:
         """Draw exact exchangeable observations, each sequence from a fresh path.
 
-        No path is built, so their ties are right at any n.
+        No path is built, so their ties are right at any n. If float32 would round too many atoms
+        to others, this raises ValueError, or gives NaN under `jit`.
 
         Args:
             key: A JAX random key.
@@ -137,25 +151,54 @@ class Sampler(Law):
         slots = n + draws.num_fixed(self)
         numbers = (n + slots) * self.base_measure.atom.size + n
         key, shape = checked_call(self, key, shape, numbers, slots)
-        return sequences.observations(self._padded(), key, shape, n)
+        drawn, clusters = sequences.observations(self._padded(), key, shape, n)
+        if self.base_measure.atom.is_scalar:
+            collisions.require_apart(self.fixed_atoms, drawn.dtype)
+        return collisions.without_false_ties(drawn, clusters, self.base_measure)
 
-    def method_for_drawing(self, method: Method | None) -> Method:
-        """Check a method, and warn if the default is taken and has too few atoms.
-
-        Args:
-            method: A method, or None for the default.
-
-        Returns:
-            The method to use.
-        """
-        if method is None and self._crowding is not None:
-            warn_if_truncated(*self._crowding)
-        return self.checked_method(method)
+    def _draw_atoms(
+        self, draw: Any, key: Array, shape: ShapeLike, method: Method | None, numbers: int
+    ) -> Any:
+        """By a kernel whose result has this many numbers for each atom."""
+        chosen = self.checked_method(method)
+        n, is_grown = draws.slots(self, chosen), method is None and chosen != FergusonKlass()
+        remedy = _why_so_many(chosen) if is_grown else None
+        key, shape = checked_call(self, key, shape, n * numbers, n, remedy)
+        law: Sampler = self._fit_for(method)
+        return law._draw_paths(draw, key, shape, chosen)
 
     @cached_property
+    def _default_method(self) -> Method:  # type: ignore[override]
+        if self._is_crowding_traced or self._is_plainly_safe():
+            return FergusonKlass()
+        return FergusonKlass(default_atoms(self._crowding()))
+
+    def _fit_for(self, method: Method | None) -> Self:
+        """The law to draw from. The default's shape cannot follow traced parameters."""
+        if method is not None or not self._is_crowding_traced:
+            return self
+        bare: Sampler = self._without_atoms
+        return self.with_parameters(*bare._nan_if_crowded())
+
+    @kernel()
+    def _nan_if_crowded(self) -> list[Array]:
+        """The parameters. The largest array takes the NaN, so that what paths share stays so."""
+        parameters = list(self.masked_parameters())
+        place = max(range(len(parameters)), key=lambda i: (parameters[i].size, i))
+        suffice = fewest_atoms_suffice(constant(self._crowding()))
+        parameters[place] = nan_unless(*align(suffice, parameters[place]))
+        return parameters
+
+    @property
     @abstractmethod
-    def _crowding(self) -> tuple[Any, Any, Any] | None:
-        """The arguments of `warn_if_truncated`, unless they are traced or plainly safe."""
+    def _is_crowding_traced(self) -> bool: ...
+
+    @abstractmethod
+    def _is_plainly_safe(self) -> bool: ...
+
+    @abstractmethod
+    def _crowding(self) -> Crowding:
+        """In NumPy, unless it is traced."""
 
     @property
     def _without_atoms(self) -> Self:

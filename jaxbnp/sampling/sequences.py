@@ -12,7 +12,7 @@ from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.refusal import refuse_gradient
 from jaxbnp.sampling.batching import over_paths
-from jaxbnp.sampling.draws import width, with_fixed_atoms
+from jaxbnp.sampling.draws import num_fixed, width, with_fixed_atoms
 from jaxbnp.sampling.law import Law
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
@@ -33,7 +33,9 @@ def partitions(law: Law, key: Array, shape: Shape, n: int) -> Array:
 
 
 @kernel(2, 3)
-def observations(law: Law, key: Array, shape: Shape, n: int) -> Any:
+def observations(law: Law, key: Array, shape: Shape, n: int) -> tuple[Any, Array]:
+    """And the number of new clusters in each sequence."""
+
     def of_clusters(labels: Array, atoms: Array) -> Array:
         index = labels.reshape(labels.shape + (1,) * (atoms.ndim - labels.ndim))
         drawn = jnp.take_along_axis(atoms, jnp.maximum(index, 0), labels.ndim - 1)
@@ -43,7 +45,8 @@ def observations(law: Law, key: Array, shape: Shape, n: int) -> Any:
 
     def place(labels: Array, stream: Stream, shape: Shape) -> Any:
         fresh = law.base_measure.sample(stream, shape, n)
-        return jax.tree.map(partial(of_clusters, labels), with_fixed_atoms(law, fresh, shape))
+        drawn = jax.tree.map(partial(of_clusters, labels), with_fixed_atoms(law, fresh, shape))
+        return drawn, labels.max(axis=-1, initial=num_fixed(law) - 1) + 1 - num_fixed(law)
 
     return over_paths(
         constant(law), partial(_draw_labels, n), key, shape, width(law, n), place=place

@@ -31,7 +31,7 @@ class BlockRunner:
 
     def __init__(
         self,
-        draw: Callable[[Any, Array], Array],
+        draw: Callable[[Any, Array], tuple[Array, Array | None]],
         law: Any,
         key: Array,
         devices: list[Any],
@@ -67,9 +67,9 @@ class BlockRunner:
             lax.axis_index("devices"),
             jax.random.wrap_key_data(words, impl=self._implementation),
         )
-        values = self._draw(law, jax.random.fold_in(key, numbers[own]))
+        values, records = self._draw(law, jax.random.fold_in(key, numbers[own]))
         moments = measure(values.astype(jax.dtypes.canonicalize_dtype(float)), counts[own])
-        return lax.all_gather((moments, values if self._keep_values else None), "devices")
+        return lax.all_gather((moments, values if self._keep_values else None, records), "devices")
 
     @cached_property
     def _program(self) -> Any:
@@ -94,11 +94,11 @@ class BlockRunner:
         padded = (np.resize(x, self._mesh.size).astype(np.uint32) for x in (numbers, counts))
         with with_settings(self._settings), on_the_host():
             gathered = self._program(*self._inputs, *padded)
-            moments, values = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), gathered)
+            moments, *kept = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), gathered)
         return [
             Block(
                 Moments.from_device(count, [field[i] for field in moments]),
-                values[i, :count] if self._keep_values else None,
+                *(None if rows is None else rows[i, :count] for rows in kept),
             )
             for i, count in enumerate(counts)
         ]

@@ -115,3 +115,5 @@ class Block(NamedTuple):
 
     moments: Moments
     values: np.ndarray | None
+    records: np.ndarray | None = None
+    """More of each path, which is kept and not summarised."""

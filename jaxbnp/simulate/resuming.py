@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -50,14 +51,14 @@ def _check_same_statistic(saved: RunFiles, blocks: int, redraw: Callable[[int], 
 
 
 def checked_blocks(
-    saved: RunFiles, blocks: int, with_values: bool, redraw: Callable[[int], Block]
+    saved: RunFiles, blocks: int, with_values: bool, recorded: Any, redraw: Callable[[int], Block]
 ) -> Iterator[Block]:
     """The saved blocks. Release 0.2.0 took no lock, so two runs may have mixed theirs."""
     if not blocks:
         return
     now = _check_same_statistic(saved, blocks, redraw)
     for number in range(blocks):
-        block = saved.read(number, with_values)
+        block = saved.read(number, with_values, recorded)
         before = block.moments
         if before.mean.shape != now.mean.shape or not _same_mean(before, now, 1e-4):
             raise ValueError(

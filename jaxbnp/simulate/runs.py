@@ -15,14 +15,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbnp._support.checks import as_count, check_key, checked_points
+from jaxbnp._support.checks import as_count, check_key, checked_points, require_function
 from jaxbnp._support.memory import check_fits_on_host
 from jaxbnp._support.progress import track
-from jaxbnp._xla.blocks import atoms_in_a_block
+from jaxbnp._support.warn import warn
+from jaxbnp._xla.blocks import atoms_in_a_block, vmap_in_blocks
 from jaxbnp._xla.settings import chosen_devices, uncommitted
 from jaxbnp.methods import Method
 from jaxbnp.sampling.draws import slots
-from jaxbnp.sampling.sampler import Sampler
+from jaxbnp.sampling.sampler import Sampler, default_that_fits
 from jaxbnp.simulate import devices, resuming, settings, storage
 from jaxbnp.simulate.moments import Block, Moments, Summary
 
@@ -42,6 +43,7 @@ class _Plan:
     method: Method | None
     block_size: Any
     directory: Directory | None
+    record: Statistic | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.law, Sampler):
@@ -51,15 +53,18 @@ class _Plan:
         self.paths = as_count("paths", self.paths)
         if self.x is None and self.statistic is None:
             raise TypeError("give a statistic of the measure, points x for its cdf, or both")
+        if self.statistic is not None:
+            require_function("statistic", self.statistic)
         numbers = 1
         if self.x is not None:
             self.x = np.asarray(checked_points(self.law.dtype, self.x))
             numbers = 4 * (self.x.size + 1)
         if self.x is None or self.method is not None:
-            self.method = self.law.method_for_drawing(self.method)
+            self.method = self.law.checked_method(self.method or default_that_fits(self.law))
             numbers += slots(self.law, self.method) * (1 + self.law.base_measure.atom.size)
+        _ = self.law.fixed_atoms  # Once they are traced, data that cannot be atoms raise no error.
         # One path's result, whose size bounds the block too. Faults show here, before any writing.
-        self.result = jax.eval_shape(partial(self._draw, 1), self.law, self.key)
+        self.result, self.recorded = jax.eval_shape(partial(self._draw, 1), self.law, self.key)
         if self.block_size is None and self.directory is not None:
             # The default depends on the kind of device, which need not be the one that began.
             self.block_size = storage.saved_block_size(Path(self.directory), self.paths)
@@ -68,18 +73,29 @@ class _Plan:
             self.block_size = max(atoms_in_a_block(self.law.dtype) // numbers, 1)
         self.block_size = min(as_count("block_size", self.block_size), self.paths)
 
-    def _draw(self, paths: int, law: Sampler, key: Array) -> Array:
+    def _draw(self, paths: int, law: Sampler, key: Array) -> tuple[Array, Array | None]:
         drawn: Any
         if self.x is None:
             drawn = law.sample(key, paths, method=self.method)
         else:
             drawn = law.sample_cdf(key, self.x, paths, method=self.method)
-        if self.statistic is None:
-            return drawn
-        result = drawn.map(self.statistic) if self.x is None else jax.vmap(self.statistic)(drawn)
-        if not isinstance(result, Array):
-            raise TypeError(f"statistic must return one array, got a {type(result).__name__}")
-        return jnp.asarray(result)
+
+        def applied(function: Statistic) -> Array:
+            result = drawn.map(function) if self.x is None else vmap_in_blocks(function, drawn)
+            if not isinstance(result, Array):
+                raise TypeError(f"statistic must return one array, got a {type(result).__name__}")
+            return jnp.asarray(result)
+
+        values = drawn if self.statistic is None else applied(self.statistic)
+        return values, None if self.record is None else applied(self.record)
+
+    def room_for(self, one: Any) -> np.ndarray:
+        """For every path's row of this type."""
+        check_fits_on_host(self.paths * one.size, one.dtype)
+        return np.empty((self.paths, *one.shape[1:]), one.dtype)
+
+    def rows_of(self, number: int) -> slice:
+        return slice(number * self.block_size, (number + 1) * self.block_size)
 
     def blocks(self, keep_values: bool, progress: bool) -> Generator[Block, None, None]:
         """Every block in order: read if it was saved, else drawn and saved."""
@@ -100,7 +116,10 @@ class _Plan:
                         claim.enter_context(saved.claimed())
                 done = saved.saved_blocks()
                 devices.agree_across_hosts(done)
-                yield from resuming.checked_blocks(saved, done, keep_values, redraw)
+                kept = resuming.checked_blocks(saved, done, keep_values, self.recorded, redraw)
+                for number, block in enumerate(kept):
+                    # A run that began with no records never saved these paths.
+                    yield redraw(number) if self.record and block.records is None else block
             numbers = range(done, math.ceil(self.paths / self.block_size))
             drawn = claim.enter_context(closing(runner.blocks(numbers)))
             for number in track(numbers, "Sampling", progress and leader):
@@ -113,6 +132,14 @@ class _Plan:
         x = None if self.x is None else self.x.tolist()
         sizes = {"paths": self.paths, "block_size": self.block_size, "keep_values": keep_values}
         return settings.describe(self.law, self.key, self.method, self.statistic, x=x, **sizes)
+
+
+def _tell_of_nan(found: np.ndarray) -> None:
+    if found.size and np.isnan(found.min()):
+        warn(
+            "the statistic is NaN for some paths. It runs under jit, where a path's sample or "
+            "expect gives NaN in place of an error; try those on process.sample(key, 100)"
+        )
 
 
 def values(
@@ -153,11 +180,11 @@ def values(
         (1000, 2)
     """
     plan = _Plan(process, key, paths, statistic, x, method, block_size, directory)
-    check_fits_on_host(plan.paths * plan.result.size, plan.result.dtype)
-    result = np.empty((plan.paths, *plan.result.shape[1:]), plan.result.dtype)
+    result = plan.room_for(plan.result)
     with closing(plan.blocks(True, progress)) as blocks:
         for number, drawn in enumerate(blocks):
-            result[number * plan.block_size : (number + 1) * plan.block_size] = drawn.values
+            result[plan.rows_of(number)] = drawn.values
+    _tell_of_nan(result)
     return result
 
 
@@ -207,4 +234,28 @@ def summarize(
     if plan.result.dtype.kind == "c":
         raise TypeError("statistic must be real to have moments; stack its two parts")
     with closing(plan.blocks(keep_values, progress)) as blocks:
-        return reduce(Moments.merge, (block.moments for block in blocks)).summary()
+        summary = reduce(Moments.merge, (block.moments for block in blocks)).summary()
+    _tell_of_nan(summary.minimum)
+    return summary
+
+
+def summarize_and_record(
+    process: Sampler,
+    key: Array,
+    paths: int,
+    record: Statistic,
+    *,
+    statistic: Statistic | None = None,
+    x: ArrayLike | None = None,
+    method: Method | None = None,
+    directory: Directory | None = None,
+    keep_values: bool = False,
+) -> tuple[Summary, np.ndarray]:
+    """The run that `summarize` makes, and `record` of each of its paths, which its blocks hold."""
+    plan = _Plan(process, key, paths, statistic, x, method, None, directory, record)
+    records, moments = plan.room_for(plan.recorded), []
+    with closing(plan.blocks(keep_values, True)) as blocks:
+        for number, block in enumerate(blocks):
+            records[plan.rows_of(number)] = block.records
+            moments.append(block.moments)
+    return reduce(Moments.merge, moments).summary(), records

@@ -3,6 +3,8 @@
 import dataclasses
 import json
 from collections.abc import Callable
+from itertools import chain
+from types import NoneType
 from typing import Any
 
 import jax
@@ -11,6 +13,15 @@ from jax import Array
 
 from jaxbnp.methods import Method
 from jaxbnp.processes.posterior import Posterior
+
+_ALWAYS_SAVED: dict[str, tuple[type, ...]] = {
+    **dict.fromkeys(("process", "base", "dtype", "method"), (str,)),
+    **dict.fromkeys(("seed", "paths", "block_size"), (int,)),
+    "statistic": (str, NoneType),
+    "x": (float, int, list, NoneType),
+    "keep_values": (bool,),
+}
+_DEEPEST = 70  # An array has at most 64 axes.
 
 
 def _name(function: Any) -> str:
@@ -64,6 +75,22 @@ def describe(
         **plain,
     }
     return json.loads(json.dumps(settings))
+
+
+def check_saved(settings: Any) -> None:
+    """Raise unless these have what every release has written."""
+    for name, kinds in _ALWAYS_SAVED.items():
+        value = settings[name]
+        if type(value) not in kinds or (name in ("paths", "block_size") and value < 1):
+            raise ValueError(f"its {name} is {value!s:.60}")
+    level = list(settings.values())
+    for _ in range(_DEEPEST):
+        nested = (
+            x.values() if isinstance(x, dict) else x for x in level if type(x) in (list, dict)
+        )
+        level = list(chain.from_iterable(nested))
+    if level:
+        raise ValueError(f"its settings are nested over {_DEEPEST} deep")
 
 
 def differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:

@@ -4,9 +4,7 @@ Every file is written whole or not at all, so whatever stops a run, the files pr
 """
 
 import json
-import math
 import os
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,12 +15,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbnp._support.archive import Refusal, require_honest_sizes, told_as_damage
 from jaxbnp._support.files import PARTIAL_SUFFIX, atomic_write
 from jaxbnp._support.locks import locked
 from jaxbnp._support.memory import check_fits_on_host
 from jaxbnp._version import __version__
 from jaxbnp.simulate.moments import Block, Moments, Summary
-from jaxbnp.simulate.settings import differences
+from jaxbnp.simulate.settings import check_saved, differences
 
 FORMAT_VERSION = 1
 _MANIFEST = "run.json"
@@ -39,31 +38,53 @@ class RunFiles:
     def _path(self, number: int) -> Path:
         return self.directory / f"block-{number:08d}.npz"
 
+    @property
+    def all_blocks(self) -> int:
+        return -(-self.settings["paths"] // self.settings["block_size"])
+
     def saved_blocks(self) -> int:
         count = 0
-        while self._path(count).exists():
+        while count < self.all_blocks and self._path(count).exists():
             count += 1
         return count
 
     def blocks(self, with_values: bool) -> Iterator[Block]:
         if not (count := self.saved_blocks()):
             raise ValueError(f"the run in {self.directory} has not finished a block yet")
-        return (self.read(number, with_values) for number in range(count))
+        shape = self.read(0, False).moments.mean.shape
+        for number in range(count):
+            if (block := self.read(number, with_values)).moments.mean.shape != shape:
+                raise ValueError(f"{self._path(number)} holds another statistic than block 0")
+            yield block
 
     @contextmanager
     def _open(self, number: int) -> Iterator[Any]:
-        try:
-            with self._path(number).open("rb") as file, np.load(file) as arrays:
+        path, remedy = self._path(number), "; delete it and resume the run"
+        damage = told_as_damage(path, "block of this run", remedy)
+        with path.open("rb") as file, damage:
+            require_honest_sizes(file)
+            with np.lib.npyio.NpzFile(file) as arrays:
                 yield arrays
-        except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
-            raise ValueError(
-                f"{self._path(number)} is damaged ({error}); delete it and resume the run"
-            ) from None
 
-    def read(self, number: int, with_values: bool) -> Block:
+    def read(self, number: int, with_values: bool, recorded: Any = None) -> Block:
+        """With its records if it has any, and `recorded` gives the type of one."""
+        size = self.settings["block_size"]
+        paths = min(size, self.settings["paths"] - number * size)
         with self._open(number) as arrays:
-            moments = Moments(*(arrays[name] for name in Moments._fields))
-            return Block(moments, _unpack(arrays) if with_values else None)
+            moments = Moments(
+                *(arrays[name].astype(float, casting="safe") for name in Moments._fields)
+            )
+            if moments.paths.shape or moments.paths != paths:
+                raise ValueError(f"it claims {moments.paths} paths, for {paths}")
+            values = _unpack(arrays) if with_values else None
+            records = None if recorded is None else arrays.get("records")
+            shapes = [(field, moments.mean.shape) for field in moments[1:]]
+            shapes += [(values, (paths, *moments.mean.shape))] * with_values
+            shapes += [] if records is None else [(records, (paths, *recorded.shape[1:]))]
+            for array, shape in shapes:
+                if array.shape != shape:
+                    raise ValueError(f"an array has the shape {array.shape}, for {shape}")
+            return Block(moments, values, records)
 
     def release(self, number: int) -> str:
         """The version of jaxbnp that drew a block. The first did not record itself."""
@@ -72,6 +93,7 @@ class RunFiles:
 
     def write(self, number: int, block: Block) -> None:
         values = {} if block.values is None else _pack(block.values)
+        values |= {} if block.records is None else {"records": block.records}
         with atomic_write(self._path(number)) as file:
             np.savez(file, release=__version__, **block.moments._asdict(), **values)
 
@@ -87,12 +109,15 @@ class RunFiles:
                 )
         elif names - _OF_THE_SYSTEM - {path.name for path in _leftovers(directory)}:
             raise ValueError(
-                f"directory must be new, empty or hold a run, but {directory} has other files"
+                f"directory must be new, empty or hold a run, but {directory} has other files "
+                f"and no {_MANIFEST}"
             )
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
         """Be the directory's only writer, and clear what a killed run left half-written."""
+        if self.directory.is_file():
+            raise NotADirectoryError(f"{self.directory} is a file, and a run needs a directory")
         self.directory.mkdir(parents=True, exist_ok=True)
         busy = f"another run is using {self.directory}; wait for it, or name another directory"
         manifest = self.directory / _MANIFEST
@@ -147,9 +172,7 @@ class SavedRun:
     @property
     def complete(self) -> bool:
         """Whether every block has been saved."""
-        return self._files.saved_blocks() == math.ceil(
-            self.settings["paths"] / self.settings["block_size"]
-        )
+        return self._files.saved_blocks() == self._files.all_blocks
 
     def summary(self) -> Summary:
         """Summarise the statistic.
@@ -214,11 +237,10 @@ def load(directory: str | os.PathLike[str]) -> SavedRun:
             f"{directory} is a file; load opens a run's directory, and numpy.load an .npz"
         )
     path = Path(directory) / _MANIFEST
-    try:
-        manifest = json.loads(path.read_bytes())
-        version, settings = int(manifest["format_version"]), dict(manifest["settings"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{path} is not the record of a jaxbnp run ({error!r})") from None
-    if version > FORMAT_VERSION:
-        raise ValueError(f"{path} has format version {version}; upgrade jaxbnp to read it")
+    text = path.read_bytes()
+    with told_as_damage(path, "record of a jaxbnp run"):
+        manifest = json.loads(text)
+        if (version := manifest["format_version"]) > FORMAT_VERSION:
+            raise Refusal(f"{path} has format version {version}; upgrade jaxbnp to read it")
+        check_saved(settings := manifest["settings"])
     return SavedRun(Path(directory), settings)

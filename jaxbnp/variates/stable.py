@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbnp._support.checks import Shape
-from jaxbnp._support.floats import epsilon, is_double
+from jaxbnp._support.floats import epsilon, is_double, surely_concentrated
 from jaxbnp._support.polynomial import multiply_add
 from jaxbnp._xla.exps import exp, expm1
 from jaxbnp._xla.fusion import materialize
@@ -127,6 +127,7 @@ def draw_log_tilted_stable(stream: Stream, alpha: Array, log_mass: Array, shape:
     log_t = log_mass - log(alpha)
     # Below this the tilt is lost in rounding, and X only scales, as t^(1/α).
     below = jnp.minimum(log_t - 2 * math.log(epsilon(alpha)), 0)
-    drawn = rejection_sample(Proposal(4, _propose, 2**9), stream, shape, alpha, exp(log_t - below))
+    t = jnp.minimum(exp(log_t - below), surely_concentrated(alpha))
+    drawn = rejection_sample(Proposal(4, _propose, 2**9), stream, shape, alpha, t)
     log_x = log_mass + drawn + below * ((1 - alpha) / alpha)
     return refuse_gradient(log_x, (alpha, log_mass), _NO_GRADIENT)

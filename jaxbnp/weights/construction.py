@@ -7,9 +7,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 from jax import Array
 
 from jaxbnp._support.checks import Domain
-from jaxbnp.measure import RandomMeasure, Weights
+from jaxbnp.base import Base
+from jaxbnp.measure import Weights
 from jaxbnp.measure.cdf import cdf_of_rows
-from jaxbnp.measure.random_measure import as_paths
+from jaxbnp.measure.random_measure import as_paths, placed
 from jaxbnp.methods import Method
 from jaxbnp.weights.noise import KeyNoise, Noise
 
@@ -50,7 +51,7 @@ class Construction(ABC):
         """
         weights = self.draw(noise)
         atoms = noise.stream.uniform(weights.log_weights.shape)
-        return cdf_of_rows(as_paths(RandomMeasure.from_weights(weights, atoms)), levels, levels)
+        return cdf_of_rows(as_paths(placed(weights, atoms, Base.wrap(None))), levels, levels)
 
     def require_smooth(self) -> None:
         """Raise ValueError if the weights jump as the noise moves."""

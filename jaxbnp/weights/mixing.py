@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbnp._support.checks import nan_unless
-from jaxbnp._support.floats import epsilon
+from jaxbnp._support.floats import epsilon, surely_concentrated
+from jaxbnp._support.shapes import align
 from jaxbnp._xla.derivative import with_derivative
 from jaxbnp._xla.logs import log
 from jaxbnp.special.elementary import softplus
@@ -35,6 +36,7 @@ def _rough_at_zero(discount: Array) -> Array:
 def stick_and_mass(noise: Noise, discount: Array, concentration: Array) -> tuple[Array, ...]:
     """The logs of the stick, of what it leaves, and of the mass; each a column."""
     alpha = off_zero(_rough_at_zero(discount))
+    alpha = jnp.maximum(*align(alpha, concentration / surely_concentrated(alpha)))
     shapes = jnp.broadcast_arrays(
         1 - discount, concentration + discount, (concentration + discount) / alpha
     )

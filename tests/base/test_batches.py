@@ -74,8 +74,7 @@ def test_selecting_and_mapping_paths_keeps_their_bases(key):
     np.testing.assert_allclose(paths[np.array([2, 0])].cdf(x), whole[np.array([2, 0])])
     np.testing.assert_allclose(paths.map(lambda path: path.cdf(x)), whole)
     np.testing.assert_allclose(paths[1].expect(jnp.square), paths.expect(jnp.square)[1])
-    with pytest.warns(bnp.TruncationWarning):
-        np.testing.assert_allclose(paths[2].sample(key, 50), 200, atol=6)
+    np.testing.assert_allclose(jax.vmap(paths[2].sample)(jax.random.split(key, 50)), 200, atol=6)
     np.testing.assert_allclose(jax.vmap(draw)(np.ones(2))[1, 2].cdf(x), whole[2])
 
 

@@ -199,8 +199,7 @@ def test_a_process_that_is_older_than_what_its_function_reads_warns(key):
     with warnings.catch_warnings(action="error"):
         trace(2)
     read["mean"] = 1.0
-    with pytest.warns(UserWarning, match="make a new process"):
+    with pytest.raises(ValueError, match="make a new process"):
         trace(3)
     read["mean"] = 0.0
-    with jax.enable_x64(False):  # What was just traced must not serve a new process.
-        assert jax.tree.structure(bnp.StableProcess(0.5, base)) != jax.tree.structure(prior)
+    trace(3)

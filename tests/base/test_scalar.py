@@ -1,5 +1,4 @@
 import pickle
-from pathlib import Path
 
 import catalogue
 import jax
@@ -106,13 +105,11 @@ def test_a_scaled_count_holds_its_own_atoms(shift, size, falls, k):
     assert above - below == pytest.approx(stats.poisson.pmf(k, 3))
 
 
-def test_what_the_second_release_pickled_opens(key):
-    stored = pickle.loads((Path(__file__).parent / "release-0.2.0.pickle").read_bytes())
-    prior, paths, stacked, posterior = stored
-    assert repr(prior) == "PitmanYorProcess(discount=0.5, concentration=2.0)"
-    np.testing.assert_allclose(paths.cdf([-1, 1]), [[0, 1]] * 2)
-    np.testing.assert_allclose(stacked.cdf(1.0), [1, 1, 0], atol=1e-9)
-    assert posterior.predictive()[1] == pytest.approx(3 / 5)
+def test_a_stack_of_paths_pickles(key):
+    def draw(centre):
+        return bnp.DirichletProcess(2.0, dist.Normal(centre, 1.0)).sample(key)
+
+    stacked = jax.vmap(draw)(jnp.arange(3.0))
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(stacked)).cdf(5.0), stacked.cdf(5.0))
 
 

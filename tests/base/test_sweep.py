@@ -84,6 +84,4 @@ def test_the_catalogue_has_every_export():
         if isinstance(kind := getattr(module, name), type) and issubclass(kind, module.Distribution)
         if name not in catalogue.NOT_SCALAR and f"{prefix}.{name}" not in covered
     ]
-    if 0 < len(missing) < 10:
-        pytest.skip(f"newer releases export {missing}, which the catalogue should take in")
-    assert not missing
+    assert not missing, "the catalogue should take these in"

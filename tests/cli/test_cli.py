@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -12,7 +13,9 @@ from scipy import stats
 
 import jaxbnp as bnp
 from jaxbnp import cli
-from jaxbnp.paper import samplers
+from jaxbnp.paper import samplers, verdict
+from jaxbnp.simulate import devices, runs
+from jaxbnp.simulate.devices import BlockRunner
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -22,6 +25,7 @@ STICKS = "sample dirichlet --concentration 5 --method stick-breaking --n 4 --clo
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
 
     def run(line):
         monkeypatch.setattr(sys, "argv", ["jaxbnp", *line.split()])
@@ -76,6 +80,52 @@ def test_an_interrupted_run_says_how_to_resume(command, monkeypatch):
     monkeypatch.setattr(bnp.simulate, "summarize", interrupt)
     status, _, err = command("sample stable --run-dir run")
     assert (status, err) == (130, "Stopped. The same command resumes the run in run.\n")
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("method", ["--n 5", "--method exact"])
+def test_a_run_with_a_file_saves_each_block_and_draws_it_once(command, monkeypatch, method):
+    drawn, real, stop = [], BlockRunner._round, [3]
+
+    def counted(runner, numbers):
+        if numbers[0] in stop:
+            raise KeyboardInterrupt
+        drawn.extend(numbers)
+        return real(runner, numbers)
+
+    monkeypatch.setattr(BlockRunner, "_round", counted)
+    monkeypatch.setattr(devices, "cores", lambda: 1)
+    monkeypatch.setattr(runs, "atoms_in_a_block", lambda _: 200)
+    line = f"sample dirichlet {method} --x 0.5 --paths 130"
+    assert command(f"{line} --run-dir run --out resumed.npz")[0] == 130
+    assert drawn == [0, 1, 2]
+    assert bnp.simulate.load("run").summary().count > 0
+    stop.clear()
+    report = command(f"{line} --run-dir run --out resumed.npz")[1]
+    # The first block is drawn again, to check that the statistic is the same.
+    assert drawn[3:] == [0, *range(3, len(drawn) - 1)]
+    # A run that began with no file has saved no paths.
+    assert report.startswith(command(f"{line} --run-dir plain")[1])
+    command(f"{line} --run-dir plain --out later.npz")
+    drawn.clear()
+    command(f"{line} --out whole.npz")
+    assert drawn == sorted(set(drawn))
+    for name in "resumed", "later":
+        np.testing.assert_equal(dict(np.load(f"{name}.npz")), dict(np.load("whole.npz")))
+
+
+def test_the_default_has_enough_atoms(command):
+    status, out, err = command("sample dirichlet --concentration 5000 --paths 2")
+    assert (status, err) == (0, "")
+    assert "in theory: 0.990" in out
+
+
+@pytest.mark.parametrize(("published", "word"), [(0.02, "Agrees"), (0.3, "Differs")])
+def test_the_verdict_on_table_3_follows_its_figures(published, word):
+    own = {"": 0.021, " se": 0.002, " published": published, " by the paper's formula": 0.3}
+    row = {f"{x}: sd error{end}": own[end] for x in ("Algorithm C", "sticks") for end in own}
+    said = verdict._of_deviations([row])
+    assert (said.split(":")[0], "leaves H(1 - H) out" in said) == (word, word == "Differs")
 
 
 def test_nothing_is_overwritten_unasked_or_left_half_written(command, tmp_path, monkeypatch):

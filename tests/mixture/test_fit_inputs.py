@@ -153,7 +153,7 @@ def test_a_new_fit_sees_what_its_likelihood_reads_now():
     np.testing.assert_allclose(family.model(data).log_likelihoods(np.zeros(1), data), 3 * first)
     on_other_data = family.model(reading.read([5.0, 6.0])).family
     assert on_other_data.log_likelihood == family.model(data).family.log_likelihood
-    with pytest.warns(UserWarning, match="fit again"):
+    with pytest.raises(ValueError, match="fit again"):
         old.log_likelihoods(np.zeros(500), data)
     read["scale"] = 1.0
     np.testing.assert_allclose(family.model(data).log_likelihoods(np.zeros(500), data)[:1], first)

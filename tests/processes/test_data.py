@@ -53,9 +53,35 @@ def test_any_integers_are_counted_exactly(numbers):
     assert found == Counter(numbers + numbers[:1])
 
 
-def test_values_that_merely_round_together_stay_apart_with_a_warning(key):
-    with pytest.warns(UserWarning, match="stay separate clusters"):
-        posterior = bnp.DirichletProcess(1.0).condition([0.1, 0.1 + 1e-12, 0.9])
+@pytest.mark.parametrize("data", [[170.0, 165.0, 180.0], [0.5, -0.01], [0, 1, 2]])
+def test_the_default_base_refuses_data_outside_it(key, data):
+    posterior = bnp.DirichletProcess(10.0).condition(data)
+    for call in (
+        lambda: posterior.sample(key),
+        lambda: posterior.sample_cdf(key, 0.5),
+        lambda: posterior.sample_observations(key, 3),
+        lambda: bnp.simulate.values(posterior, key, 3, x=0.5),
+    ):
+        with pytest.raises(ValueError, match=r"uniform on \[0, 1\].* pass a base"):
+            call()
+
+    @jax.jit
+    def traced(posterior):
+        weights = posterior.sample_weights(key, method=STICKS).weights
+        return posterior.sample_cdf(key, 0.5), weights, posterior.predictive()[1]
+
+    cdf, weights, new = traced(posterior)
+    assert (np.isnan(cdf), np.isfinite(weights).all()) == (True, True)
+    assert new == posterior.predictive()[1] == pytest.approx(10 / (10 + len(data)))
+
+
+def test_the_default_base_takes_its_own_ends_and_any_padding(key):
+    posterior = bnp.DirichletProcess(1.0).posterior([0.0, 1.0, 7.0], [2, 1, 0])
+    assert 0 < posterior.sample_cdf(key, 0.5) < 1
+
+
+def test_values_that_merely_round_together_stay_apart(key):
+    posterior = bnp.DirichletProcess(1.0).condition([0.1, 0.1 + 1e-12, 0.9])
     assert np.unique(posterior.values).size == 3
     np.testing.assert_allclose(posterior.sample(key, method=STICKS).atoms[:3], [0.1, 0.1, 0.9])
 

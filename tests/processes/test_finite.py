@@ -173,14 +173,13 @@ def test_a_posterior_with_no_data_is_the_prior(key):
 
 
 @pytest.mark.slow
-def test_a_path_with_too_little_room_warns_and_keeps_the_rest(key, dtype):
-    prior = bnp.FiniteProcess(1e5)
-    with pytest.warns(bnp.TruncationWarning, match=r"loses 83\.\d%"):
-        drawn = prior.sample_weights(key, 200)
+def test_a_path_with_too_little_room_keeps_the_rest(key, dtype):
+    prior, method = bnp.FiniteProcess(1e5), bnp.FergusonKlass(1000)
+    drawn = prior.sample_weights(key, 200, method=method)
     # The top hundredth of exponential jumps holds (1 + log 100) / 100 of their sum.
     assert_mean(drawn.residual, 1 - (1 + np.log(100)) / 100, rejects=0.001)
-    assert prior.variance_ratio() == pytest.approx(stats.gamma.sf(np.log(100), 3), rel=1e-3)
-    assert jax.jit(lambda p: p.variance_ratio())(prior) == pytest.approx(0.1621, abs=1e-3)
+    assert prior.variance_ratio(method) == pytest.approx(stats.gamma.sf(np.log(100), 3), rel=1e-3)
+    assert jax.jit(lambda p: p.variance_ratio(method))(prior) == pytest.approx(0.1621, abs=1e-3)
 
 
 @pytest.mark.slow

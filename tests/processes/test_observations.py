@@ -14,8 +14,8 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [bnp.PitmanYorProcess, bnp.NormalizedGeneralizedGammaProcess])
 def test_a_posteriors_observations_continue_the_partition(key, kind, dtype):
-    prior, data = kind(0.4, 0.8), [7.0, 7.0, 3.0]
-    drawn = prior.posterior([3.0, 5.0, 7.0], [1, 0, 2]).sample_observations(key, 3, 100_000)
+    prior, data = kind(0.4, 0.8), [0.75, 0.75, 0.25]
+    drawn = prior.posterior([0.25, 0.5, 0.75], [1, 0, 2]).sample_observations(key, 3, 100_000)
     partitions = [p for p in oracles.set_partitions(6) if p[:3] == (0, 0, 1)]
     index = {p: i for i, p in enumerate(partitions)}
     found = [index[oracles.in_order_of_appearance(data + row)] for row in drawn.tolist()]

@@ -70,6 +70,12 @@ def test_a_statistic_of_the_measure(dtype):
     assert_mean(values**2, 1 / 3, 0.11)
 
 
+@pytest.mark.parametrize("function", [simulate.summarize, simulate.values])
+def test_a_statistic_that_is_ever_nan_gets_a_word(function):
+    with pytest.warns(UserWarning, match="NaN for some paths"):
+        run(function, statistic=lambda cdf: jax.numpy.sqrt(cdf - 0.01))
+
+
 def test_a_complex_statistic_has_no_moments():
     with pytest.raises(TypeError, match="statistic must be real"):
         run(statistic=lambda cdf: 1j * cdf)
@@ -139,7 +145,7 @@ def test_other_settings_are_refused_by_name(tmp_path):
     with pytest.raises(ValueError, match="the statistic"):
         run(directory=tmp_path, statistic=lambda cdf: cdf[1])
     (tmp_path / "block-00000002.npz").write_bytes(b"PK\x03\x04")
-    with pytest.raises(ValueError, match=r"block-00000002\.npz is damaged"):
+    with pytest.raises(ValueError, match=r"block-00000002\.npz .* delete it and resume"):
         simulate.load(tmp_path).summary()
 
 

@@ -66,3 +66,15 @@ def test_one_weight_over_a_batch_with_invalid_members(key, case):
     check_invariants(drawn[:, :4], method, np.float32)
     assert np.isnan(drawn[:, 4:].log_weights).all()
     assert np.isnan(drawn[:, 4:].log_residual).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("discount", [0.0, 1e-20, 0.5])
+def test_the_largest_concentrations_give_the_base(key, dtype, discount):
+    concentrations = np.finfo(dtype).max ** np.array([0.6, 0.7, 0.9, 0.99], dtype)
+    for kind in bnp.PitmanYorProcess, bnp.NormalizedGeneralizedGammaProcess:
+        prior = kind(dtype(discount), concentrations)
+        np.testing.assert_allclose(prior.sample_cdf(key, 0.3), 0.3, rtol=1e-4)
+        drawn = prior.sample_weights(key, method=bnp.FergusonKlass(5))
+        np.testing.assert_allclose(drawn.residual, 1, rtol=1e-4)
+        assert np.isfinite(drawn.log_weights).all()

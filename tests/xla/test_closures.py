@@ -56,8 +56,8 @@ def test_another_setting_or_thread_is_no_change_of_value(key, setting):
     before = stamp()
     with setting():
         within = stamp()
-        before.warn_if_outdated("it has changed")
+        before.require_current("it has changed")
         with ThreadPoolExecutor(1) as pool:
-            pool.submit(within.warn_if_outdated, "it has changed").result()
-    within.warn_if_outdated("it has changed")
+            pool.submit(within.require_current, "it has changed").result()
+    within.require_current("it has changed")
     assert before == stamp()

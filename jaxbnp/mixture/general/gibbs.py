@@ -159,7 +159,7 @@ class _Versioned:
     stamp: Stamp
 
     def __call__(self, *arguments: Any) -> Any:
-        self.stamp.warn_if_outdated(_OUTDATED)
+        self.stamp.require_current(_OUTDATED)
         return self.function(*arguments)
 
 
