@@ -27,10 +27,10 @@ def test_seating_in_parallel_follows_the_eppf(key, kind, dtype):
         for discount in (0.0, 0.4):
             drawn = (
                 kind(discount, 0.8)
-                .posterior([7.0, 3.0], counts)
+                .posterior([0.75, 0.25], counts)
                 .sample_observations(key, 4, 50_000)
             )
-            rows = ([7.0, 7.0, 3.0][: len(start)] + row for row in drawn.tolist())
+            rows = ([0.75, 0.75, 0.25][: len(start)] + row for row in drawn.tolist())
             found = [index[oracles.in_order_of_appearance(row)] for row in rows]
             assert fits_pmf(found, np.exp(kind(discount, 0.8).log_eppf(sizes)))
             assert not fits_pmf(found, np.exp(kind(discount + 0.04, 0.8).log_eppf(sizes)))

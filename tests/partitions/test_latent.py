@@ -42,10 +42,10 @@ def test_the_latent_variable_has_its_density_however_sharp_that_is(key, dtype):
 
 @pytest.mark.slow
 def test_a_posterior_with_a_great_mass_and_much_data_still_draws_new_values(key, dtype):
-    posterior = bnp.NormalizedGeneralizedGammaProcess(0.5, 1e6).posterior([-2, -1], [1e9, 1e9])
+    posterior = bnp.NormalizedGeneralizedGammaProcess(0.5, 1e6).posterior([0, 1e-30], [1e9, 1e9])
     new = posterior.predictive()[1]
-    assert_mean(posterior.sample_observations(key, 4, 50_000).ravel() > 0, new, 0.3)
-    np.testing.assert_allclose(1 - posterior.sample_cdf(key, 0, 100), new, rtol=0.005)
+    assert_mean(posterior.sample_observations(key, 4, 50_000).ravel() > 1e-20, new, 0.3)
+    np.testing.assert_allclose(1 - posterior.sample_cdf(key, 1e-20, 100), new, rtol=0.005)
 
 
 def test_predictives_stay_finite_when_rounding_exceeds_the_log_densitys_range():
