@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial, register_static
 
@@ -49,6 +50,11 @@ class Uniform:
 
     def log_prob(self, x: Array) -> Array:
         return jnp.where((x >= 0) & (x <= 1), jnp.zeros_like(x), -jnp.inf)
+
+
+def is_off_the_default_base(values: Any) -> Any:
+    real = values.astype(np.result_type(values.dtype, np.int8))  # Booleans count as numbers.
+    return (real < 0) | (real > 1)
 
 
 class _UniformMarginal(Continuous):

@@ -17,7 +17,7 @@ from jaxbnp.cli import options, saving
 from jaxbnp.cli.options import Force, Seed
 from jaxbnp.cli.output import check_writable, distinct_digits, say, show_table
 from jaxbnp.measure import RandomMeasure
-from jaxbnp.methods import Method
+from jaxbnp.methods import FergusonKlass, Method
 from jaxbnp.processes.process import Process
 from jaxbnp.simulate.settings import describe
 
@@ -144,8 +144,8 @@ def _report(
     show_table(title, ["x", "mean of the cdf", "true mean", "variance", "true variance"], rows)
     ratio = 1.0 if method is None else float(prior.variance_ratio(method))
     say(f"Variance over the true variance, in theory: {ratio:.4f}")
-    # The default's count of atoms comes from an approximation, which this leaves room for.
-    if abs(ratio - 1) > 0.0105:
+    has_enough = isinstance(method, FergusonKlass) and method.n >= prior.checked_method(None).n
+    if abs(ratio - 1) > 0.01 and not has_enough:
         remedy = "--method exact, or --method ferguson-klass with no --n"
         warn(f"this method's variance is {abs(ratio - 1):.1%} off; use {remedy}", TruncationWarning)
     if summary.mean.size > points.size and summary.mean[-1] > 0:

@@ -33,6 +33,7 @@ from jaxbnp._xla.pytrees import pytree
 from jaxbnp._xla.room import with_room
 from jaxbnp.base import Base, selection
 from jaxbnp.base.members import member_numbers
+from jaxbnp.base.plain import is_off_the_default_base
 from jaxbnp.measure import cdf, choosing, expectation
 from jaxbnp.measure.missed_ties import misses_ties
 from jaxbnp.measure.paths import Paths
@@ -235,7 +236,7 @@ def _residual_on_the_default_base(weights: Weights, atoms: Any) -> Array:
     xp: Any = jnp if is_traced(weights, atoms) else np
     logs, rest, atoms = map(xp.asarray, (weights.log_weights, weights.log_residual, atoms))
     matters = (rest[..., None] > math.log(_NEGLIGIBLE)) & (logs > -np.inf)
-    is_outside = matters & ((atoms < 0) | (atoms > 1))
+    is_outside = matters & is_off_the_default_base(atoms)
     if xp is jnp:
         return nan_unless(~is_outside.any(axis=-1), rest)
     if is_outside.any():

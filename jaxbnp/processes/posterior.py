@@ -20,6 +20,7 @@ from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.settings import beside
 from jaxbnp._xla.sums import sum_by_cell
 from jaxbnp.base import Base
+from jaxbnp.base.plain import is_off_the_default_base
 from jaxbnp.measure import RandomMeasure, Weights
 from jaxbnp.methods import Method
 from jaxbnp.partitions.counts import as_counts
@@ -178,8 +179,9 @@ class Posterior(Sampler):
             The chance of 0 … m new values, shaped `batch_shape + (m + 1,)`.
         """
         m, counts = as_count("m", m, minimum=0), self.counts
-        prior, bare = self.prior, self._without_atoms
-        prior = prior.with_parameters(*bare.masked_parameters()) if is_traced(self) else prior
+        prior = self.prior
+        if is_traced(self):
+            prior = prior.with_parameters(*self._without_atoms.masked_parameters())
         self._require_single()
         n, k = _totals(counts) if is_traced(counts) else _totals_on_host(counts)
         return counting.new_clusters_pmf(prior, n, k, m)
@@ -210,7 +212,7 @@ class Posterior(Sampler):
         if not self.base_measure.is_default or is_traced(self.values, self.counts):
             return None
         values = np.asarray(self.values)
-        outside = values[_is_off_the_default_base(values, np.asarray(self.counts))]
+        outside = values[is_off_the_default_base(values) & (np.asarray(self.counts) > 0)]
         remedy = f"pass a base that covers them to {type(self.prior).__name__}"
         return (
             f"the default base is uniform on [0, 1], and they hold {outside[0]!s}; {remedy}"
@@ -281,7 +283,7 @@ class Posterior(Sampler):
         if self.base_measure.has_atoms:
             valid &= self.prior.discount == 0
         if self.base_measure.is_default and not self._why_not_atoms:
-            valid &= ~_is_off_the_default_base(self.values, self.counts).any()
+            valid &= ~jnp.any(is_off_the_default_base(self.values) & (self.counts > 0))
         return tuple(nan_unless(*align(valid, p)) for p in self.prior.masked_parameters())
 
     def with_parameters(self, *parameters: Array) -> Self:
@@ -324,11 +326,6 @@ class _Conditioned(Construction):
         log_weights = jnp.concatenate([shares[:, :-1], shares[:, -1:] + unseen.log_weights], 1)
         log_residual = shares[:, -1] + unseen.log_residual
         return replace(unseen, log_weights=log_weights, log_residual=log_residual)
-
-
-def _is_off_the_default_base(values: Any, counts: Any) -> Any:
-    real = values.astype(np.result_type(values.dtype, np.int8))
-    return (counts > 0) & ((real < 0) | (real > 1))
 
 
 def _totals(counts: Array) -> tuple[Array, Array]:

@@ -42,9 +42,8 @@ def require_apart(values: Any, dtype: np.dtype) -> None:
     """Of a posterior's own values, which stay on the host in full if rounding would merge some."""
     if isinstance(values, np.ndarray) and values.ndim == 1:
         distinct = np.unique(values)
-        if (lost := distinct.size - np.unique(distinct.astype(dtype)).size) > _TOLERANCE * len(
-            values
-        ):
+        lost = distinct.size - np.unique(distinct.astype(dtype)).size
+        if lost > _TOLERANCE * len(values):
             raise ValueError(f"{lost:,} of the seen values would round to others; {USE_64_BITS}")
 
 

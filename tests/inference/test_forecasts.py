@@ -86,8 +86,8 @@ def test_forecasts_cover_under_the_process_and_are_little_wider(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", list(communities.SHARES)[3:7])
-def test_forecasts_and_totals_cover_where_no_process_fits(name):
+@pytest.mark.parametrize("name", ["Dirichlet(1)", *list(communities.SHARES)[3:7]])
+def test_forecasts_and_totals_cover_among_500_species(name):
     surveys = list(communities.of_shares(name, 16))
     for kind in bnp.PitmanYorProcess, bnp.FiniteProcess:
         ours = [forecasters(kind, survey.counts)[0] for survey in surveys]

@@ -199,7 +199,7 @@ class Run:
             return _start(kernel, keys[1], self.prior, labels, capacity)
 
     def _resumed(self, kernel: Kernel, key: Array, number: int, ends: Ends) -> Chain:
-        last = ends.states.only(np.arange(self.chains) == number)
+        last: Any = self._kept[number].last
         capacity = self._room_for(ends.states.num_clusters.max())
         parameters, base = jax.tree.map(lambda leaf: leaf[0], (last.parameters, last.bases))
         prior = self.prior.with_parameters(*(parameters[name] for name in self.prior.domains))

@@ -13,6 +13,13 @@ Traces = dict[str, np.ndarray]
 _KEPT_BYTES, FEWEST_KEPT = 2**28, 40
 
 
+def _are_too_many(states: tuple[Draws, ...], chains: int) -> bool:
+    """If every chain kept as many."""
+    count = chains * sum(len(own.numbers) for own in states)
+    needed = chains * sum(leaf.nbytes for leaf in jax.tree.leaves(states))
+    return needed > _KEPT_BYTES and count >= 2 * max(FEWEST_KEPT, chains)
+
+
 class Kept(NamedTuple):
     """Of one chain. It is replaced whole, so that an interrupt finds it consistent."""
 
@@ -43,11 +50,7 @@ class Kept(NamedTuple):
         """With further steps. The stride doubles, so that all the states keep one weight."""
         last = states.only(states.numbers == states.numbers[-1])
         parts, stride = (*self.states, states.only(states.numbers % self.stride == 0)), self.stride
-        while chains * sum(
-            leaf.nbytes for leaf in jax.tree.leaves(parts)
-        ) > _KEPT_BYTES and chains * sum(len(own.numbers) for own in parts) >= max(
-            2 * FEWEST_KEPT, 2 * chains
-        ):
+        while _are_too_many(parts, chains):
             stride *= 2
             parts = (Draws.joined([own.only(own.numbers % stride == 0) for own in parts]),)
         return Kept((*self.traces, traces), parts, stride, last)
