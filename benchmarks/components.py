@@ -19,7 +19,8 @@ from scipy.spatial.distance import pdist
 
 import jaxbnp as bnp
 from benchmarks.common import markdown_table, median_and_range, paired_ratios, run_parts
-from jaxbnp.mixture.fitting import chains
+from jaxbnp.mixture.chains import run
+from jaxbnp.mixture.search import Proposal
 
 KEY, GAP = jax.random.key(0), 8.0
 TABLES = {300: 20, 3000: 10, 30_000: 5}
@@ -57,11 +58,11 @@ def starts(_):
     """Three groups in one column, from one cluster and from fifty slices."""
 
     def chance_of_three(rows, slices):
-        def first_labels(_, coordinates, __):
-            return np.int32(coordinates[:, 0].argsort().argsort() * slices // rows)
+        def proposals(coordinates):
+            return [Proposal(np.int32(coordinates[:, 0].argsort().argsort() * slices // rows))]
 
         sizes = {"chains": 4, "warmup": 2000, "draws": 6000, "progress": False}
-        with mock.patch.object(chains, "first_labels", first_labels):
+        with mock.patch.object(run, "proposals", proposals):
             key, x = jax.random.key(slices), simulated(rows, 1, 3)
             result = bnp.mixture.fit(key, x, bnp.FiniteProcess, **sizes)
         is_three = 1.0 * (result.traces["num_components"] == 3)

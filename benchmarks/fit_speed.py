@@ -17,7 +17,7 @@ import numpy as np
 import jaxbnp as bnp
 from benchmarks.common import markdown_table, median_and_range
 from benchmarks.tables import simulated
-from jaxbnp.mixture.fitting.diagnostics import diagnose
+from jaxbnp.mixture.results.diagnostics import diagnose
 
 CHAINS, ROUNDS = 4, 3
 

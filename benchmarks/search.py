@@ -3,7 +3,7 @@
     python -m benchmarks.search [--seeds FIRST STOP] [--steps N] [--most-rows N]
 
 A table on which it fails is fitted again from the true labels. If those chains keep the groups,
-the search is at fault, and otherwise the model is. Develop on the seeds below 1000.
+the search is at fault, and otherwise the model is. The search was developed on seeds below 1000.
 """
 
 import argparse
@@ -18,10 +18,7 @@ from sklearn.metrics import adjusted_rand_score
 import jaxbnp as bnp
 from benchmarks import plain_tables
 from benchmarks.common import markdown_table
-from jaxbnp._support.padding import padded
-from jaxbnp.mixture.fitting.chains import Run
-from jaxbnp.mixture.fitting.segments import Chain
-from jaxbnp.mixture.reassign import NOWHERE
+from jaxbnp.mixture.chains.run import Run
 
 RIGHT = 0.95
 
@@ -35,11 +32,10 @@ def fitted(table, steps):
 
 
 def from_the_truth(table, truth, steps):
-    def true_start(run, kernel, keys, *_):
-        labels, capacity = truth[run.order].astype(np.int32), run._room_for(truth.max() + 1)  # noqa: SLF001
-        return Chain(kernel.start(keys[1], run.prior, padded(labels, NOWHERE), capacity), run.prior)
+    def true_labels(run, *_):
+        return [truth[run._order].astype(np.int32)]  # noqa: SLF001
 
-    with patch.object(Run, "_started", true_start):
+    with patch.object(Run, "_starts", true_labels):
         return fitted(table, steps)[0]
 
 

@@ -8,7 +8,11 @@ import numpy as np
 
 import jaxbnp as bnp
 from jaxbnp._support.padding import padded
+from jaxbnp.mixture import schedule
+from jaxbnp.mixture.slots import NOWHERE
 from jaxbnp.mixture.tables.reading import read
+from jaxbnp.mixture.targets.of_model import target_of
+from jaxbnp.variates.stream import Stream
 
 DISCOUNT, CONCENTRATION, SCALE = 0.25, 1.0, 0.05
 
@@ -50,11 +54,12 @@ def of_fit(points, columns=2, missing=0.0):
     model = bnp.mixture.Normal(scale=0.2).model(table)
     with model.precision():
         prior = bnp.PitmanYorProcess(DISCOUNT, CONCENTRATION)
-        kernel, _ = model.kernel(table, np.arange(points), prior)
         yield Chain(
-            lambda key, kernel, prior: kernel.start(key, prior, padded(labels), capacity=64),
-            lambda key, state, kernel, prior: kernel.step(key, state, prior),
-            (kernel, prior),
+            lambda key, target, prior: target.first_state(None, prior, padded(labels, NOWHERE), 64),
+            lambda key, state, target, _: schedule.step(
+                Stream.from_key(key, target.dtype), state, target, 0
+            ),
+            (target_of(model, table, np.arange(points))[0], prior),
             rows,
         )
 

@@ -1,7 +1,7 @@
 """A mixture small enough to sum over every partition, and faults for its tests to catch."""
 
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial, wraps
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,12 @@ import pytest
 from checks import SIGMAS
 from scipy import special, stats
 
-from jaxbnp.mixture.general import step
+from jaxbnp.mixture import schedule
+from jaxbnp.mixture.chains import driver
+from jaxbnp.mixture.moves.atoms import ATOMS
+from jaxbnp.mixture.moves.split_merge.general import SPLIT_MERGE
+from jaxbnp.mixture.moves.sweep import SWEEP
+from jaxbnp.variates.gamma import draw_log_gamma
 
 Y = np.array([-1.3, -1.0, -0.2, 0.1, 0.9, 1.4])
 PARTITIONS = np.array(oracles.set_partitions(len(Y)))
@@ -89,20 +94,35 @@ def agrees(chain, expected, batches=100):
 
 
 @contextmanager
-def with_fault(fault):
-    """The fault is traced, so that one compilation serves the right kernel and the wrong ones."""
-    sweep, split_and_merge = step.sweep, step.split_and_merge
-
-    def faulty_sweep(stream, target, log_odds, discount, *rest):
-        return sweep(stream, target, log_odds, discount * fault[0], *rest)
-
-    def faulty_split(stream, target, log_odds, discount, *rest):
-        return split_and_merge(stream, target, log_odds + fault[1], discount, *rest)
-
+def only(rates):
+    """A schedule of these moves alone, for what is traced meanwhile."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(step, "sweep", faulty_sweep)
-        patch.setattr(step, "split_and_merge", faulty_split)
-        patch.setattr(step, "_FEW_FOR_SPLITS", 0)
-        # Otherwise the sweeps would hide most of a wrong split.
-        patch.setattr(step, "_STEPS_PER_SPLIT", {False: (2, 2)})
+        patch.setattr(schedule, "rates", lambda *_: rates)
         yield
+
+
+@contextmanager
+def in_fits(rates):
+    """The same for `fit`, which must not use what it has compiled, nor keep this."""
+    with only(rates), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(driver, "run_segment", wraps(run := driver.run_segment)(partial(run)))
+        yield
+
+
+def with_fault(fault, sweeps=3, splits=0.5, atoms=1):
+    """The fault is traced, so that one compilation serves the right kernel and the wrong ones.
+
+    With fewer splits, the sweeps would hide most of a wrong one.
+    """
+
+    def sweep(stream, state, target):
+        shapes = jnp.where(state.counts > 0, state.counts - state.jumps.discount * fault[0], 1)
+        logs = draw_log_gamma(stream, shapes.astype(stream.dtype), shapes.shape)
+        return SWEEP.apply(stream, state.with_jumps(logs), target)
+
+    def split(stream, state, target):
+        jumps = state.jumps._replace(log_odds=state.jumps.log_odds + fault[1])
+        return SPLIT_MERGE.apply(stream, state._replace(jumps=jumps), target)
+
+    moves = SWEEP._replace(apply=sweep), SPLIT_MERGE._replace(apply=split, early_steps=0), ATOMS
+    return only({x: rate for x, rate in zip(moves, (sweeps, splits, atoms), strict=True) if rate})

@@ -25,7 +25,7 @@ def points_needed(d):
     return 4 + 3 * d + d * d
 
 
-def bases(points, d, is_shared=False, centre=None, most_weight=np.inf):
+def bases(points, d, is_shared=False, centre=None, most_weight=np.inf, mean_spread=1.0):
     """From uniform points, with a row for each draw."""
     least = 3 if is_shared else d + 2
     dof, g = (m * (1 + 4 * stats.expon.ppf(points[:, i])) for i, m in enumerate((least, d + 1)))
@@ -38,7 +38,10 @@ def bases(points, d, is_shared=False, centre=None, most_weight=np.inf):
     typical = typical * np.sqrt(variances[:, None] * variances[:, :, None])
     within = stats.gamma.cdf(most_weight, 0.5)
     centres = stats.norm.ppf(points[:, 4 + 2 * d : 4 + 3 * d])
-    weight, spread = stats.gamma.ppf(within * points[:, 2], 0.5), stats.expon.ppf(points[:, 3])
+    weight, spread = (
+        stats.gamma.ppf(within * points[:, 2], 0.5),
+        mean_spread * stats.expon.ppf(points[:, 3]),
+    )
     return Base(dof, weight, spread, typical, centres if centre is None else 0 * centres + centre)
 
 

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 import jaxbnp as bnp
-from jaxbnp.mixture.families.family import Bases
-from jaxbnp.mixture.fitting.draws import Draws, Ends
+from jaxbnp.mixture.chains.draws import Draws, Ends
+from jaxbnp.mixture.encoding.model import Bases
 from jaxbnp.mixture.tables.reading import read
 
 
@@ -13,7 +13,7 @@ def made_up(data, family=None, states=2, concentration=20.0):
     """Each state has three atoms from the base. New clusters have much weight."""
     table = read(data)
     model, rng = (family or bnp.mixture.Product()).model(table), np.random.default_rng(0)
-    first = getattr(model, "learner", None) and model.learner.first
+    first = model.factor.first_base if hasattr(model, "factor") else None
     growth = 1 + np.arange(states) / 4
     bases = first and tuple(
         own

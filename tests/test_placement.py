@@ -14,7 +14,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 
 import jaxbnp as bnp
-from jaxbnp.mixture.fitting import chains
+from jaxbnp.mixture.chains.run import Run
 from jaxbnp.simulate import devices as running
 
 pytestmark = [
@@ -86,13 +86,13 @@ def fitted(key):
 @pytest.mark.slow
 @pytest.mark.parametrize("how", PLACES)
 def test_a_fit_goes_where_it_is_told_and_gives_the_same_result(how, monkeypatch):
-    expected, used, kept = fitted(jax.random.key(0)), set(), chains.Run._recorded
+    expected, used, kept = fitted(jax.random.key(0)), set(), Run._recorded
 
     def watched(run, segment, *rest):
         used.update(segment.steps.devices())
         return kept(run, segment, *rest)
 
-    monkeypatch.setattr(chains.Run, "_recorded", watched)
+    monkeypatch.setattr(Run, "_recorded", watched)
     with placed(how) as (key, devices):
         np.testing.assert_equal(fitted(key), expected)
     assert used == devices

@@ -1,16 +1,15 @@
 """Exact inference in mixtures whose mixing measure is any of the processes."""
 
-from jaxbnp.mixture.families.custom import Custom
-from jaxbnp.mixture.families.discrete import Categorical, Poisson
-from jaxbnp.mixture.families.normal import Normal
-from jaxbnp.mixture.families.product import Product
-from jaxbnp.mixture.families.regression import LinearRegression
-from jaxbnp.mixture.fitting.diagnostics import MixingWarning
-from jaxbnp.mixture.fitting.fit import fit, load
-from jaxbnp.mixture.fitting.given import Given
-from jaxbnp.mixture.fitting.result import Result
-from jaxbnp.mixture.general.gibbs import Gibbs
-from jaxbnp.mixture.general.step import Info
+from jaxbnp.mixture.encoding.custom import Custom
+from jaxbnp.mixture.encoding.discrete import Categorical, Poisson
+from jaxbnp.mixture.encoding.normal.family import Normal
+from jaxbnp.mixture.encoding.product import Product
+from jaxbnp.mixture.encoding.regression import LinearRegression
+from jaxbnp.mixture.fit import fit, load
+from jaxbnp.mixture.gibbs import Gibbs, Info
+from jaxbnp.mixture.results.diagnostics import MixingWarning
+from jaxbnp.mixture.results.given import Given
+from jaxbnp.mixture.results.result import Result
 from jaxbnp.mixture.state import GroupedState, State
 from jaxbnp.mixture.tables.table import Censored
 

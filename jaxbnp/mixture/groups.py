@@ -20,7 +20,7 @@ from jaxbnp._xla.blocks import fill_blocks, on_cpu
 from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log
 from jaxbnp._xla.pytrees import pytree
-from jaxbnp.mixture.state import put, take, with_slots
+from jaxbnp.mixture.slots import put, take, with_slots
 from jaxbnp.mixture.walk import LONGEST_STEP, walk
 from jaxbnp.partitions.law import PartitionLaw
 from jaxbnp.special.log_gamma import log_rising
@@ -185,10 +185,10 @@ class SharedMeasure(NamedTuple):
 
         return with_jumps
 
-    def for_dust(self, survives: Array) -> tuple[Array, Array]:
-        """The log odds of dust, and the correction that `settle` needs.
+    def for_singletons(self, survives: Array) -> tuple[Array, Array]:
+        """The log odds of a new singleton, and the correction that `settle` needs.
 
-        The first of d items of dust takes its weight from all the mass that survivors leave, the
+        The first of several singletons takes its weight from all the mass that survivors leave, the
         second from what the first leaves, and so on. The odds treat every one as the first.
         """
         left = jnp.append(jnp.where(survives, -jnp.inf, self.log_jumps), self.log_unseen)

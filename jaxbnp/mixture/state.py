@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbnp.mixture.groups import Seating, SharedMeasure
+from jaxbnp.mixture.slots import put, with_slots
 from jaxbnp.processes.posterior import Posterior
 from jaxbnp.processes.process import Process
 
@@ -86,38 +88,71 @@ class GroupedState(NamedTuple):
         return Posterior(prior, self.atoms, self.tables.astype(prior.dtype))
 
 
-def take(atoms: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf.at[index].get(mode="clip"), atoms)
+class Jumps(NamedTuple):
+    """The mixing measure's unnormalized weights, drawn given the partition."""
+
+    logs: Array
+    """For each slot."""
+    log_odds: Array
+    """Of one more cluster, given a latent variable."""
+    discount: Array
+    shared: SharedMeasure | None = None
+    """If there are groups, the draw that these belong to."""
 
 
-def put(atoms: Any, index: Array, new: Any) -> Any:
-    """An index past the end writes nothing."""
-    return jax.tree.map(lambda leaf, x: leaf.at[index].set(x, mode="drop"), atoms, new)
+class ChainState(NamedTuple):
+    """What every move takes and gives. `State` and `GroupedState` are the parts that users see."""
+
+    labels: Array
+    atoms: Any
+    counts: Array
+    steps: Array
+    prior: Any = None
+    base: Any = None
+    """What is learned of it."""
+    seating: Seating | None = None
+    cache: Any = None
+    """What the target derives from the rest."""
+    jumps: Any = None
+    """The schedule draws `Jumps` for each move, which keeps them in their clusters' slots."""
+    spares: Any = None
+    """Likewise, the fresh draws of the base that a move asks for."""
+
+    @property
+    def num_clusters(self) -> Array:
+        return jnp.sum(self.counts > 0, dtype=jnp.int32)
+
+    @property
+    def seen(self) -> Array:
+        """The counts that the prior has seen."""
+        return self.counts if self.seating is None else self.seating.tables
+
+    @classmethod
+    def of(cls, state: State | GroupedState, prior: Any, seating: Any = None) -> "ChainState":
+        return cls(state.labels, state.atoms, state.counts, state.steps, prior, seating=seating)
+
+    def shown(self) -> State:
+        return State(self.labels, self.atoms, self.counts, self.num_clusters, self.steps)
+
+    def with_jumps(self, logs: Array) -> "ChainState":
+        return self._replace(jumps=self.jumps._replace(logs=logs))
+
+    def widened(self, capacity: int) -> "ChainState":
+        return self._replace(
+            atoms=with_slots(self.atoms, capacity, "edge"),
+            counts=with_slots(self.counts, capacity),
+            seating=self.seating and self.seating.widened(capacity),
+            cache=self.cache and self.cache.widened(capacity),
+        )
 
 
-def choose(flags: Array, first: Any, second: Any) -> Any:
-    """`jnp.where` along the leading axes of two pytrees."""
-
-    def pick(x: Array, y: Array) -> Array:
-        return jnp.where(flags.reshape(flags.shape + (1,) * (x.ndim - flags.ndim)), x, y)
-
-    return jax.tree.map(pick, first, second)
-
-
-def packed(labels: Array, atoms: Any, steps: Array) -> State:
-    """The state with this partition, once its clusters are moved to the first slots."""
+def packed(labels: Array, atoms: Any) -> State:
+    """A first state with this partition, once its clusters are moved to the first slots."""
     capacity = len(jax.tree.leaves(atoms)[0])
     counts = jnp.zeros(capacity, jnp.int32).at[labels].add(1)
     used = counts > 0
     place = jnp.where(used, jnp.cumsum(used, dtype=jnp.int32) - 1, capacity)
     counts = put(jnp.zeros_like(counts), place, counts)
-    return State(place[labels], put(atoms, place, atoms), counts, used.sum(dtype=jnp.int32), steps)
-
-
-def with_slots(slots: Any, capacity: int, mode: str = "constant") -> Any:
-    """A pytree of arrays, each lengthened along its first axis."""
-
-    def lengthened(leaf: Array) -> Array:
-        return jnp.pad(leaf, [(0, capacity - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), mode)
-
-    return jax.tree.map(lengthened, slots)
+    return State(
+        place[labels], put(atoms, place, atoms), counts, used.sum(dtype=jnp.int32), jnp.int32(0)
+    )

@@ -14,10 +14,11 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from jaxbnp._support.checks import float_dtype, is_traced
 from jaxbnp._xla.unpromised import at_once
-from jaxbnp.mixture.general.start import first_state
-from jaxbnp.mixture.general.step import advance
+from jaxbnp.mixture.gibbs import advance
 from jaxbnp.mixture.groups import Seating
-from jaxbnp.mixture.state import choose, take
+from jaxbnp.mixture.slots import choose, take
+from jaxbnp.mixture.state import ChainState
+from jaxbnp.mixture.targets.founders import first_state
 from jaxbnp.numpyro import items, probing, shifts
 from jaxbnp.numpyro.clustered_site import leaf_names
 from jaxbnp.numpyro.given_clusters import CHAINS, SPARE, Chain, given_the_clusters, shifted, units
@@ -163,9 +164,11 @@ class ClusterGibbs(MCMCKernel):
             seating = grouping and Seating(
                 chain.tables, grouping.concentration.astype(target.space.dtype)
             )
-            *found, info = advance(stream.key(), chain.state, site.prior, target, grouping, seating)
+            found, info = advance(
+                stream.key(), ChainState.of(chain.state, site.prior, seating), target
+            )
             is_held = state.hmc_state.i < self._still_steps
-            new, seating = choose(is_held, [chain.state, seating], found)
+            new, seating = choose(is_held, [chain.state, seating], [found.shown(), found.seating])
             moved = take(new.atoms, new.labels)
             failed = info.nan_likelihood | items.has_strayed(
                 stream, run, effects, moved, site, owners

@@ -13,9 +13,9 @@ from jaxbnp._support.checks import as_count, as_device_array, is_traced, nan_unl
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.refusal import refuse_gradient
-from jaxbnp.mixture.general.gibbs import check_prior, checked_grouping
+from jaxbnp.mixture.gibbs import check_prior, checked_grouping
 from jaxbnp.mixture.groups import labels_in_groups
-from jaxbnp.mixture.state import take
+from jaxbnp.mixture.slots import take
 from jaxbnp.numpyro.unpromised import Messenger, Surroundings, outside
 from jaxbnp.processes.process import Process
 from jaxbnp.variates.stream import Stream

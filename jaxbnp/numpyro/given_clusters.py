@@ -10,8 +10,9 @@ import numpyro.distributions as dist
 from jax import Array
 
 from jaxbnp._support.checks import nan_unless
-from jaxbnp.mixture.general.space import Space
-from jaxbnp.mixture.state import State, take
+from jaxbnp.mixture.slots import take
+from jaxbnp.mixture.state import State
+from jaxbnp.mixture.targets.space import Space
 from jaxbnp.numpyro import shifts
 from jaxbnp.numpyro.clustered_site import Site, SiteHandler, record
 from jaxbnp.numpyro.unpromised import outside

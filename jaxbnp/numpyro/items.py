@@ -11,9 +11,9 @@ from numpyro.infer import init_to_median
 
 from jaxbnp._support.shapes import align
 from jaxbnp._xla.unpromised import is_reached
-from jaxbnp.mixture.general.space import Space
-from jaxbnp.mixture.general.target import Likelihood, Target
-from jaxbnp.mixture.state import choose
+from jaxbnp.mixture.slots import choose
+from jaxbnp.mixture.targets.general import Likelihood, TracedTarget
+from jaxbnp.mixture.targets.space import Space
 from jaxbnp.numpyro.clustered_site import Site, SiteHandler
 from jaxbnp.variates.stream import Stream
 
@@ -99,7 +99,7 @@ def _is_the_plate(frame: Any, site: Site) -> bool:
     return is_alike and frame.name.endswith(site.plate.name)
 
 
-def target_of(run: Run, effects: dict[str, Any], site: Site, owners: Owners) -> Target:
+def target_of(run: Run, effects: dict[str, Any], site: Site, owners: Owners) -> TracedTarget:
     n, space = site.size, Space.of(site.prior)
 
     def of_own(atoms: Any) -> Array:
@@ -113,7 +113,7 @@ def target_of(run: Run, effects: dict[str, Any], site: Site, owners: Owners) -> 
     def of_all(atom: Any, _: Array) -> Array:
         return of_own(jax.tree.map(lambda x: jnp.broadcast_to(x, (n, *x.shape)), atom))
 
-    return Target(Likelihood(n, of_own, n, of_all), space)
+    return TracedTarget(Likelihood(n, of_own, n, of_all), space, site.grouping)
 
 
 def has_strayed(

@@ -17,7 +17,7 @@ from numpyro import handlers
 
 from jaxbnp._support.warn import warn
 from jaxbnp._xla.unpromised import index_error
-from jaxbnp.mixture.state import choose, take
+from jaxbnp.mixture.slots import choose, take
 from jaxbnp.numpyro.clustered_site import Site
 from jaxbnp.numpyro.items import (
     NOBODY,

@@ -13,14 +13,14 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxbnp.mixture.general.target import Target
+from jaxbnp.mixture.targets.general import GeneralTarget
 
 Units = dict[str, list[Array | None]]
 """For each clustered site and leaf of its atoms, the unit of its shift, if it has one."""
 PREFIX = "_clustered_shift"
 
 
-def units_of(target: Target, atoms: Any) -> list[Array | None]:
+def units_of(target: GeneralTarget, atoms: Any) -> list[Array | None]:
     """From a first state's atoms, which spread like the base. NUTS narrows a shift in time."""
     space, leaves = target.space, jax.tree.leaves(atoms)
     return [

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbnp._xla.settings import in_float64
 from jaxbnp.mixture import Result
-from jaxbnp.mixture.fitting.hyperpriors import hyperpriors
+from jaxbnp.mixture.moves.parameters import hyperpriors
 from jaxbnp.partitions import large
 from jaxbnp.plot.axes import Axes, current_unless
 from jaxbnp.sampling.prior import host_law

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxbnp.mixture.fitting import clustering
-from jaxbnp.mixture.fitting.draws import Draws
+from jaxbnp.mixture.chains.draws import Draws
+from jaxbnp.mixture.results import clustering
 
 
 def as_draws(partitions):

@@ -14,8 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxbnp.mixture import Categorical, Normal, Product
-from jaxbnp.mixture.families.warps import Warp, best_warp
-from jaxbnp.mixture.fitting.summary import describe_groups
+from jaxbnp.mixture.encoding.transforms import Transform, best_transform
+from jaxbnp.mixture.results.summary import describe_groups
 from jaxbnp.mixture.tables.misreading import warn_of_a_misread_file
 from jaxbnp.mixture.tables.reading import read, read_like
 
@@ -206,16 +206,18 @@ def test_every_library_gives_the_same_table(build):
 def test_a_warp_has_its_slope_and_its_inverse(seed, low, high):
     rng = np.random.default_rng(seed)
     x = rng.uniform(-2.99, 3.99, 20)
-    warp = Warp.between(x[:5], low, high, np.exp(2 * rng.normal()))
-    z, slopes = warp(x)
-    np.testing.assert_allclose((warp(x + 1e-6)[0] - warp(x - 1e-6)[0]) / 2e-6, slopes, rtol=1e-4)
-    np.testing.assert_allclose(warp.inverse(z), x, atol=1e-9)
+    transform = Transform.between(x[:5], low, high, np.exp(2 * rng.normal()))
+    z, slopes = transform(x)
+    np.testing.assert_allclose(
+        (transform(x + 1e-6)[0] - transform(x - 1e-6)[0]) / 2e-6, slopes, rtol=1e-4
+    )
+    np.testing.assert_allclose(transform.inverse(z), x, atol=1e-9)
 
 
 @given(st.integers(-12, 12))
 def test_a_log_scale_ignores_units_and_gives_only_positive_values(power):
     x = np.exp(2 * Z) * 10.0**power
-    warp = best_warp(x, [], True, False)
-    assert np.corrcoef(warp(x)[0], Z)[0, 1] > 0.9999
-    assert warp.inverse(np.array([-1e3 * x.max()])) > 0
-    assert np.isfinite(warp(np.array([-1.0, 0.0]))).all()
+    transform = best_transform(x, [], True, False)
+    assert np.corrcoef(transform(x)[0], Z)[0, 1] > 0.9999
+    assert transform.inverse(np.array([-1e3 * x.max()])) > 0
+    assert np.isfinite(transform(np.array([-1.0, 0.0]))).all()

@@ -14,8 +14,6 @@ from matplotlib.figure import Figure
 from scipy import special, stats
 
 import jaxbnp as bnp
-from benchmarks.tables import simulated
-from jaxbnp.mixture.conjugate.start import first_labels, main_axes
 
 pytestmark = [
     pytest.mark.usefixtures("older_emitters"),
@@ -48,7 +46,9 @@ def test_the_stated_values(key):
         (0.5, 4.0): [2.453974, 0.959192, 2.528674],
     }
     for parameters, expected in stated.items():
-        result = bnp.mixture.fit(key, y, bnp.FiniteProcess(*parameters), FAMILY, **SIZES)
+        result = bnp.mixture.fit(
+            key, y, bnp.FiniteProcess(*parameters), FAMILY, **SIZES | {"draws": 30_300}
+        )
         labels, numbers = result.draws.labels, result.traces["num_components"].ravel()
         found = np.c_[result.num_clusters.ravel(), labels[:, 0] == labels[:, 4], numbers]
         assert exact.agrees(found, expected)
@@ -108,23 +108,3 @@ def test_the_general_kernel_with_groups(key):
 
 def test_the_two_oracles_for_v_agree():
     assert v_of(truncated_poisson(2.5), 2.0)(6, 3) == pytest.approx(oracles.finite_v(2.5, 2, 6, 3))
-
-
-@pytest.mark.parametrize("columns", [1, 3])
-def test_a_large_table_starts_from_whole_groups(columns):
-    rng = np.random.default_rng(0)
-    truth = rng.choice(4, 20_000, p=[0.6, 0.3, 0.08, 0.02])
-    labels = first_labels(rng, rng.normal(8.0 * truth[:, None], size=(20_000, columns)), 32)
-    assert labels.max() == 3
-    assert sum(np.bincount(labels[truth == own]).max() for own in range(4)) > 19_980
-
-
-@pytest.mark.parametrize(("rows", "columns"), [(450, 10), (450, 30), (3000, 100)])
-def test_a_start_joins_the_slices_of_a_cloud_and_not_real_groups(rows, columns):
-    def start(gap):
-        x, truth = simulated(columns, "correlated", n=rows, gap=gap)
-        return first_labels(np.random.default_rng(0), main_axes(x), 16), truth
-
-    assert not start(0.0)[0].any()
-    labels, truth = start(6.0)
-    assert sum(np.bincount(truth[labels == own]).max() for own in set(labels)) > 0.9 * rows

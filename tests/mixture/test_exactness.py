@@ -12,13 +12,10 @@ from enumeration import NO_DISCOUNT, RIGHT, WRONG_RATIO, Y
 from scipy import special
 
 import jaxbnp as bnp
-from jaxbnp.mixture.general import gibbs as calls
-from jaxbnp.mixture.general import step as moves
-from jaxbnp.variates.stream import Stream
+from jaxbnp.mixture.moves.atoms import ATOMS
+from jaxbnp.mixture.targets import general
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("older_emitters")]
-
-target_of = calls.target_of
 
 
 def prior_chances(prior):
@@ -94,20 +91,19 @@ def test_a_full_capacity_gives_the_posterior_within_it(key):
 )
 def test_a_move_of_the_partition_alone(key, move, fault, steps, backend, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    monkeypatch.setattr(calls, "items_in_a_block", lambda _: 4)  # Two blocks, which overlap.
+    monkeypatch.setattr(general, "items_in_a_block", lambda _: 4)  # Two blocks, which overlap.
     prior, y = bnp.PitmanYorProcess(0.6, 1.0, dist.Normal()), jnp.asarray(Y)
-    gibbs = bnp.mixture.Gibbs(exact.log_likelihood, 8)
+    is_sweep = move == "sweep"
 
     @jax.jit
     def run(fault):
+        gibbs = bnp.mixture.Gibbs(partial(exact.log_likelihood), 8)
+
         def step(state, key):
-            stream, target = Stream.from_key(key, prior.dtype), target_of(gibbs, prior, y, ())
-            odds = moves.draw_log_odds(stream, prior, state)
-            fresh = target.space.draw(stream, 6 if move == "sweep" else moves.DRAWS_FOR_SPLITS)
-            return getattr(moves, move)(stream, target, *odds, state, fresh)[0], state.labels
+            return gibbs.step(key, state, prior, y)[0], state.labels
 
         start = gibbs.init(key, prior, y, labels=jnp.zeros(6, int))
-        with exact.with_fault(fault):
+        with exact.with_fault(fault, sweeps=is_sweep, splits=not is_sweep, atoms=0):
             return jax.lax.scan(step, start, jax.random.split(key, steps))[1]
 
     assert agrees(run(RIGHT), prior)
@@ -139,12 +135,12 @@ def test_a_base_whose_draws_round_to_the_edge_of_its_support(key):
 
 def test_the_move_of_atoms_alone(key, dtype):
     prior, y = bnp.DirichletProcess(1.0, dist.Normal()), jnp.asarray(Y)
-    gibbs, labels = bnp.mixture.Gibbs(exact.log_likelihood, 8), np.array([0, 0, 0, 1, 0, 2])
+    gibbs = bnp.mixture.Gibbs(partial(exact.log_likelihood), 8)
+    labels = np.array([0, 0, 0, 1, 0, 2])
 
     def step(state, key):
-        target, stream = target_of(gibbs, prior, y, ()), Stream.from_key(key, dtype)
-        draws = target.space.draw(stream, 8 + moves.DRAWS_FOR_SCALE)
-        return moves.move_atoms(stream, target, state, draws), state.atoms[:3]
+        with exact.only({ATOMS: 1}):
+            return gibbs.step(key, state, prior, y)[0], state.atoms[:3]
 
     start = gibbs.init(key, prior, y, labels=labels)
     atoms = np.asarray(jax.lax.scan(step, start, jax.random.split(key, 50_500))[1])
@@ -177,19 +173,16 @@ def test_splits_and_merges_keep_the_joint_law_of_many_items_with_constrained_ato
             atoms, counts = base.sample(keys[0], (capacity,)), jnp.bincount(labels, length=capacity)
             y = likelihood(atoms[labels]).sample(keys[1])
             start = bnp.mixture.State(labels, atoms, counts, labels.max() + 1, jnp.int32(0))
-            target = target_of(gibbs, prior, y, ())
 
             def step(state, key):
-                stream = Stream.from_key(key, y.dtype)
-                odds = moves.draw_log_odds(stream, prior, state)
-                drawn = target.space.draw(stream, moves.DRAWS_FOR_SPLITS)
-                return moves.split_and_merge(stream, target, *odds, state, drawn)[:2]
+                state, info = gibbs.step(key, state, prior, y)
+                return state, info.splits_and_merges
 
             end, accepted = jax.lax.scan(step, start, jax.random.split(keys[2], 6))
             gains = [likelihood(s.atoms[s.labels]).log_prob(y).sum() for s in (start, end)]
             return jnp.append(summary(end) - summary(start), gains[1] - gains[0]), accepted.sum()
 
-        with exact.with_fault(fault):
+        with exact.with_fault(fault, sweeps=0, splits=1, atoms=0):
             return jax.lax.map(one, (labels, jax.random.split(key, chains)))
 
     rng, labels = np.random.default_rng(0), np.zeros((chains, n), np.int32)

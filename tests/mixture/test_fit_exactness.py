@@ -15,11 +15,11 @@ from evidence import DOF, MEAN, SCALE, WEIGHT
 from scipy import special
 
 import jaxbnp as bnp
-from jaxbnp.mixture import Categorical, Censored, LinearRegression, Normal, Poisson, Product
-from jaxbnp.mixture.conjugate import collapsed, items, small_clusters
-from jaxbnp.mixture.conjugate import plan as moves
-from jaxbnp.mixture.families import conjugate
-from jaxbnp.mixture.tables.reading import read
+from jaxbnp.mixture import Categorical, Censored, LinearRegression, Normal, Poisson, Product, slots
+from jaxbnp.mixture.moves import collapsed_sweep, small_clusters
+from jaxbnp.mixture.moves.latent_values import LATENT_VALUES
+from jaxbnp.mixture.moves.split_merge.conjugate import SPLIT_MERGE
+from jaxbnp.mixture.moves.sweep import SWEEP
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("older_emitters")]
 
@@ -145,23 +145,19 @@ def test_each_family_and_each_kind_of_gap(case):
 
 
 @pytest.mark.parametrize(
-    ("move", "is_collapsed"),
-    [(moves.REASSIGN, False), (moves.REASSIGN, True), (moves.SPLIT_AND_MERGE, False)],
+    "move", [SWEEP, collapsed_sweep.COLLAPSED_SWEEP, SPLIT_MERGE], ids=lambda x: x.apply.__name__
 )
 @jax.enable_x64(False)
-def test_each_move_alone(move, is_collapsed, monkeypatch):
-    monkeypatch.setattr(collapsed, "suits", lambda *_: is_collapsed)
-    monkeypatch.setattr(
-        conjugate, "plan_moves", lambda *_: np.int32([move] * 6 + [moves.REST] * 12)
-    )
+def test_each_move_alone(move):
     weights = of_partitions(lambda i: evidence.normal(X[i]))
-    result = fit(X.astype(np.float32), Normal(*SETTINGS), bnp.PitmanYorProcess(0.9, 1.0))
+    with exact.in_fits({move: 6}):
+        result = fit(X.astype(np.float32), Normal(*SETTINGS), bnp.PitmanYorProcess(0.9, 1.0))
     assert agrees(result, weights * exact.pitman_yor_eppf(0.9, 1.0))
     assert not agrees(result, weights * exact.pitman_yor_eppf(0.88, 1.0))
 
 
 def test_a_collapsed_sweep_over_several_runs_of_slots(monkeypatch):
-    monkeypatch.setattr(collapsed, "_LANES", 2)
+    monkeypatch.setattr(collapsed_sweep, "_LANES", 2)
     jax.clear_caches()
     result = fit(Y, Normal(*SETTINGS))
     jax.clear_caches()
@@ -170,26 +166,11 @@ def test_a_collapsed_sweep_over_several_runs_of_slots(monkeypatch):
     assert not agrees(result, weights * exact.pitman_yor_eppf(0.3, 0.95))
 
 
-@pytest.mark.parametrize(
-    ("data", "prior", "splits"),
-    [
-        (Y, PRIOR, False),
-        (Y, bnp.DirichletProcess(0.01), True),
-        (Y, bnp.FiniteProcess(1.0), True),
-        (Censored(LEFT, RIGHT), PRIOR, True),
-    ],
-)
-def test_one_short_column_splits_only_if_births_are_rare_or_values_latent(data, prior, splits):
-    model = Normal(*SETTINGS).model(table := read(data))
-    with model.precision():
-        assert model.kernel(table, np.arange(6), prior)[0].splits == splits
-
-
 def test_latent_values_in_blocks_of_items_at_once(monkeypatch):
     """As for large data, or on a GPU."""
-    monkeypatch.setattr(collapsed, "suits", lambda *_: False)
-    monkeypatch.setattr(items, "items_in_a_block", lambda _: 4)
-    result = fit(HOLES[:, :2], Normal(*SETTINGS))
+    monkeypatch.setattr(slots, "items_in_a_block", lambda _: 4)
+    with exact.in_fits({LATENT_VALUES: 3, SWEEP: 3}):
+        result = fit(HOLES[:, :2], Normal(*SETTINGS))
     weights = of_partitions(lambda i: evidence.normal_with_holes(HOLES[i, :2]))
     assert agrees(result, weights * CHANCES)
     assert not agrees(result, weights * exact.pitman_yor_eppf(0.3, 0.95))
@@ -198,17 +179,13 @@ def test_latent_values_in_blocks_of_items_at_once(monkeypatch):
 @pytest.mark.parametrize("is_collapsed", [False, True])
 def test_the_move_of_small_clusters_alone(is_collapsed, monkeypatch):
     """With settings under which six items have both kinds of cluster, and some are left out."""
-    monkeypatch.setattr(collapsed, "suits", lambda *_: is_collapsed)
-    plan = np.int32([moves.SMALL_CLUSTERS] * 4 + [moves.REST])
-    monkeypatch.setattr(conjugate, "plan_moves", lambda *_: plan)
-    monkeypatch.setattr(moves, "FOR_SMALL_CLUSTERS", range(32, 33))
+    monkeypatch.setattr(collapsed_sweep, "suits", lambda *_: is_collapsed)
     for name, value in {"_MARK_EVERY": 4, "_USUAL": 2, "_MOST": 4, "_SWEEPS": 2}.items():
         monkeypatch.setattr(small_clusters, name, value)
-    jax.clear_caches()
-    result, weights = fit(X, Normal(*SETTINGS)), of_partitions(lambda i: evidence.normal(X[i]))
+    with exact.in_fits({small_clusters.SMALL_CLUSTERS: 4}):
+        result, weights = fit(X, Normal(*SETTINGS)), of_partitions(lambda i: evidence.normal(X[i]))
     assert agrees(result, weights * CHANCES)
     assert not agrees(result, weights * exact.pitman_yor_eppf(0.3, 0.95))
-    jax.clear_caches()
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from scipy import sparse
 
 import jaxbnp as bnp
 from jaxbnp.mixture import Categorical, Censored, LinearRegression, Normal, Poisson, Product
-from jaxbnp.mixture.families.units import Units, cell_widths, flat_directions
+from jaxbnp.mixture.encoding.standardization import Standardization, cell_widths, flat_directions
 from jaxbnp.mixture.tables import reading
 
 FRAME = pd.DataFrame({"size": [1.0, 2.5, 4.0], "kind": ["a", "b", "a"]})
@@ -128,7 +128,7 @@ def test_new_rows_are_matched_by_name():
 def test_standardized_values_and_their_rounding_ignore_units(seed, power, origin):
     x = np.random.default_rng(seed).integers(0, 6, (60, 1)).astype(float)
     moved = (x + origin) * 10.0**power
-    z, units = Units.of(moved).standardized(moved), Units.of(x)
+    z, units = Standardization.of(moved).standardized(moved), Standardization.of(x)
     np.testing.assert_allclose(z, units.standardized(x), atol=1e-9)
     np.testing.assert_allclose(cell_widths(z[:, 0]), 1 / units.scale[0], rtol=1e-6)
 

@@ -12,9 +12,9 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.utils.estimator_checks import check_estimator
 
 import jaxbnp as bnp
-from benchmarks.tables import simulated
+from benchmarks.tables import real, simulated
 from jaxbnp.mixture import Normal
-from jaxbnp.mixture.fitting import chains
+from jaxbnp.mixture.chains import run
 
 pytestmark = [
     pytest.mark.slow,
@@ -44,7 +44,6 @@ def test_groups_far_apart_are_found(d):
 
 
 def test_every_chain_finds_many_groups_in_one_short_column():
-    """No move splits a cluster there, so this rests on the start and on births."""
     truth = np.arange(96) % 16
     result = bnp.mixture.fit(jax.random.key(0), 40 * truth + NOISE[:96, 0], chains=6, draws=100)
     assert result.num_clusters.min() >= 16
@@ -157,7 +156,7 @@ def test_a_shared_covariance_gives_rows_that_follow_its_density(key):
 def test_a_long_fit_says_so_in_its_first_steps(key, monkeypatch, capsys):
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(chains, "_LONG_SECONDS", 1e-3)
+    monkeypatch.setattr(run, "_LONG_SECONDS", 1e-3)
     with pytest.warns(UserWarning, match="minutes. To shorten it"):
         bnp.mixture.fit(key, NOISE[:450, :2], chains=2, warmup=100, draws=100)
     shown = capsys.readouterr().err
@@ -173,3 +172,11 @@ def test_the_estimator_passes_the_checks_of_scikit_learn():
     estimator = bnp.sklearn.Mixture(chains=1, warmup=5, draws=10)
     found = check_estimator(estimator, expected_failed_checks=reasons, on_skip=None)
     assert {own["check_name"] for own in found if own["status"] == "xfail"} == set(reasons)
+
+
+@pytest.mark.filterwarnings("error::jaxbnp.mixture.MixingWarning")
+def test_default_fits_of_small_tables_mix(key):
+    """A chain that starts wide between two bounds could keep a cluster's mirror image for ever."""
+    percent = abs(np.random.default_rng(0).normal([0, 50] * 30, 5))
+    for data, family in (percent, Normal(bounds=(0, 100))), (real()["penguins"][0], None):
+        assert bnp.mixture.fit(key, data, family=family).diagnostics["num_clusters"].ess > 100

@@ -4,16 +4,15 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from enumeration import only
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import jaxbnp as bnp
 from jaxbnp._support.tfp import tfd
-from jaxbnp.mixture.general import gibbs as moves
-from jaxbnp.mixture.general.atom_moves import DRAWS_FOR_SCALE, move_atoms
-from jaxbnp.mixture.general.space import Space
-from jaxbnp.variates.stream import Stream
+from jaxbnp.mixture.moves.atoms import ATOMS
+from jaxbnp.mixture.targets.space import Space
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("older_emitters")]
 
@@ -155,9 +154,8 @@ def test_atoms_of_twenty_coordinates_mix_in_tiny_and_huge_clusters(key):
     @jax.jit
     def chain(state, y):
         def step(state, key):
-            target, stream = moves.target_of(gibbs, prior, y, ()), Stream.from_key(key, y.dtype)
-            draws = target.space.draw(stream, 2 + DRAWS_FOR_SCALE)
-            return move_atoms(stream, target, state, draws), state.atoms
+            with only({ATOMS: 1}):
+                return gibbs.step(key, state, prior, y)[0], state.atoms
 
         return jax.lax.scan(step, state, jax.random.split(key, 30))[1]
 

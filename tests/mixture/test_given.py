@@ -15,7 +15,7 @@ from scipy import integrate, stats
 
 import jaxbnp as bnp
 from jaxbnp.mixture import Categorical, Censored, LinearRegression, Normal, Poisson, Product
-from jaxbnp.mixture.fitting.conditional import least_reaching
+from jaxbnp.mixture.results.conditional import least_reaching
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),
@@ -93,7 +93,7 @@ def test_imputations_have_the_law_of_their_one_mixture(case, key, monkeypatch):
 @pytest.mark.slow
 def test_a_point_mass_on_a_log_scale():
     result = made_up({"x": X, "y": np.where(NOISE[2] > 1, 0, np.exp(2 * NOISE[1]))})
-    assert not result.model.parts[0].warps[1].is_straight
+    assert not result.model.parts[0].transforms[1].is_straight
     given, rows = result.given({"x": [0.5]}), {"x": [0.5]}
     density, at_zero = (by_log_density(result, rows, 0, x) for x in (POSITIVE, np.zeros(1)))
     below = integrate.simpson(by_log_density(result, rows, 0, -POSITIVE), x=POSITIVE)

@@ -1,6 +1,6 @@
 """Groups that share clusters, against a sum over every partition and every count of tables."""
 
-from functools import cache
+from functools import cache, partial
 
 import enumeration as exact
 import evidence
@@ -20,13 +20,11 @@ from numpyro.infer import HMC, MCMC, Predictive
 from scipy import special, stats
 
 import jaxbnp as bnp
-from jaxbnp.mixture import Normal, groups, pairs
-from jaxbnp.mixture.conjugate import plan
-from jaxbnp.mixture.families import conjugate
-from jaxbnp.mixture.general import gibbs, step
+from jaxbnp.mixture import Normal, groups
+from jaxbnp.mixture.moves.split_merge import conjugate, general, pairs
+from jaxbnp.mixture.moves.sweep import SWEEP
 from jaxbnp.mixture.tables.groups import with_groups
 from jaxbnp.mixture.tables.reading import read
-from jaxbnp.variates.stream import Stream
 
 pytestmark = [
     pytest.mark.usefixtures("older_emitters"),
@@ -73,37 +71,32 @@ def test_each_urn_holds_its_items_in_ranks(cells):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("move", ["sweep", "split_and_merge"])
+@pytest.mark.parametrize("move", [SWEEP, general.SPLIT_MERGE], ids=["sweep", "split and merge"])
 @jax.enable_x64(False)
 def test_each_general_move_alone_needs_its_correction(move, key, monkeypatch):
     prior, y = bnp.NormalizedGeneralizedGammaProcess(0.2, 0.7, dist.Normal()), jnp.asarray(Y)
     kernel, options = bnp.mixture.Gibbs(exact.log_likelihood, 8), {"group_concentration": 3.0}
-    for_dust, log_correction = groups.SharedMeasure.for_dust, pairs.Parting.log_correction
+    for_singletons, log_correction = (
+        groups.SharedMeasure.for_singletons,
+        pairs.Parting.log_correction,
+    )
     start = kernel.init(key, prior, y, labels=np.zeros(6, int), groups=GROUP, **options)
 
     @jax.jit
     def run(kept):
-        def of_dust(*given):
-            log_odds, log_corrections = for_dust(*given)
+        def of_singletons(*given):
+            log_odds, log_corrections = for_singletons(*given)
             return log_odds, kept * log_corrections
 
-        monkeypatch.setattr(groups.SharedMeasure, "for_dust", of_dust)
+        monkeypatch.setattr(groups.SharedMeasure, "for_singletons", of_singletons)
         monkeypatch.setattr(pairs.Parting, "log_correction", lambda *x: kept * log_correction(*x))
-        grouping, target = (
-            gibbs.checked_grouping(GROUP, 3.0, 6),
-            gibbs.target_of(kernel, prior, y, ()),
-        )
+        own = bnp.mixture.Gibbs(partial(exact.log_likelihood), 8)
 
-        def one(chain, key):
-            stream = Stream.from_key(key, prior.dtype)
-            shared = groups.SharedMeasure.draw(stream, prior.partition_law, grouping, chain[1])
-            fresh = target.space.draw(stream, 6 if move == "sweep" else step.DRAWS_FOR_SPLITS)
-            given = shared.log_odds, shared.discount, chain[0], fresh, shared
-            state, *_, jumps = getattr(step, move)(stream, target, *given)
-            return (state, shared.reseated(stream, state.labels, jumps)), state.labels
+        def one(state, key):
+            with exact.only({move._replace(early_steps=0): 1}):
+                return own.step(key, state, prior, y, groups=GROUP, **options)[0], state.labels
 
-        first = bnp.mixture.State(*start[:5]), groups.Seating(start.tables, jnp.float32(3))
-        return jax.lax.scan(one, first, jax.random.split(key, 30_300))[1]
+        return jax.lax.scan(one, start, jax.random.split(key, 30_300))[1]
 
     v = cache(lambda n, k: float(oracles.generalized_gamma_v(0.2, 0.7, n, k)))
     weights = chances(3.0, 0.2, v) * exact.evidence()
@@ -112,14 +105,13 @@ def test_each_general_move_alone_needs_its_correction(move, key, monkeypatch):
 
 
 @pytest.mark.slow
-def test_each_conjugate_move_alone(key, monkeypatch):
+def test_each_conjugate_move_alone(key):
     prior, options = bnp.PitmanYorProcess(0.4, 0.5), {"chains": 2, "warmup": 20, "draws": 12_120}
-    for move in (plan.REASSIGN, plan.SPLIT_AND_MERGE):
-        moves = np.int32([move] * 4 + [plan.REST] * 14)
-        monkeypatch.setattr(conjugate, "plan_moves", lambda *_, own=moves: own)
-        result = bnp.mixture.fit(
-            key, Y, prior, FAMILY, groups=GROUP, group_concentration=1.5, **options
-        )
+    for move in (SWEEP, conjugate.SPLIT_MERGE):
+        with exact.in_fits({move: 4}):
+            result = bnp.mixture.fit(
+                key, Y, prior, FAMILY, groups=GROUP, group_concentration=1.5, **options
+            )
         right, wrong = (chances(x, 0.4, pitman_yor_v(0.4, 0.5)) for x in (1.5, 1.9))
         assert agrees(result.draws.labels, right * normal_evidence(Y))
         assert not agrees(result.draws.labels, wrong * normal_evidence(Y))

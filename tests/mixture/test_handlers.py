@@ -61,7 +61,7 @@ SEEN = np.array([True, True, False, False, False, True])
     ],
 )
 def test_nuts_counts_the_partition_and_its_atoms_once(model, weights, prefix):
-    chain = given_clusters.Chain(packed(LABELS, jnp.asarray(ATOMS), 0), np.False_, np.False_)
+    chain = given_clusters.Chain(packed(LABELS, jnp.asarray(ATOMS)), np.False_, np.False_)
     given = {given_clusters.CHAINS: {f"{prefix}means": chain}}
     kernel = ClusterGibbs(NUTS(model)).inner_kernel
     found = log_density(kernel.model, (), given, {given_clusters.SPARE: 0.0})[0]

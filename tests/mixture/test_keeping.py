@@ -19,6 +19,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from checks import assert_mean
+from enumeration import in_fits
 from hypothesis import given
 from hypothesis import strategies as st
 from made_up import made_up
@@ -26,7 +27,11 @@ from made_up import made_up
 import jaxbnp as bnp
 from jaxbnp._support import archive
 from jaxbnp.mixture import Censored, Custom, LinearRegression, Normal, load
-from jaxbnp.mixture.fitting import chains, keeping
+from jaxbnp.mixture.chains import keeping
+from jaxbnp.mixture.chains.run import Run
+from jaxbnp.mixture.moves.base import BASE
+from jaxbnp.mixture.moves.latent_values import LATENT_VALUES
+from jaxbnp.mixture.moves.sweep import SWEEP
 from jaxbnp.mixture.tables import stored
 from jaxbnp.mixture.tables.reading import read
 
@@ -56,7 +61,21 @@ def test_the_first_format_opens_with_its_answers_and_goes_on(key):
     np.testing.assert_allclose(asked.quantile("cost", [0.5, 0.9]), expected["quantiles"], rtol=1e-6)
     np.testing.assert_allclose(asked.mean("y"), expected["means"], rtol=1e-9)
     assert asked.sample(key).dtypes.astype(str).tolist() == expected["types"]
-    assert result.extend(key, 3).num_clusters.shape == (2, 7)
+    longer = result.extend(key, 3)
+    assert longer.num_clusters.shape == (2, 7)
+    # Narrow tables then had a fixed centre and no sizes, and go on without them.
+    assert list(longer.traces) == list(result.traces)
+    assert {(own.centre, own.log_spread) for own in filter(None, longer.draws.bases)} == {
+        (None, None)
+    }
+
+
+def test_a_wide_fit_of_the_first_format_keeps_its_prior(tmp_path):
+    load(FIRST.with_name("version-1-wide.bnp")).save(tmp_path / "again")
+    result = load(tmp_path / "again")
+    assert result.model.factor.factors[0].hyperprior.mean_spread == 1
+    expected = [-7.291983541078028, -7.827851749611374, -25.95243203980291]
+    np.testing.assert_allclose(result.log_density(np.outer([0, 9, 4], np.ones(7))), expected, 1e-9)
 
 
 def test_what_is_loaded_saves_as_it_was(tmp_path):
@@ -81,7 +100,7 @@ def test_each_family_gives_the_same_answers(data, family, tmp_path, key):
     result.save(tmp_path / "fit")
     assert_same(loaded := load(tmp_path / "fit"), result)
     np.testing.assert_array_equal(loaded.log_density(data), result.log_density(data))
-    same = jax.tree.map(np.array_equal, loaded.model.learner, result.model.learner)
+    same = jax.tree.map(np.array_equal, loaded.model.factor, result.model.factor)
     assert jax.tree.all(same)
 
 
@@ -196,8 +215,9 @@ def test_a_step_across_an_extension_is_like_any_other(key):
     """In many chains, with missing cells, whose latent values are drawn anew."""
     data, keys = np.where(NOISE[:12, 3:5] > 0.6, np.nan, NOISE[:12, :2]), jax.random.split(key)
     family = Normal(covariance="shared")
-    first = bnp.mixture.fit(keys[0], data, family=family, chains=300, warmup=12, draws=2)
-    longer = first.extend(keys[1], 1)
+    with in_fits({BASE: 1, LATENT_VALUES: 1, SWEEP: 2}):  # So that all steps make the same moves.
+        first = bnp.mixture.fit(keys[0], data, family=family, chains=300, warmup=12, draws=2)
+        longer = first.extend(keys[1], 1)
     assert first.num_clusters.shape == (300, 2)
     for name, trace in longer.traces.items():
         np.testing.assert_array_equal(trace[:, :2], first.traces[name])
@@ -219,15 +239,17 @@ def test_thinning_stays_even_and_an_interrupt_keeps_the_draws(key, monkeypatch, 
     assert not [name for name in compilations if "segment" in name]
     assert longer.draws.numbers.tolist() == 3 * list(range(0, 75, 4))
     np.testing.assert_array_equal(longer.draws.labels[1], result.draws.labels[4])
-    kept = chains.Run._recorded
+    kept = Run._recorded
 
     def interrupting(run, segment, first, places):
         if 200 < first < 400 and not vars(run).get("has_signalled"):
             run.has_signalled = True
             signal.raise_signal(signal.SIGINT)
+        if vars(run).get("has_signalled"):  # No chain runs ahead before the interrupt is heard.
+            time.sleep(1)
         return kept(run, segment, first, places)
 
-    monkeypatch.setattr(chains.Run, "_recorded", interrupting)
+    monkeypatch.setattr(Run, "_recorded", interrupting)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     with pytest.raises(KeyboardInterrupt) as caught:
         longer.extend(key, 10**4)

@@ -13,8 +13,12 @@ from scipy import stats
 
 import jaxbnp as bnp
 from jaxbnp.mixture import LinearRegression, Normal
-from jaxbnp.mixture.families import normal
-from jaxbnp.mixture.families.units import Units
+from jaxbnp.mixture.encoding.normal import family as family_of_normals
+from jaxbnp.mixture.encoding.standardization import Standardization
+from jaxbnp.mixture.moves import small_clusters
+from jaxbnp.mixture.moves.base import BASE
+from jaxbnp.mixture.moves.split_merge.conjugate import SPLIT_MERGE
+from jaxbnp.mixture.moves.sweep import SWEEP
 
 pytestmark = [
     pytest.mark.slow,
@@ -25,17 +29,16 @@ pytestmark = [
 PRIOR, CHANCES = bnp.PitmanYorProcess(0.3, 0.7), exact.pitman_yor_eppf(0.3, 0.7)
 X = np.column_stack([Y, [-0.9, -1.2, 0.6, 0.2, 1.1, -0.4]])
 HOLES = np.where([[0, 0], [1, 0], [0, 0], [0, 0], [0, 1], [0, 0]], np.nan, X)
-ONES = np.ones((6, 1))
+ONES, MEAN_SPREAD = np.ones((6, 1)), 0.8
 
 # The data, the family, the width of the base, and a cluster's evidence under draws of that.
 CASES = {
-    "full": (X, Normal(), 2, lambda base, x: stated.full(base, ONES[: len(x)], x)),
-    "sizes": (X, Normal(), 2, lambda base, x: stated.full(base, ONES[: len(x)], x, True)),
+    "full": (X, Normal(), 2, lambda base, x: stated.full(base, ONES[: len(x)], x, True)),
     "given dof and weight": (
         X,
         Normal(dof=1.5, weight=0.3),
         2,
-        lambda base, x: stated.full(base, ONES[: len(x)], x),
+        lambda base, x: stated.full(base, ONES[: len(x)], x, True),
     ),
     "one column": (X[:, :1], Normal(), 1, lambda base, x: stated.full(base, ONES[: len(x)], x)),
     "one column, given dof and weight": (
@@ -58,25 +61,26 @@ CASES = {
 @pytest.fixture(autouse=True)
 def plain_units(monkeypatch):
     """The prior is stated for standardized columns, and these tests need it to ignore the data."""
-    monkeypatch.setattr(Units, "of", lambda x: Units(np.zeros(x.shape[1]), np.ones(x.shape[1])))
+    monkeypatch.setattr(
+        Standardization, "of", lambda x: Standardization(np.zeros(x.shape[1]), np.ones(x.shape[1]))
+    )
 
 
-# These stand for tables with many columns, whose centre is learned.
-WIDE = "sizes", "shared"
-
-
-@pytest.fixture
-def case(request, monkeypatch):
-    if request.param in WIDE:
-        monkeypatch.setattr(normal, "MANY_COLUMNS", 2)
-    return request.param
+@pytest.fixture(autouse=True)
+def wide_spread(monkeypatch):
+    """As in a wide table. In two columns the sizes would be too alike for a fault to show."""
+    monkeypatch.setattr(family_of_normals, "mean_spread", lambda d: MEAN_SPREAD * (d > 1))
 
 
 def bases(points, case):
     _, family, d, _ = CASES[case]
-    centre = None if case in WIDE else getattr(family, "mean", None) or 0
-    most_weight = np.inf if case == "regression" else 0.02 + (d / 100) ** 2
-    return stated.bases(points, d, "shared" in case, centre, most_weight)
+    centre = getattr(family, "mean", 0)
+    most_weight = np.inf if case == "regression" else 0.02 + (d / 100) ** 3
+    return stated.bases(points, d, "shared" in case, centre, most_weight, MEAN_SPREAD)
+
+
+def sobol_bases(case):
+    return bases(stats.qmc.Sobol(stated.points_needed(CASES[case][2]), seed=0).random(2**16), case)
 
 
 def over_partitions(of_cluster):
@@ -85,17 +89,16 @@ def over_partitions(of_cluster):
     return np.array([np.prod(list(map(of, own)), axis=0) for own in clusters]) * CHANCES[:, None]
 
 
-@pytest.mark.parametrize("case", CASES, indirect=True)
+@pytest.mark.parametrize("case", CASES)
 def test_against_quadrature(case, key):
     x, family, d, evidence = CASES[case]
-    points = stats.qmc.Sobol(stated.points_needed(d), seed=0).random(2**16)
-    base = bases(points, case)
+    base = sobol_bases(case)
     if family.dof:
         base = base._replace(dof=0 * base.dof + family.dof, weight=0 * base.dof + family.weight)
     joint = over_partitions(lambda i: evidence(base, x[i]))
     result = bnp.mixture.fit(key, x, PRIOR, family, chains=2, warmup=50, draws=5050)
     names = [name for name in ("dof", "weight", "scale", "spread") if name in result.traces]
-    assert len(names) == (1 if family.dof else 4 if case == "sizes" else 3)
+    assert len(names) == (1 if family.dof else 3) + (d > 1 and "shared" not in case)
     if "shared" in case:  # Its trace is of the variances given the other columns.
         base = base._replace(typical=1 / np.linalg.inv(base.typical))
 
@@ -123,6 +126,53 @@ def test_against_quadrature(case, key):
     assert exact.agrees(np.exp(-pointwise), [others.sum() / joint.sum()])
 
 
+@pytest.mark.parametrize(
+    "moves",
+    [{SWEEP: 2, SPLIT_MERGE: 2}, {small_clusters.SMALL_CLUSTERS: 4}],
+    ids=["with atoms", "small clusters"],
+)
+def test_the_moves_of_larger_tables_under_a_base_with_sizes(moves, key, monkeypatch):
+    for name, value in {"_MARK_EVERY": 4, "_USUAL": 2, "_MOST": 6, "_SWEEPS": 2}.items():
+        monkeypatch.setattr(small_clusters, name, value)
+    with exact.in_fits(moves | {BASE: 1}):
+        result = bnp.mixture.fit(key, X, PRIOR, Normal(), chains=2, warmup=50, draws=10_100)
+    base = sobol_bases("full")
+    joint = over_partitions(lambda i: stated.full(base, ONES[: len(i)], X[i], True))
+    spreads = np.log(result.traces["spread"]).ravel()
+    chain = np.column_stack([exact.features(result.draws.labels.astype(int)), spreads])
+
+    def expected(weights):
+        mean = np.log(base.spread) @ weights.sum(axis=0) / weights.sum()
+        return [*exact.expected_features(weights.sum(axis=1)), mean]
+
+    assert exact.agrees(chain, expected(joint))
+    assert not exact.agrees(chain, expected(joint * base.spread**0.35))
+
+
+def test_each_column_of_a_diagonal_covariance_has_its_own_centre(key, monkeypatch):
+    monkeypatch.setattr(family_of_normals, "most_weight", lambda _: np.inf)
+    x, points = (
+        np.add(X, [1.5, -2.0]),
+        stats.qmc.Sobol(stated.points_needed(1), seed=0).random(2**16),
+    )
+    family = Normal(covariance="diagonal")
+    result = bnp.mixture.fit(key, x, PRIOR, family, chains=2, warmup=50, draws=5050)
+    chain = exact.features(result.draws.labels.astype(int))
+
+    def expected(centre):
+        base = stated.bases(points, 1, centre=centre)
+        a, b = (
+            over_partitions(lambda i, y=y: stated.full(base, ONES[: len(i)], y[i, None])).sum(
+                axis=1
+            )
+            for y in x.T
+        )
+        return exact.expected_features(a * b / CHANCES)
+
+    assert exact.agrees(chain, expected(None))
+    assert not exact.agrees(chain, expected(0.0))
+
+
 def simulated(rng, case, d, n=24):
     base = bases(rng.random((1, stated.points_needed(d))), case)
     (dof,), (weight,), (spread,), (typical,), (centre,) = base
@@ -133,7 +183,7 @@ def simulated(rng, case, d, n=24):
         if case == "shared":
             covariance = typical * dof / rng.chisquare(dof)
         else:
-            size = np.exp(rng.choice(stated.SIZES) * spread * (case == "sizes"))
+            size = np.exp(rng.choice(stated.SIZES) * spread * (case == "full"))
             covariance = stats.invwishart.rvs(dof, dof * size * typical, random_state=rng)
         root, own = np.linalg.cholesky(np.atleast_2d(covariance)), labels == label
         slopes = rng.normal(size=(design.shape[1], d)) / weight**0.5
@@ -143,7 +193,7 @@ def simulated(rng, case, d, n=24):
     return np.c_[design[:, 1:], y], base
 
 
-@pytest.mark.parametrize("case", ["sizes", "shared", "regression"], indirect=True)
+@pytest.mark.parametrize("case", ["full", "shared", "regression"])
 def test_simulation_based_calibration(case):
     """The share of a chain that lies below the truth is uniform."""
     (_, family, d, _), rng, fits = CASES[case], np.random.default_rng(0), 150

@@ -18,7 +18,7 @@ from numpyro.infer import HMC, MCMC, NUTS, Predictive
 from scipy import stats
 
 import jaxbnp as bnp
-from jaxbnp.mixture.general.space import Space
+from jaxbnp.mixture.targets.space import Space
 from jaxbnp.numpyro import ClusterGibbs, clustered, items, probing
 from jaxbnp.variates.stream import Stream
 

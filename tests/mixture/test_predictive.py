@@ -3,7 +3,7 @@ import pytest
 from checks import assert_law, assert_mean
 from scipy import special, stats
 
-from jaxbnp.mixture.fitting.predictive import _unseen_with_no_discount
+from jaxbnp.mixture.results.predictive import _unseen_with_no_discount
 
 
 @pytest.mark.parametrize("concentration", [0.3, 4.0, 32.0])

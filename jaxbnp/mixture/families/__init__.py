@@ -1,1 +1,1 @@
-"""Likelihoods with their bases, and how each reads a table."""
+"""Conjugate families on the device: sufficient statistics, marginal likelihoods and hyperpriors."""

@@ -1,0 +1,1 @@
+"""Which model each column gets, and its transform to a family's rows and back."""

@@ -1,0 +1,91 @@
+"""What a numeric column says about itself: its origin, its scale and its rounding."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbnp._support.warn import warn
+from jaxbnp.mixture.tables.table import Table
+
+# Sums of squares keep six digits while no value is more scales than this from the origin.
+_FURTHEST = 1e5
+_DIGITS = 9
+
+
+class Standardization(NamedTuple):
+    origin: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Standardization":
+        found = np.array([_origin_and_scale(column[column == column]) for column in values.T])
+        return cls(*found.reshape(-1, 2).T)
+
+    def of_column(self, place: int) -> "Standardization":
+        return Standardization(self.origin[place], self.scale[place])
+
+    def standardized(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.origin) / self.scale
+
+    def restored(self, values: np.ndarray) -> np.ndarray:
+        return self.origin + self.scale * values
+
+    def warn_of_wild_values(self, table: Table, names: list[Hashable], values: np.ndarray) -> None:
+        """Of one that is so far out that it has set the scale."""
+        for row, place in np.argwhere(abs(self.standardized(values)) > 0.999 * _FURTHEST)[:1]:
+            warn(
+                f"{table.place(row, names[place])} holds {values[row, place]:.6g}, which is so far "
+                "from the rest that their own shape is lost; mark it as missing, or take logs"
+            )
+
+
+def _origin_and_scale(values: np.ndarray) -> tuple[float, float]:
+    """The mean and deviation, once wild values are pulled in."""
+    if not values.size:
+        return 0.0, 1.0
+    low, middle, high = np.quantile(values, [0.1, 0.5, 0.9], method="nearest")
+    if not (furthest := abs(values - middle).max()):
+        return middle, abs(middle) or 1.0
+    reach = 5 * (high - low) or furthest
+    tame = np.clip(values - middle, -reach, reach) / reach
+    return middle + reach * tame.mean(), max(reach * tame.std(ddof=1), furthest / _FURTHEST)
+
+
+def cell_widths(values: np.ndarray) -> np.ndarray:
+    """To what each of a standardized column's values seems rounded; 0 if none is repeated."""
+    seen, widths = values == values, np.zeros(len(values))
+    distinct, which, counts = np.unique(
+        values[seen].round(_DIGITS), return_inverse=True, return_counts=True
+    )
+    if len(distinct) < 2 or counts.max() < 2:
+        return widths
+    # Two values show no grid, and must not be blurred into one.
+    of_distinct = np.full(len(distinct), np.diff(distinct).min() / (2 if len(distinct) == 2 else 1))
+    repeated = counts > 1
+    if repeated.sum() > 2 and counts[repeated].sum() > counts.sum() / 2:
+        # A few values that were not rounded must not hide the grid of the rest.
+        of_distinct[repeated] = np.quantile(np.diff(distinct[repeated]), 0.5, method="lower")
+    widths[seen] = of_distinct[which]
+    return widths
+
+
+def without_ties(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Standardized columns, spread over their rounding. A missing cell takes another row's."""
+    spread = values + np.transpose([*map(cell_widths, values.T)]) * (rng.random(values.shape) - 0.5)
+    for column in spread.T:
+        is_missing = np.isnan(column)
+        column[is_missing] = (
+            0 if is_missing.all() else rng.choice(column[~is_missing], is_missing.sum())
+        )
+    return spread
+
+
+def flat_directions(values: np.ndarray) -> np.ndarray:
+    """The projector onto the directions in which standardized rows do not vary."""
+    complete, size = values[(values == values).all(axis=1)], values.shape[1]
+    if len(complete) <= size + 1:
+        return np.diag(~(np.nan_to_num(abs(values)) > 0).any(axis=0)).astype(float)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(complete.T)))
+    flat = axes[:, variances < 1e-8]
+    return flat @ flat.T

@@ -1,0 +1,134 @@
+"""The calls that give a result."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxbnp._support.checks import as_count, check_key, float_dtype, is_traced
+from jaxbnp._xla.settings import on_the_host
+from jaxbnp.mixture.chains.run import Run, own_devices
+from jaxbnp.mixture.encoding.model import Family
+from jaxbnp.mixture.encoding.normal.family import Normal
+from jaxbnp.mixture.encoding.product import Product
+from jaxbnp.mixture.gibbs import check_group_concentration, check_prior
+from jaxbnp.mixture.moves.parameters import typical
+from jaxbnp.mixture.results.result import Result, finished, keeping_the_draws
+from jaxbnp.mixture.storage import fit as saving
+from jaxbnp.mixture.tables.groups import with_groups
+from jaxbnp.mixture.tables.misreading import warn_of_a_misread_file
+from jaxbnp.mixture.tables.reading import read
+from jaxbnp.mixture.tables.table import Table
+from jaxbnp.processes.dirichlet import DirichletProcess
+from jaxbnp.processes.process import Process
+
+
+def _first_prior(prior: Any) -> Process:
+    """With no base, and parameters in the working precision."""
+    if isinstance(prior, type) and issubclass(prior, Process) and prior is not Process:
+        kind, first = prior, typical(prior)
+        values = [first[name] for name in prior.domains]
+    else:
+        check_prior(prior)
+        if not prior.base_measure.is_default:
+            raise ValueError("prior must have no base, since the family has it; see Custom")
+        kind, values = type(prior), list(prior.parameters.values())
+    build: Any = kind
+    return build(*(np.asarray(value, float_dtype()) for value in values))
+
+
+def _checked_family(family: Any, table: Table) -> Family:
+    if family is None:
+        return Product() if table.upper is None else Normal()
+    if not isinstance(family, Family):
+        raise TypeError(f"family must be an instance such as mixture.Normal(), got {family!r}")
+    if table.upper is not None and not isinstance(family, Normal):
+        raise TypeError(f"censored data need the Normal family, got {family!r}")
+    return family
+
+
+def fit(
+    key: Array,
+    data: Any,
+    prior: Any = None,
+    family: Any = None,
+    *,
+    groups: Any = None,
+    group_concentration: float | None = None,
+    chains: int = 4,
+    warmup: int = 500,
+    draws: int = 1000,
+    progress: bool = True,
+) -> Result:
+    """Estimate a density and its clusters, by exact MCMC for a mixture of unknown size.
+
+    Args:
+        key: A JAX random key.
+        data: An array, a table, a dict of columns or a list of dicts, with a row for each item; or
+            `Censored` values. Missing cells are integrated out.
+        prior: A process, whose parameters are fixed; or a process's class, whose parameters are
+            learned. The default is `DirichletProcess`. To count groups, pass `FiniteProcess`.
+        family: A likelihood with its base. By default each column gets the model that its values
+            call for, which the result's `summary()` names.
+        groups: A column's name, or a label for each row. Each group then has weights of its own
+            over one set of clusters, from a Dirichlet process around the measure of `prior`.
+        group_concentration: That of those processes. By default it is learned.
+        chains: The number of Markov chains. They run side by side, over the CPU's cores and the
+            devices. To choose devices, commit the key to them, or set a mesh or a default device.
+        warmup: The steps that each chain drops.
+        draws: The steps that each chain keeps.
+        progress: Whether to show a bar, if there is a terminal or a notebook.
+
+    Returns:
+        The posterior. A `MixingWarning` says if the chains need to be longer. After Ctrl-C, the
+        `KeyboardInterrupt` has the draws so far as its `result`, or None if there are none.
+
+    Example:
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> noise = np.random.default_rng(0).normal(size=90)
+        >>> result = bnp.mixture.fit(jax.random.key(0), np.repeat([0, 0, 20], 30) + noise)
+        >>> np.bincount(result.labels).tolist()
+        [60, 30]
+    """
+    if is_traced(key, data, prior):
+        raise TypeError("fit cannot run under jit or vmap; mixture.Gibbs can")
+    if isinstance(key, type):
+        raise TypeError("mixture.fit takes a key first; for counts of species, use jaxbnp.fit")
+    check_key(key)
+    sizes = as_count("chains", chains), as_count("warmup", warmup, 0), as_count("draws", draws)
+    check_group_concentration(groups, group_concentration)
+    run, theta = None, group_concentration and float(group_concentration)
+    with keeping_the_draws(lambda: run):
+        table, prior = read(data), DirichletProcess if prior is None else prior
+        warn_of_a_misread_file(data, table)
+        table = with_groups(table, data, groups)
+        devices = own_devices(key)
+        with on_the_host(), jax.default_device(devices[0]):
+            model = _checked_family(family, table).model(table)
+        with model.precision(), jax.default_device(devices[0]):
+            run = Run(
+                model, table, _first_prior(prior), devices, isinstance(prior, type), *sizes, theta
+            )
+        return finished(run, key, progress)
+
+
+def load(path: Any, family: Any = None) -> Result:
+    """Open a fit that `Result.save` wrote, in this release or an earlier one. It runs no code.
+
+    Args:
+        path: The file.
+        family: Only for a `Custom` family, whose functions a file cannot hold: that family.
+
+    Returns:
+        The fit, which gives the answers that it gave, and can be extended.
+
+    Example:
+        >>> import jax, jaxbnp as bnp, numpy as np
+        >>> noise = np.random.default_rng(0).normal(size=90)
+        >>> bnp.mixture.fit(jax.random.key(0), np.repeat([0, 0, 20], 30) + noise).save("fit.bnp")
+        >>> bnp.mixture.load("fit.bnp")
+        <DirichletProcess mixture of 90 rows: 4 chains of 1,000 draws>
+    """
+    model, table, process, sampled = saving.read(path, family)
+    return Result(model, table, process, *sampled)

@@ -1,1 +1,0 @@
-"""The kernel for any likelihood, over any base that has a density."""

@@ -1,0 +1,1 @@
+"""Splitting and merging clusters, with a proposal for each kind of target."""

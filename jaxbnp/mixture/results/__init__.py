@@ -1,0 +1,1 @@
+"""What a fit can be asked: labels, densities, conditionals and the summary."""

@@ -1,0 +1,77 @@
+"""Filling rows' unknown cells, all under one draw of the mixing measure."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxbnp.mixture.encoding.model import Bases, Columns
+from jaxbnp.mixture.results.conditional import Conditional
+from jaxbnp.mixture.results.measures import Measures, filled_out
+from jaxbnp.mixture.results.predictive import Predictive
+from jaxbnp.mixture.tables.table import Table
+from jaxbnp.variates.host import host_generator, host_split
+
+
+def first_guess(fitted: Table, name: Hashable, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """For the search for a quantile."""
+    seen = fitted.numbers([name])[:, 0]
+    seen = seen[np.isfinite(seen)] if np.isfinite(seen).any() else np.zeros(1)
+    return np.full(n, np.median(seen)), np.full(n, np.ptp(seen) / 4 or 1.0)
+
+
+def _by_inversion(
+    rng: np.random.Generator, measure: Measures, table: Table, rows: np.ndarray, fitted: Table
+) -> Table:
+    """With these rows' normal cells drawn one by one, each given those before."""
+    for name in measure.model.normal_columns:
+        column, unknown = table.columns[name].copy(), rows[table.is_missing(name)[rows]]
+        for own in map(filled_out, measure.blocks(table, unknown)):
+            p, start = rng.uniform(2.0**-53, 1, len(own)), first_guess(fitted, name, len(own))
+            column[own] = Conditional(measure, table[own], name, own).quantile(p, start)[0]
+        table = table.with_column(name, column)
+    return table
+
+
+def _chosen(rng: np.random.Generator, measure: Measures, table: Table) -> np.ndarray:
+    """Each row's atom, or one past the last for a new cluster."""
+
+    def choose(own: Measures, old: np.ndarray, new: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        sums = np.cumsum(np.vstack(own.weighted(old[measure.old.indices], new)), axis=0)
+        for row in rows[sums[-1] == 0][:1]:
+            raise ValueError(f"row {row} has density 0, so nothing follows from its cells")
+        return np.sum(sums[:-1] <= rng.random(len(rows)) * sums[-1], axis=0)
+
+    entries = np.append(measure.old.indices, len(measure.components.bases.owners))
+    return entries[measure.by_blocks(table, choose)[0]]
+
+
+def imputed(key: Array, predictive: Predictive, table: Table, fitted: Table) -> Columns:
+    keys, model, count = host_split(key, 4), predictive.model, len(predictive.draws.labels)
+    rng = host_generator(keys[0])
+    state = predictive.draws.only(np.arange(count) == rng.integers(count))
+    measure = predictive.of_draws(state).drawn(keys[1])
+    if table.upper is not None:
+        return _by_inversion(rng, measure, table, np.arange(len(table)), fitted).columns
+    index, (atoms, bases, _) = _chosen(rng, measure, table), measure.components
+    if (new := np.flatnonzero(index == len(bases.owners))).size:
+        # A normal cell tells of the others in its new cluster. The rest need only a fresh atom.
+        table = _by_inversion(
+            rng, replace(measure, old=0 * measure.old, in_groups=None), table, new, fitted
+        )
+        fresh = model.base_atoms(keys[2], Bases(bases.draws, 0 * new))
+        atoms = jax.tree.map(lambda *leaves: np.concatenate(leaves), atoms, fresh)
+        index[new] += np.arange(len(new))
+    columns = {name: column.copy() for name, column in table.columns.items()}
+    is_incomplete = np.any([table.is_missing(name) for name in model.modelled], axis=0)
+    for number, rows in enumerate(measure.blocks(table, np.flatnonzero(is_incomplete))):
+        own, own_key = (
+            jax.tree.map(lambda x, at=index[rows]: x[at], atoms),
+            jax.random.fold_in(keys[3], number),
+        )
+        drawn = model.sample(own_key, own, Bases(bases.draws, 0 * rows), table[rows])
+        for name, cells in drawn.items():
+            columns[name][rows] = cells
+    return columns

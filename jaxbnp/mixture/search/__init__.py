@@ -1,0 +1,131 @@
+"""First partitions for the chains.
+
+A learned base and the partition lock each other. With too few clusters the base learns to be wide,
+and no one split gains. With too many it learns to be narrow, and no one merge does. So a chain
+stays near its start, and this search proposes several, for the model to choose among.
+
+It cuts Ward's tree of each view of the rows at many heights, and refines each cut in all the
+columns. Then it looks again, at what the best partition leaves unexplained.
+"""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbnp.mixture.search.partition import Partition, cluster_means, packed
+from jaxbnp.mixture.search.views import standardized, views, whitening
+
+# These bound the work. Any further rows join the clusters that the first ones make.
+_ROWS_IN_A_TREE, _ROWS_IN_A_VIEW, _MOST_NUMBERS = 1000, 2500, 2**21
+_COUNTS = 2, 3, 4, 6, 9, 14, 22, 35, 55, 90
+_FIRST_STEPS, _LATER_STEPS, _POLISHED, _MOST_ROUNDS = 2, 20, 5, 4
+_WORST_FITTED, _LEADERS, _PLAIN_COUNTS = 100, 3, (4, 12)
+_score = attrgetter("score")
+
+
+class Proposal(NamedTuple):
+    labels: np.ndarray
+    allowance: float = 0.0
+    """The nats to add to its log posterior, as `Partition.overcharge` explains."""
+
+
+def _cuts(view: np.ndarray) -> Iterator[np.ndarray]:
+    """Each row's cluster, at each of `_COUNTS` and where the tree's heights jump most."""
+    from scipy.cluster import hierarchy, vq  # Deferred: SciPy is slow to import.
+
+    some = view[:_ROWS_IN_A_TREE]
+    tree, most = hierarchy.ward(some), len(some) // 3
+    heights = np.log(tree[::-1, 2][: most + 1] + 1e-12)
+    jumps = np.argsort(np.diff(heights))[:2] + 2
+    for count in sorted({2, *jumps, *(count for count in _COUNTS if count <= most)}):
+        centres = cluster_means(some, packed(hierarchy.fcluster(tree, count, "maxclust")))
+        yield packed(vq.vq(view, centres, check_finite=False)[0])
+
+
+def _leaders(found: Iterable[Partition]) -> list[Partition]:
+    """The best at about each number of clusters, in order."""
+    best: dict[int, Partition] = {}
+    for own in found:
+        place = round(4 * np.log(len(own.sizes)))
+        best[place] = max(best.get(place, own), own, key=_score)
+    return sorted(best.values(), key=_score, reverse=True)
+
+
+def _polished(white: np.ndarray, cuts: Iterable[np.ndarray], count: int) -> list[Partition]:
+    leaders = _leaders(Partition(white, own).refined(_FIRST_STEPS) for own in cuts)[:count]
+    return [own.refined(_LATER_STEPS).without_slices().refined(_LATER_STEPS) for own in leaders]
+
+
+def _best_of(white: np.ndarray, seen: Iterable[np.ndarray]) -> list[Partition]:
+    return _polished(white, chain.from_iterable(map(_cuts, seen)), _POLISHED)
+
+
+def _from_views(columns: np.ndarray, white: np.ndarray) -> list[Partition]:
+    found = _best_of(white, views(columns))
+    for _ in range(_MOST_ROUNDS):
+        if (best := max(found, key=_score)).score <= 0:
+            break
+        left = views(columns - cluster_means(columns, best.labels)[best.labels])
+        joined = (np.hstack([best.coordinates, view]) for view in left)
+        found += _best_of(white, [best.coordinates, *joined])
+        if max(map(_score, found)) < best.score + 1:
+            break
+    return found
+
+
+def _with_small_groups(partition: Partition) -> Partition:
+    """A group of a few rows hardly shows in a view, but its rows are those that fit worst."""
+    white, labels = partition.white, partition.labels
+    residuals = _whitened(white - cluster_means(white, labels)[labels], len(white))
+    worst = np.argsort(-np.sum(residuals**2, axis=1))[:_WORST_FITTED]
+
+    def set_apart(cut: np.ndarray) -> np.ndarray:
+        own = labels.copy()
+        own[worst] = len(partition.sizes) + cut
+        return packed(own)
+
+    view = np.hstack([partition.coordinates[worst], residuals[worst]])
+    return _polished(white, map(set_apart, _cuts(view)), 1)[0]
+
+
+def _whitened(columns: np.ndarray, first: int) -> np.ndarray:
+    """By the mean and covariance of so many rows."""
+    centred = columns - columns[:first].mean(axis=0)
+    return centred @ whitening(centred[:first])
+
+
+def _by_k_means(columns: np.ndarray, count: int) -> np.ndarray:
+    from scipy.cluster.vq import kmeans, vq  # Deferred: SciPy is slow to import.
+
+    some = columns[:_ROWS_IN_A_VIEW]
+    return packed(vq(columns, kmeans(some, count, iter=3, thresh=1e-3, seed=0)[0])[0])
+
+
+def proposals(coordinates: np.ndarray) -> list[Proposal]:
+    """For rows in random order: the best few partitions and one cluster, and then k-means."""
+    columns, together = standardized(coordinates), np.zeros(len(coordinates), np.int32)
+    if len(columns) < 3 or not columns.any():
+        return [Proposal(together)]
+    fitted = max(_MOST_NUMBERS // columns.shape[1], _ROWS_IN_A_VIEW)
+    as_few, white = (_whitened(columns, first) for first in (_ROWS_IN_A_VIEW, fitted))
+    found = _from_views(columns[:_ROWS_IN_A_VIEW], as_few[:_ROWS_IN_A_VIEW])
+    found = [
+        Partition(white[:fitted], packed(own.labels_of(as_few[:fitted])))
+        for own in _leaders(found)[:_LEADERS]
+    ]
+    for _ in range(_MOST_ROUNDS):
+        leader = max(found, key=_score)
+        if (own := _with_small_groups(leader)).score < leader.score + 1:
+            break
+        found.append(own)
+    ranked = [own for own in _leaders(found) if len(own.sizes) > 1][:_LEADERS]
+    best = [Proposal(packed(own.labels_of(white)), own.overcharge) for own in ranked]
+    best.insert(sum(own.score > 0 for own in ranked), Proposal(together))
+    # Only the search's favourite is trusted. The others may be slices of it.
+    best[1:] = [Proposal(own.labels) for own in best[1:]]
+    # Groups that overlap, or are not normal, need not score well here.
+    counts = (k for k in _PLAIN_COUNTS if k * k <= len(columns))
+    return best + [Proposal(_by_k_means(columns, k)) for k in counts]

@@ -1,0 +1,1 @@
+"""Every stored form of a fit, by name and by version."""

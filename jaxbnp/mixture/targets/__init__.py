@@ -1,0 +1,1 @@
+"""The two things that a move can see: conjugate families, and any likelihood."""

@@ -1,0 +1,142 @@
+"""The search for first partitions, and fits of tables whose groups are plain."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.metrics import adjusted_rand_score
+from threadpoolctl import threadpool_limits
+
+import jaxbnp as bnp
+from benchmarks import plain_tables
+from benchmarks.search import RIGHT, fitted
+from benchmarks.tables import simulated
+from jaxbnp.mixture.encoding.transforms import best_transform
+from jaxbnp.mixture.search import proposals
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    """As in a fit."""
+    with threadpool_limits(1):
+        yield
+
+
+def lattice(shape, size, gap=20.0, seed=0):
+    """Groups of one size; and each row's group."""
+    rng = np.random.default_rng(seed)
+    truth = rng.permutation(np.repeat(np.arange(np.prod(shape)), size))
+    return rng.normal(gap * np.transpose(np.unravel_index(truth, shape))), truth
+
+
+def with_noise(x, columns):
+    return np.c_[x, np.random.default_rng(1).normal(size=(len(x), columns - x.shape[1]))]
+
+
+def first(x):
+    return proposals(x)[0].labels
+
+
+@pytest.mark.parametrize(
+    ("shape", "size"), [((20,), 3), ((100,), 50), ((7, 7), 5), ((40, 1), 6), ((3, 3, 3), 4)]
+)
+def test_many_small_groups(shape, size):
+    x, truth = lattice(shape, size)
+    assert max(adjusted_rand_score(truth, labels) for labels, _ in proposals(x)) == 1
+
+
+@pytest.mark.slow_after(2)
+@pytest.mark.parametrize("columns", [1, 7, 2, 6, 16, 17, 24, 25, 59, 60, 61, 200])
+def test_one_more_column_of_noise_leaves_the_groups(columns):
+    x, truth = lattice((3,), 100, gap=8.0)
+    assert adjusted_rand_score(truth, first(with_noise(x, columns))) > RIGHT
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("rows", [1000, 1001, 2500, 2501, 2**21 // 9, 2**21 // 9 + 1])
+def test_one_more_row_leaves_a_grid_in_two_of_nine_columns(rows):
+    x, truth = lattice((4, 3), rows // 12 + 1, gap=9.0)
+    assert adjusted_rand_score(truth[:rows], first(with_noise(x, 9)[:rows])) > 0.99
+
+
+def test_a_group_of_a_few_rows_among_many():
+    rng = np.random.default_rng(0)
+    truth = rng.permutation(np.repeat([0, 1, 2], [15_000, 5000, 12]))
+    labels = first(rng.normal(10 * np.eye(6)[truth]))
+    assert adjusted_rand_score(truth == 2, labels == labels[truth == 2][0]) == 1
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize(("rows", "columns"), [(450, 10), (450, 30), (600, 100), (3000, 100)])
+def test_a_correlated_cloud_is_whole_and_groups_within_it_are_not(rows, columns):
+    assert not first(simulated(columns, "correlated", n=rows, gap=0.0)[0]).any()
+    x, truth = simulated(columns, "correlated", n=rows, gap=6.0)
+    assert adjusted_rand_score(truth, first(x)) > 0.9
+
+
+@settings(max_examples=30)
+@given(
+    st.lists(st.floats(-10, 10, width=32), min_size=1, max_size=40),
+    st.integers(1, 3),
+    st.integers(1, 4),
+)
+def test_no_label_is_unused_even_with_ties_and_copied_columns(values, copies, columns):
+    found = proposals(np.tile(np.array(values * copies)[:, None], columns))
+    assert 1 <= len(found) <= 6
+    assert sum(not labels.any() for labels, _ in found) >= 1
+    for labels, _ in found:
+        assert len(labels) == len(values) * copies
+        assert np.bincount(labels).all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_groups_at_even_steps_are_not_an_even_spread(seed):
+    for x, _ in lattice((40,), 6, seed=seed), lattice((30,), 20, 6.0, seed):
+        assert best_transform(x[:, 0], [], True, False).is_straight
+    even = np.random.default_rng(seed).random(600)
+    assert best_transform(even, [], True, False).name == "spread evenly"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_thirty_groups_six_deviations_apart(seed):
+    assert first(lattice((30,), 20, 6.0, seed)[0]).max() + 1 == 30
+
+
+@pytest.mark.slow
+def test_a_fit_finds_forty_groups(key):
+    """No label spans two groups, and at most a tenth of the groups are cut in two."""
+    x, truth = lattice((40,), 6)
+    labels = bnp.mixture.fit(key, x).labels
+    assert len(set(zip(labels, truth, strict=True))) == labels.max() + 1 <= 44
+
+
+@pytest.mark.slow
+def test_a_fit_finds_three_groups_in_one_of_seven_columns():
+    x, truth = lattice((3,), 100, gap=8.0)
+    assert adjusted_rand_score(truth, fitted(with_noise(x, 7), 90)[0].labels) > RIGHT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2, 6])
+def test_a_fit_of_a_generated_table(seed):
+    _, table, truth = plain_tables.numbered(seed, most_rows=5000)
+    assert adjusted_rand_score(truth, fitted(table, 90)[0].labels) > RIGHT
+
+
+@pytest.mark.slow
+def test_a_fit_finds_small_groups_along_one_of_many_directions():
+    """The model's own posterior prefers one cloud here, so this rests on the allowance.
+
+    The columns are nearly collinear, so it rests on the first base too.
+    """
+    x, truth = lattice((15,), 30, gap=8.0)
+    x = with_noise(x, 30) @ np.random.default_rng(2).normal(size=(30, 30))
+    assert adjusted_rand_score(truth, fitted(x, 60)[0].labels) > RIGHT
+
+
+def test_only_groups_with_unused_directions_get_an_allowance():
+    x = lattice((10,), 30, gap=8.0)[0]
+    assert [own.allowance > 0 for own in proposals(with_noise(x, 12))[:2]] == [True, False]
+    assert not any(own.allowance for own in proposals(x))
