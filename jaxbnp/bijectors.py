@@ -26,7 +26,7 @@ __all__ = ["GammaQuantile", "InverseGaussianQuantile"]
 class _Quantile(RebuiltUnchecked, tfb.AutoCompositeTensorBijector):
     """The quantile function of a scale family with one further parameter."""
 
-    _family: inversion.Family
+    _family: inversion.InvertibleLaw
     _positive_parameters: tuple[str, str]
 
     def __init__(self, parameters: dict[str, Any]) -> None:

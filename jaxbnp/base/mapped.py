@@ -12,7 +12,7 @@ from jaxbnp._support.checks import Shape, float_dtype
 from jaxbnp._xla import loops
 from jaxbnp._xla.derivative import constant
 from jaxbnp.base.bisection import first_float
-from jaxbnp.base.marginals import Function, Marginal, Product, cast, interior, within
+from jaxbnp.base.marginals import Function, IndependentCoordinates, Marginal, cast, interior, within
 
 _SIZES = 2.0 ** np.arange(-12, 21)
 _PROBES = np.concatenate([[-np.inf], -_SIZES[::-1], [0], _SIZES, [np.inf]])
@@ -34,9 +34,9 @@ class Mapped(Marginal):
         cls, inner: Marginal, forward: Function, inverse: Function, shape: Shape, has_atoms: bool
     ) -> Marginal:
         """`shape` is that of one draw for each member."""
-        if isinstance(inner, Product):
+        if isinstance(inner, IndependentCoordinates):
             mapped = cls.of(inner.coordinates, forward, inverse, shape, has_atoms)
-            return Product(mapped, inner.event_rank)
+            return IndependentCoordinates(mapped, inner.event_rank)
         probes = jnp.asarray(_PROBES, float_dtype()).reshape(-1, *(1,) * len(shape))
         probes = jnp.broadcast_to(probes, (len(_PROBES), *shape))
         lower, upper = (constant(cast(bound, probes)) for bound in inner.bounds())

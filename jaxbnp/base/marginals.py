@@ -213,7 +213,7 @@ def _average(levels: Array, weights: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Product(Marginal):
+class IndependentCoordinates(Marginal):
     """Vectors with independent coordinates, whose cdf compares them all."""
 
     coordinates: Marginal

@@ -19,10 +19,10 @@ from jaxbnp.base.marginals import (
     Counting,
     Finite,
     Function,
+    IndependentCoordinates,
     Marginal,
     Mixed,
     MixedFamily,
-    Product,
     Unavailable,
     cast,
     works,
@@ -186,7 +186,7 @@ def _truncated(distribution: Any) -> Marginal:
 
 
 def _delta(distribution: Any) -> Marginal:
-    return Product(Finite.point(distribution.v), distribution.event_dim)
+    return IndependentCoordinates(Finite.point(distribution.v), distribution.event_dim)
 
 
 def _unwrapped(distribution: Any) -> Marginal:
@@ -207,7 +207,7 @@ _RULES: dict[str, Callable[[Any], Marginal]] = {
     "GammaPoisson": lambda d: _plain(d, families.negative_binomial, d.concentration, d.rate),
     "GeometricLogits": _geometric,
     "GeometricProbs": _geometric,
-    "Independent": lambda d: Product(_unwrapped(d), d.reinterpreted_batch_ndims),
+    "Independent": lambda d: IndependentCoordinates(_unwrapped(d), d.reinterpreted_batch_ndims),
     "InverseGamma": lambda d: _plain(d, families.inverse_gamma, d.concentration, d.rate),
     "LeftTruncatedDistribution": _truncated,
     # Its `support` is lost when it passes through `jit`.

@@ -16,10 +16,10 @@ from jaxbnp.base.marginals import (
     Counting,
     Finite,
     Function,
+    IndependentCoordinates,
     Marginal,
     Mixed,
     MixedFamily,
-    Product,
     Unavailable,
     cast,
     works,
@@ -122,7 +122,7 @@ def _diagonal_normal(d: Any) -> Marginal:
     def cdf(x: Array) -> Array:
         return ndtr((x - cast(d.mean(), x)) / cast(d.stddev(), x))
 
-    return Product(Continuous(cdf, None, d.log_prob, -jnp.inf, jnp.inf), 1)
+    return IndependentCoordinates(Continuous(cdf, None, d.log_prob, -jnp.inf, jnp.inf), 1)
 
 
 def _on_indices(distribution: Any) -> Marginal:
@@ -152,7 +152,7 @@ def _quantized(distribution: Any) -> Marginal:
 def _product(distribution: Any) -> Marginal:
     inner = distribution.distribution
     rank = len(distribution.event_shape) - len(inner.event_shape)
-    return Product(marginal_of(inner), rank) if rank else marginal_of(inner)
+    return IndependentCoordinates(marginal_of(inner), rank) if rank else marginal_of(inner)
 
 
 def _sample(distribution: Any) -> Marginal:

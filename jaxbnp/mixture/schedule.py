@@ -51,8 +51,7 @@ _CYCLE = 1024
 def rates(target: Target, least_time: float) -> dict[Move, float]:
     """The turns of each move in a step, which takes at least so many microseconds and a sweep."""
     costs = {move: cost for move in _MOVES if (cost := move.cost(target))}
-    if COLLAPSED_SWEEP in costs:
-        del costs[SWEEP]
+    costs = {x: cost for x, cost in costs.items() if all(y.replaces is not x for y in costs)}
     share = max(least_time / len(costs), target.pass_cost)
     return {
         x: min(max(share / cost, x.is_in_every_step), x.most_turns) for x, cost in costs.items()

@@ -25,7 +25,7 @@ from jaxbnp.methods import FergusonKlass, Method, RankedProduct, StickBreaking
 from jaxbnp.partitions.pitman_yor import PitmanYorPartitions
 from jaxbnp.processes.process import Process
 from jaxbnp.sampling.batching import for_each
-from jaxbnp.sampling.law import Table
+from jaxbnp.sampling.law import Constructions
 from jaxbnp.sampling.prior import Unseen
 from jaxbnp.weights import masses
 from jaxbnp.weights.ferguson_klass import PitmanYorJumps
@@ -35,13 +35,13 @@ from jaxbnp.weights.stick_breaking import PitmanYorSticks
 from jaxbnp.weights.stick_order import order_probability
 
 _STICK_INDEX = Domain("whole and at least 1", lambda i: (i >= 1) & (i == i.round()))
-_FOR_ANY_PARAMETERS: Table = {FergusonKlass: PitmanYorJumps, StickBreaking: PitmanYorSticks}
+_FOR_ANY_PARAMETERS: Constructions = {FergusonKlass: PitmanYorJumps, StickBreaking: PitmanYorSticks}
 
 
 class PitmanYorFamily(Process):
     """A process whose sticks are independent Beta(1 - α, θ + iα) variables."""
 
-    unseen_constructions: ClassVar[Table] = _FOR_ANY_PARAMETERS
+    unseen_constructions: ClassVar[Constructions] = _FOR_ANY_PARAMETERS
     concentration: Array
 
     @property

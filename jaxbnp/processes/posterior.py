@@ -26,7 +26,7 @@ from jaxbnp.methods import Method
 from jaxbnp.partitions.counts import as_counts
 from jaxbnp.sampling import counting, observed
 from jaxbnp.sampling.batching import for_each
-from jaxbnp.sampling.law import Table
+from jaxbnp.sampling.law import Constructions
 from jaxbnp.sampling.prior import Prior, host_law
 from jaxbnp.sampling.sampler import Sampler
 from jaxbnp.sampling.truncation import Crowding, is_plainly_safe
@@ -271,7 +271,7 @@ class Posterior(Sampler):
         return self.prior.partition_law.draw_labels(noise, n, self.counts)
 
     @property
-    def constructions(self) -> Table:
+    def constructions(self) -> Constructions:
         return self.prior.unseen_constructions
 
     def construction(self, method: Method) -> Construction:

@@ -13,10 +13,10 @@ from jaxbnp.methods import Method
 from jaxbnp.weights.construction import Construction
 from jaxbnp.weights.noise import KeyNoise
 
-Table = Mapping[type[Method], type[Construction]]
+Constructions = Mapping[type[Method], type[Construction]]
 
 
-def look_up(table: Table, method: Method) -> type[Construction]:
+def look_up(table: Constructions, method: Method) -> type[Construction]:
     return next(table[kind] for kind in type(method).__mro__ if kind in table)
 
 
@@ -48,7 +48,7 @@ class Law(ABC):
 
     @property
     @abstractmethod
-    def constructions(self) -> Table:
+    def constructions(self) -> Constructions:
         """The construction that serves each method that fits."""
 
     @property

@@ -21,7 +21,7 @@ from jaxbnp.partitions.counts import as_counts, counts_in
 from jaxbnp.sampling import labels
 
 
-class Table(NamedTuple):
+class Observed(NamedTuple):
     values: Any
     counts: Array
     why_not_atoms: str | None
@@ -121,7 +121,7 @@ def _are_labels(values: Any, base: Base) -> bool:
     return base.atom.is_array and labels.are_labels(values, booleans=not base.has_atoms)
 
 
-def read_table(values: Any, counts: Any, base: Base, dtype: np.dtype) -> Table:
+def read_table(values: Any, counts: Any, base: Base, dtype: np.dtype) -> Observed:
     """Checked distinct values, and their counts."""
     if _are_labels(values, base):
         values = labels.as_labels("values", values)
@@ -129,7 +129,9 @@ def read_table(values: Any, counts: Any, base: Base, dtype: np.dtype) -> Table:
         distinct, repeats = labels.count(values if is_traced(counts) else values[counts > 0])
         if np.any(repeats > 1):
             raise _repeated(distinct[repeats.argmax()])
-        return Table(values, jax.device_put(counts_in(dtype, counts)), labels.why_not_atoms(values))
+        return Observed(
+            values, jax.device_put(counts_in(dtype, counts)), labels.why_not_atoms(values)
+        )
     named = _as_leaves("values", _split("values", values, base.atom), base.atom)
     leaves = list(named.values())
     counts = _counts_of(leaves[0], counts, by_key=base.atom.is_array)
@@ -146,23 +148,23 @@ def read_table(values: Any, counts: Any, base: Base, dtype: np.dtype) -> Table:
     if is_traced(leaves) or not all(np.isfinite(leaf).all() for leaf in leaves):
         leaves, counts = _mend_padding(list(map(jnp.asarray, leaves)), counts)
     leaves = [jax.device_put(leaf) for leaf in leaves]
-    return Table(base.atom.build(leaves), counts, None)
+    return Observed(base.atom.build(leaves), counts, None)
 
 
 def _kept_on_host(
     named: dict[str, Any], counts: Array, base: Base, dtype: np.dtype
-) -> Table | None:
+) -> Observed | None:
     """The table, if the dtype of a path's atoms would wrap or merge its values."""
     kept, merged = base.atom.build(named.values()), None
     for (name, leaf), drawn in zip(named.items(), base.atom.dtypes, strict=True):
         own = device_dtype(leaf)
         for target in (own, atom_dtype(own, dtype if base.is_default else drawn, dtype)):
             if reason := damage(name, leaf, target):
-                return Table(kept, counts, reason)
+                return Observed(kept, counts, reason)
             if len(named) == leaf.ndim == 1 and target != leaf.dtype and np.isfinite(leaf).all():
                 merged = merged or merged_pair(leaf, target)
     # Values that only round together stay separate clusters.
-    return None if merged is None else Table(kept, counts, None)
+    return None if merged is None else Observed(kept, counts, None)
 
 
 @jax.jit

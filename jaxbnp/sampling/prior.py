@@ -17,7 +17,7 @@ from jaxbnp.base import Base
 from jaxbnp.measure import Weights
 from jaxbnp.methods import Method
 from jaxbnp.partitions.law import PartitionLaw
-from jaxbnp.sampling.law import Table, look_up
+from jaxbnp.sampling.law import Constructions, look_up
 from jaxbnp.sampling.sampler import Sampler
 from jaxbnp.sampling.truncation import Crowding, is_plainly_safe
 from jaxbnp.weights.construction import Construction
@@ -52,8 +52,8 @@ class Prior(Sampler):
     """The allowed values of each parameter, in the order of the constructor."""
     held: ClassVar[dict[str, float]] = {}
     """The values of those that a mixture does not learn, when it is given the class."""
-    constructions: ClassVar[Table]
-    unseen_constructions: ClassVar[Table]
+    constructions: ClassVar[Constructions]
+    unseen_constructions: ClassVar[Constructions]
     """Those that fit the unseen part of a posterior."""
     discount: Array
     _base: Base

@@ -23,7 +23,7 @@ from jaxbnp._xla.exps import exp, exp_remainder, expm1
 from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.logs import log, log1p, rsqrt
 from jaxbnp.special import inversion
-from jaxbnp.special.inversion import Family, Tail
+from jaxbnp.special.inversion import InvertibleLaw, Tail
 from jaxbnp.special.log_gamma import STIRLING_FROM, log_gamma_1p, stirling_remainder
 
 
@@ -166,9 +166,9 @@ def _solve(signed: Array, a: Array) -> Array:
     return _by_shape(_solve_small_shape, _solve_large_shape, a, *inversion.log_tails(signed))
 
 
-GAMMA = Family(_tail, _solve)
+GAMMA = InvertibleLaw(_tail, _solve)
 # For shapes known to be at most 5: half as much to compile.
-SMALL_SHAPE_GAMMA = Family(
+SMALL_SHAPE_GAMMA = InvertibleLaw(
     _small_shape_tail, lambda signed, a: _solve_small_shape(*inversion.log_tails(signed), a)
 )
 

@@ -24,7 +24,7 @@ from jaxbnp._xla.kernels import kernel
 from jaxbnp._xla.logs import log
 from jaxbnp.special import inversion
 from jaxbnp.special.elementary import softplus
-from jaxbnp.special.inversion import Family, Tail
+from jaxbnp.special.inversion import InvertibleLaw, Tail
 
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -124,7 +124,7 @@ def _solve(signed: Array, log_phi: Array) -> Array:
     )
 
 
-INVERSE_GAUSSIAN = Family(_tail, _solve)
+INVERSE_GAUSSIAN = InvertibleLaw(_tail, _solve)
 
 
 def standardize(mean: Array, shape: Array) -> tuple[Array, Array]:

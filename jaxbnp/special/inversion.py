@@ -29,7 +29,7 @@ class Tail(NamedTuple):
     upper: Array
 
 
-class Family(NamedTuple):
+class InvertibleLaw(NamedTuple):
     """A law with one parameter.
 
     A *signed probability* is a lower-tail probability, or minus an upper-tail one, and is at
@@ -96,7 +96,7 @@ def refine(
     return log_x + step
 
 
-def _parameter_slope(family: Family, log_x: Array, parameter: Array) -> Array:
+def _parameter_slope(family: InvertibleLaw, log_x: Array, parameter: Array) -> Array:
     """d log x / d parameter at a fixed probability, by the implicit function theorem."""
 
     def implicit(log_x: Array, parameter: Array) -> Array:
@@ -107,7 +107,7 @@ def _parameter_slope(family: Family, log_x: Array, parameter: Array) -> Array:
     return in_chunks(implicit, log_x, parameter, size=_CHUNK)
 
 
-def _quantile_rule(family: Family, log_x: Array, inputs: Any, tangents: Any) -> Array:
+def _quantile_rule(family: InvertibleLaw, log_x: Array, inputs: Any, tangents: Any) -> Array:
     (signed, parameter), (signed_dot, parameter_dot) = inputs, tangents
     log_x_dot = jnp.zeros_like(log_x)
     if signed_dot is not None:
@@ -119,7 +119,7 @@ def _quantile_rule(family: Family, log_x: Array, inputs: Any, tangents: Any) -> 
     return log_x_dot
 
 
-def signed_log_quantile(family: Family, signed: Array, parameter: Array) -> Array:
+def signed_log_quantile(family: InvertibleLaw, signed: Array, parameter: Array) -> Array:
     """The log-quantile at a signed probability, which has the shape of the result."""
     at, fixed = lax.stop_gradient((signed, parameter))
     if parameter.size == 1 and signed.size >= WORTH_TABULATING:
@@ -129,7 +129,7 @@ def signed_log_quantile(family: Family, signed: Array, parameter: Array) -> Arra
     return with_derivative(log_x, partial(_quantile_rule, family), signed, parameter)
 
 
-def reparameterized(family: Family, log_draw: Array, parameter: Array) -> Array:
+def reparameterized(family: InvertibleLaw, log_draw: Array, parameter: Array) -> Array:
     """Give a draw, however it was made, the derivative of the quantile that it equals."""
 
     def rule(log_x: Array, inputs: Any, tangents: Any) -> Array:
@@ -138,7 +138,7 @@ def reparameterized(family: Family, log_draw: Array, parameter: Array) -> Array:
     return with_derivative(log_draw, rule, parameter)
 
 
-def log_quantile(family: Family, p: Array, parameter: Array, upper: Array) -> Array:
+def log_quantile(family: InvertibleLaw, p: Array, parameter: Array, upper: Array) -> Array:
     """The log-quantile at probability p of either tail; NaN where p is outside [0, 1]."""
     p, upper, _ = jnp.broadcast_arrays(p, upper, parameter)
     reflected = p > 0.5
@@ -150,7 +150,9 @@ def log_quantile(family: Family, p: Array, parameter: Array, upper: Array) -> Ar
     return jnp.where(interior, log_x, edge)
 
 
-def log_probability(family: Family, log_x: Array, parameter: Array, upper: Array | bool) -> Array:
+def log_probability(
+    family: InvertibleLaw, log_x: Array, parameter: Array, upper: Array | bool
+) -> Array:
     """The log of either tail at log x, which may be infinite."""
     log_x, upper, _ = jnp.broadcast_arrays(log_x, upper, parameter)
     at_edge = jnp.isinf(log_x)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbnp.special.inversion import Family, signed_log_quantile, signed_normal_probability
+from jaxbnp.special.inversion import InvertibleLaw, signed_log_quantile, signed_normal_probability
 
 _SCORES = np.linspace(-8, 8, 65)
 
 
-def log_nodes(family: Family, *parameters: Array) -> Array:
+def log_nodes(family: InvertibleLaw, *parameters: Array) -> Array:
     """Log quantiles at equally spaced normal scores, a row for each parameter, for `average`."""
     column = jnp.stack(parameters)[:, None]
     signed = signed_normal_probability(jnp.asarray(_SCORES, column.dtype))

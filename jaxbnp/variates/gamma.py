@@ -47,7 +47,7 @@ def is_tabulated(a: Array, shape: Shape) -> bool:
     return a.size == 1 and math.prod(shape) >= _MANY
 
 
-def log_gamma_table(family: inversion.Family, a: Array) -> Callable[[Array], Array]:
+def log_gamma_table(family: inversion.InvertibleLaw, a: Array) -> Callable[[Array], Array]:
     """From a stream's signed uniforms to draws that carry no gradient."""
     shared = lax.stop_gradient(a.reshape(()))
     return signed_table(lambda signed: family.solve(signed, shared), SIGNED_OCTAVES, a.dtype)

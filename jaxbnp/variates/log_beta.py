@@ -24,7 +24,7 @@ from jaxbnp._xla.fusion import materialize
 from jaxbnp._xla.logs import log
 from jaxbnp.special.elementary import softplus
 from jaxbnp.special.gamma import GAMMA, SMALL_SHAPE_GAMMA
-from jaxbnp.special.inversion import Family, reparameterized
+from jaxbnp.special.inversion import InvertibleLaw, reparameterized
 from jaxbnp.variates.gamma import draw_log_gamma, log_gamma_table
 from jaxbnp.variates.rejection import Attempt, redraw_all
 from jaxbnp.variates.stream import Stream
@@ -60,7 +60,9 @@ def _logit_rule(logit: Array, inputs: Any, tangents: Any) -> Array:
     fixed = constant(logit)
     log_sum = draw_log_gamma(Stream(words, a.dtype), constant(a + b), logit.shape)
 
-    def change(family: Family, log_share: Array, shape: Array, tangent: Array | None) -> Array:
+    def change(
+        family: InvertibleLaw, log_share: Array, shape: Array, tangent: Array | None
+    ) -> Array:
         if tangent is None:
             return jnp.zeros_like(logit)
         log_gamma = partial(reparameterized, family, log_sum + log_share)

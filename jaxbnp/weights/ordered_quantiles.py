@@ -18,7 +18,7 @@ from jaxbnp._xla.table import WORTH_TABULATING, look_up, table_for
 from jaxbnp.measure import Weights
 from jaxbnp.special.gamma import GAMMA
 from jaxbnp.special.inverse_gaussian import INVERSE_GAUSSIAN
-from jaxbnp.special.inversion import Family, reparameterized
+from jaxbnp.special.inversion import InvertibleLaw, reparameterized
 from jaxbnp.weights.construction import Prepared, Staged
 from jaxbnp.weights.noise import Noise, latest_arrival
 from jaxbnp.weights.normalize import log_total, without_residual
@@ -30,7 +30,7 @@ class _Quantiles(Staged):
 
     concentration: Array
 
-    family: ClassVar[Family]
+    family: ClassVar[InvertibleLaw]
 
     @property
     @abstractmethod

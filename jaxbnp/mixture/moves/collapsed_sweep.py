@@ -20,6 +20,7 @@ from jaxbnp._xla.fusion import as_one_kernel
 from jaxbnp._xla.loops import at, with_entry
 from jaxbnp.mixture.families.factor import Factor
 from jaxbnp.mixture.moves.move import Move, MoveInfo
+from jaxbnp.mixture.moves.sweep import SWEEP
 from jaxbnp.mixture.slots import NOWHERE, sizes_of, take
 from jaxbnp.mixture.state import ChainState, Jumps
 from jaxbnp.mixture.targets.conjugate import ConjugateTarget, Items
@@ -204,4 +205,4 @@ def _cost(target: Target) -> float | None:
     return target.pass_cost + sweeps_cost(target.factor, _SWEEPS * target.length)
 
 
-COLLAPSED_SWEEP = Move(collapsed_sweep, _cost, is_in_every_step=True, most_turns=2)
+COLLAPSED_SWEEP = Move(collapsed_sweep, _cost, is_in_every_step=True, most_turns=2, replaces=SWEEP)

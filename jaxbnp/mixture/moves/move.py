@@ -27,6 +27,8 @@ class Move(NamedTuple):
     """Whatever it costs."""
     most_turns: float = np.inf
     """In a step, if more would add little."""
+    replaces: Any = None
+    """A move that is not needed where this one applies."""
     first_turns: int = 0
     """Those that a new chain takes before any other move's."""
     early_steps: int = 0

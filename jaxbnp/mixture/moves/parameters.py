@@ -20,7 +20,7 @@ from jaxbnp.variates.stream import Stream
 _WALKS = 4
 
 
-class Hyperprior(NamedTuple):
+class ParameterPrior(NamedTuple):
     """A Beta(a, b) law if `is_share`, and otherwise a Gamma(a, rate b) law."""
 
     a: float
@@ -49,11 +49,11 @@ class Hyperprior(NamedTuple):
         return betaincinv(self.a, self.b, q) if self.is_share else gammaincinv(self.a, q) / self.b
 
 
-_BETA, _GAMMA = Hyperprior(2.0, 6.0, True), Hyperprior(2.0, 2.0, False)
+_BETA, _GAMMA = ParameterPrior(2.0, 6.0, True), ParameterPrior(2.0, 2.0, False)
 _BY_NAME = {"discount": _BETA, "concentration": _GAMMA, "mass": _GAMMA, "rate": _GAMMA}
 
 
-def hyperpriors(kind: type[Process]) -> dict[str, Hyperprior]:
+def hyperpriors(kind: type[Process]) -> dict[str, ParameterPrior]:
     """For the parameters that are learned when a fit is given this class."""
     return {name: _BY_NAME[name] for name in kind.domains if name not in kind.held}
 

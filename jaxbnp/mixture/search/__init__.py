@@ -122,10 +122,10 @@ def proposals(coordinates: np.ndarray) -> list[Proposal]:
             break
         found.append(own)
     ranked = [own for own in _leaders(found) if len(own.sizes) > 1][:_LEADERS]
-    best = [Proposal(packed(own.labels_of(white)), own.overcharge) for own in ranked]
+    best = [Proposal(packed(own.labels_of(white))) for own in ranked]
+    if ranked and ranked[0].score > 0:  # Only the favourite is trusted. The rest may be its slices.
+        best[0] = best[0]._replace(allowance=ranked[0].overcharge)
     best.insert(sum(own.score > 0 for own in ranked), Proposal(together))
-    # Only the search's favourite is trusted. The others may be slices of it.
-    best[1:] = [Proposal(own.labels) for own in best[1:]]
     # Groups that overlap, or are not normal, need not score well here.
     counts = (k for k in _PLAIN_COUNTS if k * k <= len(columns))
     return best + [Proposal(_by_k_means(columns, k)) for k in counts]
