@@ -14,8 +14,8 @@ from benchmarks.common import markdown_table
 from jaxbnp._support.padding import padded
 from jaxbnp.mixture import schedule
 from jaxbnp.mixture.slots import NOWHERE
-from jaxbnp.mixture.tables.reading import read
 from jaxbnp.mixture.targets.of_model import target_of
+from jaxbnp.tables.reading import read
 from jaxbnp.variates.stream import Stream
 
 # Rows, columns, and the share of cells that are missing.

@@ -10,8 +10,8 @@ import jaxbnp as bnp
 from jaxbnp._support.padding import padded
 from jaxbnp.mixture import schedule
 from jaxbnp.mixture.slots import NOWHERE
-from jaxbnp.mixture.tables.reading import read
 from jaxbnp.mixture.targets.of_model import target_of
+from jaxbnp.tables.reading import read
 from jaxbnp.variates.stream import Stream
 
 DISCOUNT, CONCENTRATION, SCALE = 0.25, 1.0, 0.05

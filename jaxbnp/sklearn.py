@@ -29,8 +29,11 @@ class Mixture(DensityMixin, BaseEstimator):
     """A density estimator and clusterer. Fitting sets `labels_`, and `result_`, the whole result.
 
     Args:
-        prior: As for `mixture.fit`, like the next four.
+        prior: As for `mixture.fit`, like the next seven.
         family: A likelihood with its base.
+        groups: The name of the column that holds each row's group.
+        group_concentration: That of the groups' processes.
+        as_is: The columns whose cells are meant as they are.
         chains: The number of chains.
         warmup: The steps that each drops.
         draws: The steps that each keeps.
@@ -49,6 +52,9 @@ class Mixture(DensityMixin, BaseEstimator):
         prior: Any = None,
         family: Any = None,
         *,
+        groups: Any = None,
+        group_concentration: float | None = None,
+        as_is: Any = (),
         chains: int = 4,
         warmup: int = 500,
         draws: int = 1000,
@@ -56,6 +62,7 @@ class Mixture(DensityMixin, BaseEstimator):
         verbose: int = 0,
     ) -> None:
         self.prior, self.family, self.random_state = prior, family, random_state
+        self.groups, self.group_concentration, self.as_is = groups, group_concentration, as_is
         self.chains, self.warmup, self.draws, self.verbose = chains, warmup, draws, verbose
 
     def __sklearn_tags__(self) -> Any:
@@ -63,12 +70,13 @@ class Mixture(DensityMixin, BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = True
         return tags
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Run the chains.
 
         Args:
             X: A row for each item.
             y: Ignored.
+            groups: A label for each row, in place of the estimator's own `groups`.
 
         Returns:
             The estimator.
@@ -76,12 +84,19 @@ class Mixture(DensityMixin, BaseEstimator):
         if _is_matrix(X):  # For scikit-learn's own words on what is wrong with it.
             check_array(X, dtype=None, ensure_all_finite=False)
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
-        sizes: Any = {"chains": self.chains, "warmup": self.warmup, "draws": self.draws}
-        self.result_ = mixture.fit(
-            key, X, self.prior, self.family, **sizes, progress=bool(self.verbose)
-        )
-        validate_data(self, X, skip_check_array=True)
-        self.n_features_in_ = len(self.result_.columns)
+        names = "group_concentration", "as_is", "chains", "warmup", "draws"
+        options = {name: getattr(self, name) for name in names} | {"progress": bool(self.verbose)}
+        options["groups"] = self.groups if groups is None else groups
+        self.result_ = mixture.fit(key, X, self.prior, self.family, **options)
+        table = self.result_.table
+        # A named Series of groups joins the fit's columns, but is not one of X's.
+        is_beside = groups is not None and getattr(X, "shape", ())[1:] == (len(table.measured),)
+        own = table.measured if is_beside else list(table.columns)
+        self.n_features_in_ = len(own)
+        if table.has_names and all(isinstance(name, str) for name in own):
+            self.feature_names_in_ = np.array(own, object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         return self
 
     @property
@@ -91,65 +106,68 @@ class Mixture(DensityMixin, BaseEstimator):
 
     def _fitted(self, X: Any = None) -> mixture.Result:
         check_is_fitted(self)
-        if _is_matrix(X) and X.shape[1] != (width := len(self.result_.columns)):
-            raise ValueError(
-                f"X has {X.shape[1]} features, but Mixture is expecting {width} features as input"
-            )
+        if _is_matrix(X):  # A table's columns are matched by name.
+            validate_data(self, X, reset=False, skip_check_array=True)
         return self.result_
 
-    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+    def fit_predict(self, X: Any, y: Any = None, groups: Any = None) -> np.ndarray:
         """Run the chains, and label the rows.
 
         Args:
             X: A row for each item.
             y: Ignored.
+            groups: A label for each row, in place of the estimator's own `groups`.
 
         Returns:
             `labels_`.
         """
-        return self.fit(X).labels_
+        return self.fit(X, groups=groups).labels_
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, groups: Any = None) -> np.ndarray:
         """Label new rows.
 
         Args:
             X: The rows.
+            groups: Their groups, unless X has them.
 
         Returns:
             Their likeliest labels. One past the last of `labels_` means a new cluster.
         """
-        return self._fitted(X).predict(X)
+        return self._fitted(X).predict(X, group=groups)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Any, groups: Any = None) -> np.ndarray:
         """Find which cluster new rows would join.
 
         Args:
             X: The rows.
+            groups: Their groups, unless X has them.
 
         Returns:
             For each, the chance of each label, and last that of a new cluster.
         """
-        return self._fitted(X).predict_proba(X)
+        return self._fitted(X).predict_proba(X, group=groups)
 
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: Any, groups: Any = None) -> np.ndarray:
         """Evaluate the log posterior predictive density.
 
         Args:
             X: The rows.
+            groups: Their groups, unless X has them.
 
         Returns:
             A value for each.
         """
-        return self._fitted(X).log_density(X)
+        return self._fitted(X).log_density(X, group=groups)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, groups: Any = None) -> float:
         """Score held-out rows, as `GridSearchCV` does.
 
         Args:
             X: The rows.
             y: Ignored.
+            groups: Their groups, unless X has them.
 
         Returns:
             The mean of `score_samples`.
         """
-        return float(self.score_samples(X).mean())
+        return float(self.score_samples(X, groups).mean())

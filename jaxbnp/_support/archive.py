@@ -9,7 +9,7 @@ import json
 import math
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -33,9 +33,29 @@ def _plain(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     return tagged(value)
 
 
-def write(path: Path, kind: str, version: int, contents: dict[str, Any]) -> None:
+def _require_replaceable(path: Path, kind: str) -> None:
+    """An empty file holds nothing to lose, and is how a temporary one begins."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"there is no folder {path.parent}")
+    if not path.exists():
+        return
+    is_own = path.is_file() and not path.stat().st_size
+    if path.is_file():
+        with (
+            suppress(zipfile.BadZipFile, KeyError, TypeError, ValueError),
+            zipfile.ZipFile(path) as old,
+        ):
+            is_own = json.loads(old.read(_HEADER))["format"] == kind
+    if not is_own:
+        raise FileExistsError(
+            f"{path} exists and is not a {kind}; choose another name, or delete it"
+        )
+    if not path.stat().st_mode & 0o222:
+        raise PermissionError(f"{path} is read-only; choose another name, or delete it")
+
+
+def write(path: Path, kind: str, version: int, contents: dict[str, Any]) -> None:
+    _require_replaceable(path, kind)
     arrays: dict[str, np.ndarray] = {}
     text = json.dumps(_plain(contents, "", arrays), indent=1, allow_nan=False).encode()
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
@@ -95,7 +115,8 @@ def _array(data: bytes) -> np.ndarray:
     return flat.reshape(shape, order="F" if is_fortran else "C")
 
 
-def read(path: Path, kind: str, newest: int) -> dict[str, Any]:
+def read(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], int]:
+    """The contents, and their version."""
     with path.open("rb") as file, told_as_damage(path, kind), zipfile.ZipFile(file) as archive:
         members = archive.infolist()
         claimed = sum(max(member.file_size, member.compress_size) for member in members)
@@ -122,4 +143,4 @@ def read(path: Path, kind: str, newest: int) -> dict[str, Any]:
                 return fields
             return _array(checked(fields[tag])) if tag == "$array" else untagged(tag, fields[tag])
 
-        return json.loads(checked(_CONTENTS), object_hook=restored)
+        return json.loads(checked(_CONTENTS), object_hook=restored), header["version"]

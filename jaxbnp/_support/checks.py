@@ -58,6 +58,15 @@ def is_masked(value: Any) -> bool:
     return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
 
 
+def is_missing(cell: Any) -> bool:
+    try:
+        return cell is None or bool(cell != cell)
+    except TypeError:  # It is pandas's NA.
+        return True
+    except ValueError:  # It is an array.
+        return False
+
+
 def nan_unless(valid: Array, value: Array) -> Array:
     """Multiply rather than select, so that the gradient is NaN too, not zero."""
     return value * jnp.where(valid, 1.0, jnp.nan).astype(value.dtype)

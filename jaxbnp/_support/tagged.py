@@ -1,6 +1,7 @@
 """Values that JSON lacks, each as {"$kind": plain data}. Reading one runs no code."""
 
 import math
+import re
 from collections.abc import Callable
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
@@ -18,9 +19,31 @@ def _pandas() -> Any:
     return pandas
 
 
+def _float(text: str) -> float:
+    """With one NaN for all, so that a dict finds a column of that name."""
+    return np.nan if text == "nan" else float(text)
+
+
 def _moment(text: str, zone: str | None) -> datetime:
+    if re.search(r"\.\d{7}", text):  # Only pandas's have nanoseconds.
+        return _pandas().Timestamp(text).tz_convert(zone) if zone else _pandas().Timestamp(text)
     moment = datetime.fromisoformat(text)
     return moment.astimezone(ZoneInfo(zone)) if zone else moment
+
+
+def _duration(days: int, seconds: int, microseconds: int, nanoseconds: int = 0) -> timedelta:
+    coarse = timedelta(days, seconds, microseconds)
+    return coarse + _pandas().Timedelta(nanoseconds) if nanoseconds else coarse
+
+
+def _interval(left: Any, right: Any, closed: str) -> Any:
+    pandas = _pandas()
+    if isinstance(left, datetime):
+        left, right = pandas.Timestamp(left), pandas.Timestamp(right)
+        right = right.tz_convert(left.tz) if left.tz else right
+    elif isinstance(left, timedelta):
+        left, right = pandas.Timedelta(left), pandas.Timedelta(right)
+    return pandas.Interval(left, right, closed)
 
 
 def _zone_of(moment: datetime) -> str | None:
@@ -29,7 +52,7 @@ def _zone_of(moment: datetime) -> str | None:
 
 # For each kind: its class, or the name of pandas's; its fields; and what makes it from them.
 _KINDS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = {
-    "float": (float, lambda x: [repr(x)], float),
+    "float": (float, lambda x: [repr(x)], _float),
     "tuple": (tuple, list, lambda *own: own),
     "bytes": (bytes, lambda x: [x.hex()], bytes.fromhex),
     "decimal": (Decimal, lambda x: [str(x)], Decimal),
@@ -38,7 +61,16 @@ _KINDS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = 
     "datetime": (datetime, lambda x: [x.isoformat(), _zone_of(x)], _moment),
     "date": (date, lambda x: [x.isoformat()], date.fromisoformat),
     "time": (time, lambda x: [x.isoformat()], time.fromisoformat),
-    "duration": (timedelta, lambda x: [x.days, x.seconds, x.microseconds], timedelta),
+    "duration": (
+        timedelta,
+        lambda x: [x.days, x.seconds, x.microseconds, getattr(x, "nanoseconds", 0)],
+        _duration,
+    ),
+    "ticks": (
+        (np.datetime64, np.timedelta64),
+        lambda x: [int(x.astype(np.int64)), str(x.dtype)],
+        lambda ticks, kind: np.int64(ticks).astype(kind),
+    ),
     "period": (
         "Period",
         lambda x: [x.ordinal, x.freqstr],
@@ -47,13 +79,14 @@ _KINDS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = 
     "interval": (
         "Interval",
         lambda x: [x.left, x.right, x.closed],
-        lambda *own: _pandas().Interval(*own),
+        _interval,
     ),
 }
 
 
 def tagged(value: Any) -> Any:
-    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic) and value.dtype.kind not in "mM":
+        value = value.item()
     is_finite = isinstance(value, float) and math.isfinite(value)
     if value is None or is_finite or isinstance(value, str | int):
         return value

@@ -11,7 +11,7 @@ from jaxbnp.mixture.results.diagnostics import MixingWarning
 from jaxbnp.mixture.results.given import Given
 from jaxbnp.mixture.results.result import Result
 from jaxbnp.mixture.state import GroupedState, State
-from jaxbnp.mixture.tables.table import Censored
+from jaxbnp.tables.reading import Censored
 
 __all__ = [
     "Categorical",

@@ -1,5 +1,6 @@
 """The calls that give a result."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -16,12 +17,13 @@ from jaxbnp.mixture.gibbs import check_group_concentration, check_prior
 from jaxbnp.mixture.moves.parameters import typical
 from jaxbnp.mixture.results.result import Result, finished, keeping_the_draws
 from jaxbnp.mixture.storage import fit as saving
-from jaxbnp.mixture.tables.groups import with_groups
-from jaxbnp.mixture.tables.misreading import warn_of_a_misread_file
-from jaxbnp.mixture.tables.reading import read
-from jaxbnp.mixture.tables.table import Table
 from jaxbnp.processes.dirichlet import DirichletProcess
 from jaxbnp.processes.process import Process
+from jaxbnp.tables.groups import is_named, with_groups
+from jaxbnp.tables.misreading import refuse_a_misread_file
+from jaxbnp.tables.new_rows import check_column
+from jaxbnp.tables.reading import Censored, read
+from jaxbnp.tables.table import Table
 
 
 def _first_prior(prior: Any) -> Process:
@@ -38,14 +40,33 @@ def _first_prior(prior: Any) -> Process:
     return build(*(np.asarray(value, float_dtype()) for value in values))
 
 
-def _checked_family(family: Any, table: Table) -> Family:
+def _checked_family(family: Any, is_censored: bool) -> Family:
     if family is None:
-        return Product() if table.upper is None else Normal()
+        return Normal() if is_censored else Product()
     if not isinstance(family, Family):
         raise TypeError(f"family must be an instance such as mixture.Normal(), got {family!r}")
-    if table.upper is not None and not isinstance(family, Normal):
+    if is_censored and not isinstance(family, Normal):
         raise TypeError(f"censored data need the Normal family, got {family!r}")
     return family
+
+
+def table_for(data: Any, family: Family, groups: Any = None, as_is: Any = ()) -> Table:
+    """The data, unless they show signs of a misread file."""
+    if not isinstance(as_is, list | tuple | set) and as_is is not True:
+        as_is = () if as_is is False or as_is is None else [as_is]
+
+    def reading(name: Hashable) -> str:
+        if family.takes_labels(name) or is_named(groups, name):
+            return "labels"
+        return "as is" if as_is is True or name in as_is else "any"
+
+    table = read(data, reading)
+    doubted = [name for name in table.columns if reading(name) == "any" and table.upper is None]
+    refuse_a_misread_file(data, table, doubted)
+    table = with_groups(table, groups, as_is)
+    for name in () if as_is is True else as_is:
+        check_column(name, table)
+    return table
 
 
 def fit(
@@ -56,6 +77,7 @@ def fit(
     *,
     groups: Any = None,
     group_concentration: float | None = None,
+    as_is: Any = (),
     chains: int = 4,
     warmup: int = 500,
     draws: int = 1000,
@@ -74,6 +96,8 @@ def fit(
         groups: A column's name, or a label for each row. Each group then has weights of its own
             over one set of clusters, from a Dirichlet process around the measure of `prior`.
         group_concentration: That of those processes. By default it is learned.
+        as_is: The names of columns whose cells are meant as they are, or True for all. In others,
+            a sign of a misread file is an error, and text that spells numbers or dates is cast.
         chains: The number of Markov chains. They run side by side, over the CPU's cores and the
             devices. To choose devices, commit the key to them, or set a mesh or a default device.
         warmup: The steps that each chain drops.
@@ -100,12 +124,12 @@ def fit(
     check_group_concentration(groups, group_concentration)
     run, theta = None, group_concentration and float(group_concentration)
     with keeping_the_draws(lambda: run):
-        table, prior = read(data), DirichletProcess if prior is None else prior
-        warn_of_a_misread_file(data, table)
-        table = with_groups(table, data, groups)
+        family = _checked_family(family, isinstance(data, Censored))
+        table = table_for(data, family, groups, as_is)
+        prior = DirichletProcess if prior is None else prior
         devices = own_devices(key)
         with on_the_host(), jax.default_device(devices[0]):
-            model = _checked_family(family, table).model(table)
+            model = family.model(table)
         with model.precision(), jax.default_device(devices[0]):
             run = Run(
                 model, table, _first_prior(prior), devices, isinstance(prior, type), *sizes, theta

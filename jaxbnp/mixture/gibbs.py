@@ -26,11 +26,11 @@ from jaxbnp.mixture.groups import Grouping, Seating
 from jaxbnp.mixture.likelihood import check_likelihood, versioned
 from jaxbnp.mixture.slots import choose
 from jaxbnp.mixture.state import ChainState, GroupedState, State
-from jaxbnp.mixture.tables.groups import numbered
 from jaxbnp.mixture.targets.founders import first_state
 from jaxbnp.mixture.targets.general import GeneralTarget, Likelihood, TracedTarget
 from jaxbnp.mixture.targets.space import Space
 from jaxbnp.processes.process import Process
+from jaxbnp.tables.groups import numbered
 from jaxbnp.variates.stream import Stream
 
 _STEP_IN_SWEEPS = 6

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxbnp.mixture import Result
-from jaxbnp.mixture.tables.clocks import as_number
 from jaxbnp.plot.axes import Axes, current_unless
+from jaxbnp.tables.labels import places_among
+from jaxbnp.tables.times import as_number
 
 _MOST_POINTS, _COLOURS = 5000, 9
 _CONTOUR_MASSES = np.array([0.99, 0.9, 0.75, 0.5])
@@ -42,12 +43,22 @@ def _numeric_columns(
 
 def _label(axis: Any, result: Result, column: Hashable) -> None:
     text = {"vector": "x", "matrix": f"column {column}"}.get(result.table.form, str(column))
-    kind = getattr(result.table.clocks.get(column), "kind", None)
+    kind = getattr(result.table.clock(column), "kind", None)
     if kind in ("dates", "zoned times"):  # Matplotlib too counts days from 1970.
         axis.axis_date()
     elif kind:
         text += ", since 1970" if kind.startswith("periods") else ", in days"
-    axis.set_label_text(text)
+    axis.set_label_text(text, parse_math=False)
+
+
+def _legend(ax: Axes, title: Any, named: dict[Any, Any]) -> None:
+    """With some lines under the user's own words, which Matplotlib would parse, or might hide."""
+    others = [own for own in ax.get_legend_handles_labels()[0] if own not in named]
+    legend = ax.legend([*named, *others], ["-"] * len(named) + [str(x.get_label()) for x in others])
+    legend.set_title("" if title is None else str(title))
+    legend.get_title().set_parse_math(False)
+    for text, words in zip(legend.get_texts(), named.values(), strict=False):
+        text.set(text=str(words), parse_math=False)
 
 
 def _bulk(values: np.ndarray) -> np.ndarray:
@@ -81,11 +92,12 @@ def _with_the_rest_missing(result: Result, given: dict[Hashable, np.ndarray]) ->
     return np.column_stack([given.get(name, missing) for name in result.columns])
 
 
-def _curve(ax: Axes, grid: np.ndarray, heights: Any, style: Any, band: str | None = None) -> None:
+def _curve(ax: Axes, grid: np.ndarray, heights: Any, style: Any, band: str | None = None) -> Any:
     """`heights` has the curve, and then any band's ends."""
     (line,) = ax.plot(grid, heights[0], **style)
     if len(heights) > 1:
         ax.fill_between(grid, *heights[1:], label=band, color=line.get_color(), alpha=0.25, lw=0)
+    return line
 
 
 def density(
@@ -183,22 +195,24 @@ def group_densities(
     )
     if groups is None:
         groups = [names[place] for place in np.sort(largest[:_COLOURS])]
-    groups = [groups] if np.ndim(groups) == 0 else groups
-    for group in (group for group in groups if group not in names):
-        raise ValueError(f"there is no group {group!r}; the groups are {names[:50]}")
-    ax, levels = current_unless(ax), result.model.levels.get(column)
-    grid = np.sort(levels) if levels else _grid(result, column, 300)
-    rows, mark = _with_the_rest_missing(result, {column: grid}), "o" if levels else ""
-    for group in groups:
+    is_one = np.ndim(groups) == 0 or (isinstance(groups, tuple) and groups in names)
+    places = places_among(names, groups := [groups] if is_one else list(groups))
+    for place in np.flatnonzero(places < 0):
+        raise ValueError(f"there is no group {groups[place]!r}; the groups are {names[:50]}")
+    ax, has_levels, lines = current_unless(ax), column in result.model.levels, {}
+    grid = np.sort(result.model.levels[column]) if has_levels else _grid(result, column, 300)
+    rows, mark = _with_the_rest_missing(result, {column: grid}), "o" if has_levels else ""
+    for group in (names[place] for place in places):
         if level:
             heights = list(result.density(rows, level, group=group))
         else:
             heights = [np.exp(result.log_density(rows, group=group))]
-        _curve(ax, grid, heights, {"label": str(group), "marker": mark, **style})
+        look = {"label": str(group), "marker": mark, **style}
+        lines[_curve(ax, grid, heights, look)] = look["label"]
     ax.plot(grid, np.exp(result.log_density(rows)), "k--", label="a new group", marker=mark)
     _label(ax.xaxis, result, column)
     ax.set_ylabel("density")
-    ax.legend(title=result.table.group_column)
+    _legend(ax, result.table.group_column, lines)
     return ax
 
 
@@ -302,16 +316,16 @@ def conditional(
     _label(ax.xaxis, result, x)
     if is_category:
         chances = given.probabilities(y, level=level) if level else [given.probabilities(y)]
+        lines = {}
         for own in chances[0]:
-            _curve(ax, grid, [part[own] for part in chances], {"label": str(own), **style})
+            look = {"label": str(own), **style}
+            lines[_curve(ax, grid, [part[own] for part in chances], look)] = look["label"]
         ax.set(ylabel="probability", ylim=(0, 1))
-        ax.legend(title=y)
+        _legend(ax, y, lines)
         return ax
 
     def numbers(values: Any) -> np.ndarray:
-        return (
-            np.array(list(map(as_number, values.tolist()))) if y in result.table.clocks else values
-        )
+        return np.array(list(map(as_number, values.tolist()))) if result.table.clock(y) else values
 
     shown = slice(None, None, -(-len(result.table) // _MOST_POINTS))
     ax.scatter(columns[x][shown], columns[y][shown], s=10, color="0.6", linewidths=0)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbnp._support.checks import is_masked, is_traced
+from jaxbnp._support.checks import is_masked, is_missing, is_traced
 
 
 def _as_array(values: Any) -> np.ndarray:
@@ -45,13 +45,6 @@ def are_labels(values: Any, booleans: bool = True) -> bool:
     ) or any(issubclass(kind, str | bytes | np.datetime64) for kind in kinds)
 
 
-def _is_missing(label: Any) -> bool:
-    try:
-        return label is None or bool(label != label)
-    except TypeError:  # pandas.NA
-        return True
-
-
 def as_labels(name: str, values: Any) -> np.ndarray:
     if is_masked(values):
         raise ValueError(f"{name} has masked entries; pass {name}.compressed()")
@@ -60,8 +53,8 @@ def as_labels(name: str, values: Any) -> np.ndarray:
         raise ValueError(f"{name} must be one column of labels, got shape {array.shape}")
     if array.dtype == object:
         array = _as_array(None if label is np.ma.masked else label for label in array)
-    if array.dtype.kind in "OMm" and any(map(_is_missing, set(array))):
-        index = next(i for i, label in enumerate(array) if _is_missing(label))
+    if array.dtype.kind in "OMm" and any(map(is_missing, set(array))):
+        index = next(i for i, label in enumerate(array) if is_missing(label))
         raise ValueError(f"{name}[{index}] is missing; drop it, or give it a label of its own")
     if array.dtype == object and len(array) and isinstance(array[0], bool | np.bool_):
         return array.astype(bool) if set(map(type, array)) <= {bool, np.bool_} else array

@@ -15,7 +15,7 @@ from scipy import sparse
 import jaxbnp as bnp
 from jaxbnp.mixture import Categorical, Censored, LinearRegression, Normal, Poisson, Product
 from jaxbnp.mixture.encoding.standardization import Standardization, cell_widths, flat_directions
-from jaxbnp.mixture.tables import reading
+from jaxbnp.tables import reading
 
 FRAME = pd.DataFrame({"size": [1.0, 2.5, 4.0], "kind": ["a", "b", "a"]})
 Y = [0.5, 1.0, 3.0]
@@ -85,43 +85,6 @@ def test_a_fit_that_cannot_fit_in_memory_has_a_remedy(key):
 def test_fit_is_not_traced(key):
     with pytest.raises(TypeError, match="Gibbs"):
         jax.jit(bnp.mixture.fit)(key, np.array(Y))
-
-
-@pytest.mark.parametrize(
-    "column",
-    [
-        [1, None, 3],
-        pd.Series([1, pd.NA, 3], dtype="Int64"),
-        pd.Series([1.0, pd.NA, 3], dtype=object),
-        np.ma.masked_equal([1, 2, 3], 2),
-        np.float32([1, np.nan, 3]),
-    ],
-)
-def test_every_kind_of_missing_number(column):
-    np.testing.assert_array_equal(reading.read(column).columns[0], [1, np.nan, 3])
-
-
-@pytest.mark.parametrize("kind", [object, "string", "category"])
-def test_every_kind_of_missing_category(kind):
-    assert reading.read(pd.Series(["a", None, "b"], dtype=kind)).columns[0].tolist() == [
-        "a",
-        None,
-        "b",
-    ]
-
-
-def test_booleans_and_numbered_categoricals_are_not_numbers():
-    found = reading.read(
-        pd.DataFrame({"a": [True, False], "b": pd.Categorical([1, 2]), "c": [1, 2]})
-    )
-    assert list(map(found.is_numeric, "abc")) == [False, False, True]
-
-
-def test_new_rows_are_matched_by_name():
-    found = reading.read_like(FRAME.assign(extra=0)[["extra", "kind", "size"]], reading.read(FRAME))
-    assert list(found.columns) == ["size", "kind"]
-    with pytest.raises(ValueError, match="lacks the columns"):
-        reading.read_like(FRAME[["size"]], reading.read(FRAME))
 
 
 @given(st.integers(0, 1000), st.integers(-8, 12), st.integers(-1000, 1000))

@@ -23,8 +23,6 @@ import jaxbnp as bnp
 from jaxbnp.mixture import Normal, groups
 from jaxbnp.mixture.moves.split_merge import conjugate, general, pairs
 from jaxbnp.mixture.moves.sweep import SWEEP
-from jaxbnp.mixture.tables.groups import with_groups
-from jaxbnp.mixture.tables.reading import read
 
 pytestmark = [
     pytest.mark.usefixtures("older_emitters"),
@@ -257,24 +255,3 @@ def test_bad_groups_are_told(options, message, key):
         bnp.mixture.fit(
             key, {"site": ["a", None, "b"], "y": stats.norm.ppf([0.2, 0.5, 0.7])}, **options
         )
-
-
-def test_a_named_column_of_labels_is_the_groups_column():
-    frame = pd.DataFrame({"site": [2**60, 2**60 + 1, 2**60], "y": [0.0, 1.0, 2.0]})
-    for data, given_groups in (
-        (frame, "site"),
-        (frame, frame["site"]),
-        (frame[["y"]], frame["site"]),
-    ):
-        table = with_groups(read(data), data, given_groups)
-        assert (table.group_column, table.measured, table.groups.tolist()) == (
-            "site",
-            ["y"],
-            [0, 1, 0],
-        )
-
-
-@pytest.mark.parametrize("label", ["Caf\u00e9 ", "cafe\u0301"])
-def test_labels_that_look_alike_are_told(label):
-    with pytest.warns(UserWarning, match="differ only in"):
-        with_groups(read([0.0, 1.0]), None, ["caf\u00e9", label])

@@ -1,6 +1,5 @@
 """Saving a fit, going on with it, and interrupting it."""
 
-import datetime as dt
 import hashlib
 import io
 import json
@@ -9,14 +8,12 @@ import subprocess
 import sys
 import time
 import zipfile
-from decimal import Decimal
 from pathlib import Path
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-import polars as pl
 import pytest
 from checks import assert_mean
 from enumeration import in_fits
@@ -32,8 +29,6 @@ from jaxbnp.mixture.chains.run import Run
 from jaxbnp.mixture.moves.base import BASE
 from jaxbnp.mixture.moves.latent_values import LATENT_VALUES
 from jaxbnp.mixture.moves.sweep import SWEEP
-from jaxbnp.mixture.tables import stored
-from jaxbnp.mixture.tables.reading import read
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),
@@ -104,40 +99,41 @@ def test_each_family_gives_the_same_answers(data, family, tmp_path, key):
     assert jax.tree.all(same)
 
 
-DAYS = pd.Series(pd.date_range("2020-03-28", periods=3))
-TABLES = [
-    pd.DataFrame(
-        {
-            ("a", 1): DAYS.dt.tz_localize("Europe/Paris"),
-            2.5: DAYS.dt.to_period("M"),
-            3: pd.cut([1, 5, 9], [-np.inf, 2, 6, 10]),
-            "$array": [True, 1, None],
-            "mixed": [Decimal("1.5"), b"x", dt.time(3)],
-            "gap": DAYS - DAYS[0],
-        }
-    ),
-    pl.DataFrame({"kind": pl.Series(["b", "a"], dtype=pl.Enum(["a", "b"])), "n": [1, None]}),
-]
+def test_a_first_format_file_of_intervals_and_a_column_named_nan_opens():
+    """The release that wrote it could not."""
+    i, start = np.arange(24), pd.Timestamp("2024-03-03")
+    frame = pd.DataFrame({np.nan: 8 * (i % 2) + np.sin(i)})
+    frame["when"] = pd.cut(start + pd.to_timedelta(i, "D"), 3)
+    frame["wait"] = pd.cut(pd.to_timedelta(i % 5, "s"), 2)
+    frame["day"] = start + pd.to_timedelta(i % 3, "D")
+    result = load(FIRST.with_name("version-1-intervals.bnp"))
+    expected = [-2.9095087680006464, -3.428148028233318, -4.092378886033377]
+    np.testing.assert_allclose(result.log_density(frame[:3]), expected, rtol=1e-6)
+    found = result.table.restored(result.table.columns)
+    pd.testing.assert_frame_equal(found, frame, check_column_type=False)
 
 
-@pytest.mark.parametrize("data", TABLES)
-def test_names_cells_and_types_survive(data, tmp_path):
-    table = read(data)
-    archive.write(tmp_path / "table", "table", 1, stored.described(table))
-    found = stored.restored(archive.read(tmp_path / "table", "table", 1))
-    assert (found.types, found.categories, found.clocks) == (
-        table.types,
-        table.categories,
-        table.clocks,
-    )
-    assert found.restored(found.columns).equals(table.restored(table.columns))
+def test_save_replaces_only_a_fit_that_may_be_written(tmp_path):
+    result, fit, data = load(FIRST), tmp_path / "fit", tmp_path / "data.csv"
+    data.write_text("x\n1\n")
+    np.savez(tmp_path / "arrays.npz", x=NOISE)
+    for path in (data, tmp_path / "arrays.npz", tmp_path):
+        with pytest.raises(FileExistsError, match="is not a jaxbnp mixture fit"):
+            result.save(path)
+    assert data.read_text() == "x\n1\n"
+    fit.write_bytes(FIRST.read_bytes())
+    result.save(fit)
+    assert fit.read_bytes() != FIRST.read_bytes()
+    fit.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        result.save(fit)
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path):
-    (tmp_path / "fit").write_text("old")
+    archive.write(tmp_path / "fit", "table", 1, {"level": "old"})
     with pytest.raises(TypeError, match="holds no frozenset"):
         archive.write(tmp_path / "fit", "table", 1, {"level": frozenset()})
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    assert [archive.read(path, "table", 1)[0] for path in tmp_path.iterdir()] == [{"level": "old"}]
 
 
 @given(st.floats(0, 1, exclude_max=True), st.integers(1, 255))

@@ -18,10 +18,10 @@ from jaxbnp.mixture.moves.move import Move, MoveInfo
 from jaxbnp.mixture.moves.split_merge.conjugate import SPLIT_MERGE
 from jaxbnp.mixture.search import Proposal
 from jaxbnp.mixture.state import ChainState
-from jaxbnp.mixture.tables.reading import read
 from jaxbnp.mixture.targets.general import Likelihood, TracedTarget
 from jaxbnp.mixture.targets.of_model import target_of
 from jaxbnp.mixture.targets.space import Space
+from jaxbnp.tables.reading import read
 from jaxbnp.variates.stream import Stream
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

@@ -6,7 +6,7 @@ from jaxbnp._support.memory import device_memory, require_bytes
 from jaxbnp.mixture.chains.keeping import FEWEST_KEPT
 from jaxbnp.mixture.chains.segments import SPARE_SLOTS
 from jaxbnp.mixture.encoding.model import Model
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.table import Table
 
 REMEDY = (
     'use Normal(covariance="diagonal") or "shared", fewer columns or categories, fewer rows, or a '
@@ -23,6 +23,12 @@ class Capacities:
     workers: int
     devices: int
 
+    def _remedy(self, atom_bytes: float) -> str:
+        for name, levels in self.model.levels.items():
+            if 8 * len(levels) > atom_bytes / 3:
+                return f"column {name!r} has {len(levels):,} levels, so merge rare ones or drop it"
+        return REMEDY
+
     def holding(self, clusters: int) -> int:
         n = len(self.table)
         capacity = min(32 if n < 1000 else 64, -(-(n + SPARE_SLOTS) // 8) * 8)
@@ -32,7 +38,7 @@ class Capacities:
         working += 64 * capacity * len(self.table.group_names)
         needed = working * self.workers + FEWEST_KEPT * capacity * atom
         what = f"a fit of {n:,} rows with slots for {capacity:,} clusters"
-        require_bytes(needed, device_memory(self.devices), what, REMEDY)
+        require_bytes(needed, device_memory(self.devices), what, self._remedy(atom))
         return capacity
 
     def state_bytes(self, capacity: int) -> float:

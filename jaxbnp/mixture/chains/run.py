@@ -28,9 +28,9 @@ from jaxbnp.mixture.encoding.model import Model
 from jaxbnp.mixture.groups import MEDIAN_CONCENTRATION, Grouping
 from jaxbnp.mixture.moves.parameters import hyperpriors
 from jaxbnp.mixture.search import Proposal, proposals
-from jaxbnp.mixture.tables.table import Table
 from jaxbnp.mixture.targets.of_model import target_of
 from jaxbnp.processes.process import Process
+from jaxbnp.tables.table import Table
 from jaxbnp.variates.host import host_generator, host_split
 
 _LONG_SECONDS = 600

@@ -21,7 +21,7 @@ from jaxbnp.mixture.encoding.model import Bases, Columns, Components, Family, Mo
 from jaxbnp.mixture.encoding.part import Encoded, Part, by_base, over_atoms
 from jaxbnp.mixture.families.factor import Factor, Joint
 from jaxbnp.mixture.slots import take
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.table import Table
 from jaxbnp.variates.host import host_generator
 from jaxbnp.variates.stream import Stream
 
@@ -89,7 +89,7 @@ class ConjugateModel(Model):
         return [name for part in self.parts for name in part.normal_columns]
 
     @property
-    def levels(self) -> dict[Hashable, list[Any]]:
+    def levels(self) -> dict[Hashable, np.ndarray]:
         return {name: own for part in self.parts for name, own in part.levels.items()}
 
     @property
@@ -130,9 +130,8 @@ class ConjugateModel(Model):
 
     def working_bytes(self, n: int, capacity: int) -> tuple[float, float]:
         atom = 8.0 * self.factor.size
-        return (2 * atom + 64) * padded_size(n) + atom * (
-            16 * capacity + 512
-        ) + 16 * self.base_bytes, atom
+        of_rows = (16.0 * self.factor.row_size + 64) * padded_size(n)
+        return of_rows + atom * (16 * capacity + 512) + 16 * self.base_bytes, atom
 
     def _encode(self, table: Table) -> Encoded:
         if table.upper is not None and (self.point_masses or not self.normal_columns):

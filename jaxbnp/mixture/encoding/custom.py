@@ -17,7 +17,7 @@ from jaxbnp.base import Base
 from jaxbnp.mixture.encoding.laws import Laws
 from jaxbnp.mixture.encoding.model import Bases, Columns, Components, Family, Model
 from jaxbnp.mixture.likelihood import check_likelihood, likelihood_table, versioned
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.table import Table
 from jaxbnp.variates.stream import Stream
 
 _BASE_DRAWS = 2**14
@@ -69,7 +69,7 @@ def _as_data(table: Table, names: list[Hashable], form: str) -> Any:
     if table.upper is not None:
         raise TypeError("a Custom family takes censored data as two columns")
     values = table.numbers(names)
-    if form in ("DataFrame", "dict", "records"):
+    if form not in ("vector", "matrix", "Series"):
         columns = zip(names, values.T, strict=True)
         return {name: as_device_array(f"column {name!r}", x) for name, x in columns}
     return as_device_array("data", values if form == "matrix" else values[:, 0])

@@ -5,13 +5,12 @@ from collections.abc import Hashable
 import numpy as np
 
 from jaxbnp._support.warn import warn
+from jaxbnp.mixture.encoding import kinds
 from jaxbnp.mixture.encoding.discrete import Categorical, MassPart
 from jaxbnp.mixture.encoding.normal.family import Normal
 from jaxbnp.mixture.encoding.part import Part
 from jaxbnp.mixture.encoding.transforms import are_tied, best_transform
-from jaxbnp.mixture.tables import kinds
-from jaxbnp.mixture.tables.misreading import warn_of_codes_for_missing, warn_of_misread_text
-from jaxbnp.mixture.tables.table import Table, listed
+from jaxbnp.tables.table import Table, listed
 
 _ALWAYS_FULL, _WIDEST_FULL, _WIDEST_SHARED = 16, 64, 512
 _MOST_STATISTICS = 10**7
@@ -25,10 +24,9 @@ def _covariance(n: int, d: int) -> str:
 
 
 def _usable(table: Table, names: list[Hashable]) -> list[Hashable]:
-    misread = warn_of_misread_text(table, [name for name in names if not table.is_numeric(name)])
-    ids = [name for name in names if name not in misread and kinds.names_the_rows(table, name)]
+    ids = [name for name in names if kinds.names_the_rows(table, name)]
     empty = [name for name in names if kinds.is_empty(table, name)]
-    left_out = {*misread, *ids, *empty}
+    left_out = {*ids, *empty}
     if len(left_out) == len(table.measured):  # Nothing would be left.
         return names
     if ids:
@@ -43,7 +41,7 @@ def _usable(table: Table, names: list[Hashable]) -> list[Hashable]:
 
 def _warn_of_a_coarse_column(table: Table, name: Hashable) -> None:
     values = kinds.distinct(table, name)[0]
-    if len(values) > 1 and name not in table.clocks and not np.any(values % 1):
+    if len(values) > 1 and not table.clock(name) and not np.any(values % 1):
         warn(
             f"the data hold only {len(values)} whole numbers, which are taken as rounded "
             "measurements, so answers will lie between them too; for counts pass "
@@ -54,7 +52,6 @@ def _warn_of_a_coarse_column(table: Table, name: Hashable) -> None:
 def default_parts(table: Table, names: list[Hashable]) -> list[Part]:
     names = _usable(table, names)
     numeric = list(filter(table.is_numeric, names))
-    warn_of_codes_for_missing(table, [name for name in numeric if name not in table.clocks])
     # A column alone has no others whose groups it could spoil, and its own shape is the question.
     few = {name for name in numeric if kinds.has_few_values(table, name)}
     if len(names) == 1 and few:
@@ -66,7 +63,7 @@ def default_parts(table: Table, names: list[Hashable]) -> list[Part]:
     can_be_tied = 1 < len(many) <= _WIDEST_SHARED
     ties = are_tied(table.numbers(many)) if can_be_tied else np.zeros(len(many), bool)
     for name, is_tied in zip(many, ties, strict=True):
-        column, clock = table.columns[name], table.clocks.get(name)
+        column, clock = table.columns[name], table.clock(name)
         masses = kinds.point_masses(table, name)
         transforms[name] = best_transform(
             column, masses, not clock or clock.kind == "durations", is_tied

@@ -15,8 +15,9 @@ from jaxbnp.mixture.encoding.normal.family import checked_setting, for_each_colu
 from jaxbnp.mixture.encoding.part import Encoded, Part
 from jaxbnp.mixture.encoding.standardization import Standardization, without_ties
 from jaxbnp.mixture.families.discrete import Categories, Counts
-from jaxbnp.mixture.tables.misreading import folded
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.codebook import places_of
+from jaxbnp.tables.misreading import are_mostly_distinct
+from jaxbnp.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +125,9 @@ class Categorical(ConjugateFamily):
     def __post_init__(self) -> None:
         checked_setting("concentration", self.concentration, POSITIVE, 1)
 
+    def takes_labels(self, name: Hashable) -> bool:
+        return True
+
     def parts(self, table: Table, names: list[Hashable]) -> list[Part]:
         return [self.on_a_line(table, names, set())]
 
@@ -139,27 +143,22 @@ class Categorical(ConjugateFamily):
             Their part of the model.
         """
         categories = list(map(table.levels, names))
-        sizes = np.array([max(len(own), 1) for own in categories])
-        for name, size in zip(names, sizes, strict=True):
-            if size > max(len(table) / 2, 20):
+        for name, own in zip(names, categories, strict=True):
+            if are_mostly_distinct(len(own), len(table)):
                 warn(
-                    f"column {name!r} has {size} categories in {len(table)} rows; drop it if it "
-                    "names the rows, and convert it if it holds numbers as text"
+                    f"column {name!r} has {len(own)} categories in {len(table)} rows; drop it if "
+                    "it names the rows, and convert it if it holds numbers as text"
                 )
         weights = for_each_column("concentration", self.concentration, len(names))
-        chances = dirichlet(weights, sizes)
-        return CategoryPart(names, categories, chances, numeric, -np.log(len(table) + 1))
-
-
-def dirichlet(weights: np.ndarray, sizes: np.ndarray) -> Categories:
-    return Categories(weights[:, None] * (np.arange(sizes.max()) < sizes[:, None]))
+        return CategoryPart(names, categories, weights, numeric, -np.log(len(table) + 1))
 
 
 @dataclass(frozen=True)
 class CategoryPart(Part):
     names: list[Hashable]
-    categories: list[list[Any]]
-    chances: Categories
+    categories: list[np.ndarray]
+    """The keys of each column's levels."""
+    concentration: np.ndarray
     numeric: set[Hashable]
     log_unseen: float
     """The chance of a level that the fitted data lack."""
@@ -172,28 +171,21 @@ class CategoryPart(Part):
         }
 
     @property
-    def levels(self) -> dict[Hashable, list[Any]]:
+    def levels(self) -> dict[Hashable, np.ndarray]:
         return dict(zip(self.names, self.categories, strict=True))
 
     @property
     def factor(self) -> Categories:
-        return self.chances
+        return Categories(self.concentration, tuple(max(len(own), 1) for own in self.categories))
 
-    def _codes(self, table: Table, name: Hashable, levels: list[Any]) -> tuple[Any, Any]:
+    def _codes(self, table: Table, name: Hashable, levels: np.ndarray) -> tuple[Any, Any]:
         """Each cell's level or -1, and its log offset."""
-        known = {None: -1} | {level: code for code, level in enumerate(levels)}
-        cells = table.columns[name].tolist()
-        codes = np.array([known.get(x, -2) if x == x else -1 for x in cells])
-        if unseen := {cells[row] for row in np.flatnonzero(codes == -2)}:
-            alike = {folded(str(level)): level for level in levels}
-            for cell in [x for x in unseen if folded(str(x)) in alike][:1]:
-                other = alike[folded(str(cell))]
-                warn(f"column {name!r} has the new level {cell!r}, which is not {other!r}")
-        return codes.clip(-1), (codes == -2) * self.log_unseen
+        codes = places_of(table.columns[name], levels)
+        return codes, ((codes < 0) & ~table.is_missing(name)) * self.log_unseen
 
-    def _codes_of_numbers(self, table: Table, name: Hashable, levels: list[Any]) -> tuple[Any, Any]:
+    def _codes_of_numbers(self, table: Table, name: Hashable, own: np.ndarray) -> tuple[Any, Any]:
         """A level's chance is spread over the least gap, and other numbers have Cauchy's tails."""
-        x, own = table.numbers([name])[:, 0], np.array(levels)
+        x = table.columns[name]
         width = np.diff(np.sort(own)).min() if len(own) > 1 else 1.0
         codes, span = abs(x[:, None] - own).argmin(axis=1), np.ptp(own) + width
         is_near = abs(x - own[codes]) <= width / 2
@@ -207,7 +199,7 @@ class CategoryPart(Part):
             for name, levels in zip(self.names, self.categories, strict=True)
         ]
         codes, log_offsets = zip(*found, strict=True)
-        return Encoded(self.chances, np.array(codes, np.int32).T, np.sum(log_offsets, axis=0))
+        return Encoded(self.factor, np.array(codes, np.int32).T, np.sum(log_offsets, axis=0))
 
     def coordinates(self, encoded: Encoded, rng: np.random.Generator) -> np.ndarray:
         """Normal scores, so that a column which ignores the others is plain noise."""
@@ -219,22 +211,20 @@ class CategoryPart(Part):
     def sample(
         self, rng: np.random.Generator, factor: Any, atoms: np.ndarray, given: Columns
     ) -> Columns:
-        logs = np.where(self.chances.concentration > 0, self.chances.by_column(atoms), -np.inf)
-        codes = np.argmax(logs + rng.gumbel(size=logs.shape), axis=-1).T
+        by_column = np.split(atoms + rng.gumbel(size=atoms.shape), factor.starts[1:], axis=1)
         return {
-            name: self._cells(own, chosen, given[name])
-            for name, own, chosen in zip(self.names, self.categories, codes, strict=True)
+            name: self._keys(own, races.argmax(axis=1), given[name])
+            for name, own, races in zip(self.names, self.categories, by_column, strict=True)
         }
 
-    def _cells(self, levels: list[Any], codes: np.ndarray, given: np.ndarray) -> np.ndarray:
-        return np.fromiter(levels or [None], given.dtype)[codes]
+    def _keys(self, levels: np.ndarray, codes: np.ndarray, given: np.ndarray) -> np.ndarray:
+        return np.append(levels, np.nan)[codes]
 
     def laws(self, name: Hashable, table: Table, components: Components, earlier: Any) -> Laws:
         place = self.names.index(name)
-        base, levels = self.chances.concentration[place], self.categories[place]
-        old = np.exp(self.chances.by_column(components.atoms)[:, place, base > 0])
-        chances = old, base[None, base > 0] / base.sum()
-        return [Levels(levels, own, rest) for own, rest in zip(chances, earlier, strict=True)]
+        old = np.exp(np.split(components.atoms, self.factor.starts[1:], axis=1)[place])
+        pairs = zip((old, np.full_like(old[:1], 1 / old.shape[1])), earlier, strict=True)
+        return [Levels(self.categories[place], own, rest) for own, rest in pairs]
 
 
 class MassPart(CategoryPart):
@@ -242,17 +232,20 @@ class MassPart(CategoryPart):
 
     @classmethod
     def of(cls, masses: dict[Hashable, list[float]]) -> "MassPart":
-        sizes = np.array([len(own) + 1 for own in masses.values()])
-        chances = dirichlet(np.full(len(masses), Categorical.concentration), sizes)
-        return cls(list(masses), list(masses.values()), chances, set(), 0.0)
+        weights = np.full(len(masses), Categorical.concentration)
+        return cls(list(masses), list(map(np.array, masses.values())), weights, set(), 0.0)
 
     @property
-    def levels(self) -> dict[Hashable, list[Any]]:
+    def factor(self) -> Categories:
+        return Categories(self.concentration, tuple(len(own) + 1 for own in self.categories))
+
+    @property
+    def levels(self) -> dict[Hashable, np.ndarray]:
         return {}
 
     @property
     def point_masses(self) -> dict[Hashable, list[float]]:
-        return dict(zip(self.names, self.categories, strict=True))
+        return {name: own.tolist() for name, own in zip(self.names, self.categories, strict=True)}
 
     @property
     def kinds(self) -> dict[Hashable, str]:
@@ -261,10 +254,9 @@ class MassPart(CategoryPart):
         }
         return {name: f"with a point mass at {own}" for name, own in places.items()}
 
-    def _codes(self, table: Table, name: Hashable, levels: list[Any]) -> tuple[Any, Any]:
-        x = table.numbers([name])
-        codes = (x == levels) @ np.arange(1, len(levels) + 1)
-        return np.where(np.isnan(x[:, 0]), -1, codes), np.zeros(len(x))
+    def _codes(self, table: Table, name: Hashable, levels: np.ndarray) -> tuple[Any, Any]:
+        x = table.columns[name]
+        return np.where(np.isnan(x), -1, places_of(x, levels) + 1), np.zeros(len(x))
 
-    def _cells(self, levels: list[Any], codes: np.ndarray, given: np.ndarray) -> np.ndarray:
-        return np.where(codes > 0, np.array(levels)[codes - 1], given)
+    def _keys(self, levels: np.ndarray, codes: np.ndarray, given: np.ndarray) -> np.ndarray:
+        return np.where(codes > 0, levels[codes - 1], given)

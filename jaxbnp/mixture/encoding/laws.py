@@ -52,22 +52,22 @@ class Whole(CellLaw):
 class Levels(CellLaw):
     """A few values. If there is a law for the `rest`, the first chance is that law's."""
 
-    values: list[Any]
+    values: np.ndarray
     chances: np.ndarray
     rest: CellLaw | None
 
     @property
     def jumps(self) -> np.ndarray:
-        return np.append(np.array(self.values, float), self.rest.jumps if self.rest else [])
+        return np.append(self.values, self.rest.jumps if self.rest else [])
 
     @property
     def is_discrete(self) -> bool:
         return self.rest is None
 
     def mean(self) -> np.ndarray:
-        own = self.chances[:, -len(self.values) :] @ np.array(self.values, float)[:, None]
+        own = self.chances[:, -len(self.values) :] @ self.values[:, None]
         return own + self.chances[:, :1] * self.rest.mean() if self.rest else own
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
-        own = self.chances[:, -len(self.values) :] @ (np.array(self.values, float)[:, None] <= x)
+        own = self.chances[:, -len(self.values) :] @ (self.values[:, None] <= x)
         return own + self.chances[:, :1] * self.rest.cdf(x) if self.rest else own

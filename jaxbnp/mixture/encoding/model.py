@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxbnp.mixture.encoding.laws import Laws
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.table import Table
 
 Columns = dict[Hashable, np.ndarray]
 
@@ -57,8 +57,8 @@ class Model(ABC):
         return []
 
     @property
-    def levels(self) -> dict[Hashable, list[Any]]:
-        """For the columns that are modelled as categories."""
+    def levels(self) -> dict[Hashable, np.ndarray]:
+        """Their keys, for the columns that are modelled as categories."""
         return {}
 
     @property
@@ -130,6 +130,17 @@ class Model(ABC):
 
 class Family(ABC):
     """A likelihood with its base."""
+
+    def takes_labels(self, name: Hashable) -> bool:
+        """Say whether a column's cells are categories to this family, whatever they hold.
+
+        Args:
+            name: The column's.
+
+        Returns:
+            The answer.
+        """
+        return False
 
     @abstractmethod
     def model(self, table: Table) -> Model:

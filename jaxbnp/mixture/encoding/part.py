@@ -13,7 +13,7 @@ from jaxbnp._support.padding import padded
 from jaxbnp.mixture.encoding.laws import Laws
 from jaxbnp.mixture.encoding.model import Bases, Columns, Components
 from jaxbnp.mixture.families.factor import Factor
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.table import Table
 
 _NUMBERS_AT_ONCE, _MOST_ATOMS, _FEW_ATOMS, _ATOMS_OF_A_DRAW = 2**17, 2048, 256, 32
 
@@ -41,7 +41,7 @@ class Part(ABC):
         return []
 
     @property
-    def levels(self) -> dict[Hashable, list[Any]]:
+    def levels(self) -> dict[Hashable, np.ndarray]:
         return {}
 
     def traces(self, bases: Any) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import Any
 from jaxbnp.mixture.encoding.conjugate import ConjugateFamily
 from jaxbnp.mixture.encoding.default import default_parts
 from jaxbnp.mixture.encoding.part import Part
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,13 @@ class Product(ConjugateFamily):
                     "a Product takes instances of Normal, Poisson, Categorical and "
                     f"LinearRegression, got {family!r}; write any other product as one Custom"
                 )
+
+    def takes_labels(self, name: Hashable) -> bool:
+        return any(
+            family.takes_labels(name)
+            for own, family in self.families.items()
+            if name in [own] or (isinstance(own, tuple | range) and name in own)
+        )
 
     def parts(self, table: Table, names: list[Hashable]) -> list[Part]:
         left, parts = list(names), []

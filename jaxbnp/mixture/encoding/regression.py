@@ -18,7 +18,7 @@ from jaxbnp.mixture.encoding.part import Encoded, Part
 from jaxbnp.mixture.encoding.standardization import Standardization, without_ties
 from jaxbnp.mixture.encoding.transforms import Transform
 from jaxbnp.mixture.families.normal.full import Gaussian, Rows
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.table import Table
 
 # The defaults beside a given scale.
 _WEIGHT, _DOF = 0.01, 2.0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbnp._support.warn import warn
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.table import Table
 
 # Sums of squares keep six digits while no value is more scales than this from the origin.
 _FURTHEST = 1e5

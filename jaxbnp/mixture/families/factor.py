@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxbnp._xla.pytrees import pytree
+from jaxbnp.mixture.families.statistics import Statistics
 from jaxbnp.variates.gamma import draw_log_gamma
 from jaxbnp.variates.stream import Stream
 
@@ -38,12 +39,17 @@ class Factor(ABC):
     def size(self) -> int: ...
 
     @property
+    def row_size(self) -> int:
+        """The numbers that a row's statistics take, in time and in memory."""
+        return self.size
+
+    @property
     def cost(self) -> float:
         """Roughly the microseconds that a draw of one atom takes."""
         return 0.08 * self.size
 
     @abstractmethod
-    def sufficient_statistics(self, rows: Any) -> Array: ...
+    def sufficient_statistics(self, rows: Any) -> Statistics: ...
 
     @abstractmethod
     def log_marginal(self, statistics: Array) -> Array:
@@ -59,7 +65,7 @@ class Factor(ABC):
 
     def log_prior_predictive(self, rows: Any) -> Array:
         """Each row's density in a cluster of its own, with any latent values as they are."""
-        return self.log_marginal(self.sufficient_statistics(rows))
+        return self.log_marginal(self.sufficient_statistics(rows).dense)
 
     def log_predictive(self, rows: Any) -> Array:
         """The same of what was seen, with latent values integrated out."""
@@ -111,7 +117,7 @@ class Factor(ABC):
 
     def log_likelihoods(self, atoms: Array, rows: Any) -> Array:
         """Of what was seen, with a row for each atom. Latent values are integrated out."""
-        return atoms @ self.sufficient_statistics(rows).T
+        return self.sufficient_statistics(rows).products(atoms)
 
     def redrawn(self, stream: Stream, atoms: Array, rows: Any) -> Any:
         """The rows, with latent values drawn anew given an atom for each."""
@@ -144,6 +150,10 @@ class Joint(Factor):
         return sum(factor.size for factor in self.factors)
 
     @property
+    def row_size(self) -> int:
+        return sum(factor.row_size for factor in self.factors)
+
+    @property
     def cost(self) -> float:
         return sum(factor.cost for factor in self.factors)
 
@@ -154,12 +164,9 @@ class Joint(Factor):
             for factor, end in zip(self.factors, ends, strict=True)
         ]
 
-    def sufficient_statistics(self, rows: Any) -> Array:
-        parts = [
-            factor.sufficient_statistics(own)
-            for factor, own in zip(self.factors, rows, strict=True)
-        ]
-        return jnp.concatenate(parts, axis=-1)
+    def sufficient_statistics(self, rows: Any) -> Statistics:
+        pairs = zip(self.factors, rows, strict=True)
+        return Statistics.joined([factor.sufficient_statistics(own) for factor, own in pairs])
 
     def log_marginal(self, statistics: Array) -> Array:
         return jnp.asarray(sum(factor.log_marginal(own) for factor, own in self.split(statistics)))

@@ -126,7 +126,7 @@ def sweeps(
         return slots._replace(empty=empty, last=jnp.maximum(slots.last, empty))
 
     def move(discount: Array, noise: Any, i: Array, loop: tuple[_Slots, Array, Array]) -> Any:
-        (old, changed, weights), statistics = loop, at(items.statistics, i)[:, None]
+        (old, changed, weights), statistics = loop, at(items.statistics.dense, i)[:, None]
         uniform, *offer = (at(x, i) for x in noise)
         old = _offered(old, usable, *offer) if offer else old
         own, last = at(old.labels, i), jnp.minimum(old.last, capacity - 1)
@@ -176,7 +176,7 @@ def sweeps(
         blank = with_empty(first, first.empty), first.log_marginal, first.counts
         return lax.scan(sweep, blank, noise)[0][0]
 
-    sums, noise = items.sums(labels, capacity), [stream.uniform((count, len(labels)))]
+    sums, noise = items.statistics.sums(labels, capacity), [stream.uniform((count, len(labels)))]
     if (offsets := factor.drawn_offsets(stream, None, noise[0].size)) is not None:
         sums += factor.drawn_offsets(stream, atoms, capacity)
         noise += [offsets.reshape(count, -1, factor.size), marginal(offsets.T).reshape(count, -1)]

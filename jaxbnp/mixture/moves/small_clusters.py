@@ -47,7 +47,7 @@ def _sweeps(
         shapes = jnp.where(counts > 0, counts - jumps.discount, 1)[:, None]
         atoms, log_jumps = by_slots(
             lambda block, number: factor.draw_with_gammas(own.child(number), *block),
-            (few.sums(labels, _SLOTS), shapes),
+            (few.statistics.sums(labels, _SLOTS), shapes),
             used,
             factor.cost,
         )
@@ -55,7 +55,7 @@ def _sweeps(
         anchors = anchors._replace(last=anchors.last.at[0].set(-1))
 
         def rows(_: Array, slots: Array) -> Array:
-            logs = take(atoms, slots) @ few.statistics.T
+            logs = few.statistics.products(take(atoms, slots))
             return jnp.where(slots[:, None] == 0, background.log_weights[None], logs)
 
         choices = choose_clusters(own, anchors, log_jumps[:, 0].at[0].set(0), _MOST, rows)
@@ -121,7 +121,7 @@ def _cost(target: Target) -> float | None:
         return None
     if collapsed_sweep.suits(target):
         return target.pass_cost + collapsed_sweep.sweeps_cost(target.factor, _SWEEPS * _USUAL)
-    return target.pass_cost + _SWEEPS * (25 + 0.4 * target.factor.size + 2 * target.factor.cost)
+    return target.pass_cost + _SWEEPS * (25 + 0.4 * target.factor.row_size + 2 * target.factor.cost)
 
 
 SMALL_CLUSTERS = Move(move_small_clusters, _cost)

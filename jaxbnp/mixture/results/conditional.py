@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbnp.mixture.encoding.laws import Laws
 from jaxbnp.mixture.results.measures import Measures
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.table import Table
 
 # A quantile is found once its cdf is this near the level, in normal deviations.
 _TOLERANCE = 1e-7

@@ -14,12 +14,15 @@ from jaxbnp.mixture.results.conditional import Conditional
 from jaxbnp.mixture.results.imputation import first_guess, imputed
 from jaxbnp.mixture.results.measures import Measures, filled_out
 from jaxbnp.mixture.results.predictive import Predictive
-from jaxbnp.mixture.tables.partial import PartialRows, check_column
-from jaxbnp.mixture.tables.table import is_number
+from jaxbnp.tables.new_rows import NewRows, check_column, keys_like
+from jaxbnp.tables.series import as_array, as_series
+from jaxbnp.tables.table import listed
 
 # So many draws find a quantile roughly, and all of them then need only a few steps.
 _ROUGH_DRAWS = 16
-_FEW_ROWS, _MOSTLY = 16, 0.5
+_FEW_ROWS, _MOSTLY, _MOST_SHOWN = 16, 0.5, 20
+# As between a level in float32 and the same in float64, beside the gap between levels.
+_ROUNDING = 1e-4
 
 Answer = Callable[[Conditional, np.ndarray, list[float]], Any]
 """From a block, its points, and some shares: those quantiles of the measures' answers."""
@@ -61,11 +64,12 @@ class Given:
         [-3.0, 3.0]
     """
 
-    def __init__(self, predictive: Predictive, rows: PartialRows) -> None:
+    def __init__(self, predictive: Predictive, rows: NewRows) -> None:
         self._predictive, self._rows, self._model = predictive, rows, predictive.model
         self._table, self._fitted = rows.table, rows.fitted
         for name in self._model.levels:
-            self._check_levels(name, self._table.columns[name])
+            self._check_levels(name, self._table.columns[name], self._table.unseen.get(name, []))
+        self._check_that_a_cell_counts()
         with self._model.precision():
             self._model.check(self._table)
 
@@ -76,16 +80,29 @@ class Given:
         unknown = [name for name in self._model.modelled if self._table.is_missing(name).any()]
         return f"<The law of {unknown} in {len(self):,} row{'s' * (len(self) > 1)}>"
 
-    def _check_levels(self, name: Hashable, cells: np.ndarray) -> None:
-        levels = self._model.levels[name]
-        strays = {x for x in cells.tolist() if x is not None and x == x} - set(levels)
-        for stray in sorted(strays, key=str)[:1]:
-            message = f"column {name!r} has no level {stray!r}; its levels are {levels}"
+    def _check_that_a_cell_counts(self) -> None:
+        known = [name for name in self._fitted.columns if not self._table.is_missing(name).all()]
+        groups, count = self._table.groups, len(self._fitted.group_names)
+        has_group = groups is not None and np.any(groups < count)
+        if known and set(known) <= set(self._model.unused) and not has_group:
+            raise ValueError(
+                f"the rows know only {listed(known)}, which the fit left out, so every answer "
+                "would be the same; fit again with a family for it in a Product"
+            )
+
+    def _check_levels(self, name: Hashable, keys: np.ndarray, unseen: list[Any]) -> None:
+        levels, codebook = self._model.levels[name], self._fitted.codebooks[name]
+        for stray in np.setdiff1d(keys[keys == keys], levels)[:1].tolist():
+            label, more = [*unseen, stray][0], " and more" * (len(levels) > _MOST_SHOWN)
+            shown = codebook.shown(levels[:_MOST_SHOWN])
+            message = f"column {name!r} has no level {label!r}; its levels are {shown}{more}"
             if name not in self._model.spread_levels:
                 raise ValueError(message)
-            nearest = min(levels, key=lambda level: abs(level - stray))
-            is_near = abs(nearest - stray) <= min(np.diff(sorted(levels)), default=1) / 2
-            warn(f"{message}. It counts as {nearest if is_near else 'unknown'}")
+            nearest = levels[abs(levels - stray).argmin()]
+            gap = min(np.diff(np.sort(levels)), default=1)
+            if not np.isclose(nearest, stray, rtol=0, atol=_ROUNDING * gap):
+                meaning = nearest if abs(nearest - stray) <= gap / 2 else "unknown"
+                warn(f"{message}. It counts as {meaning}")
 
     def _check(self, column: Any, is_ordered: bool) -> None:
         check_column(column, self._fitted)
@@ -93,7 +110,7 @@ class Given:
             kind = "is a predictor" if column in self._model.predictors else "was left out"
             kind = "holds the groups" if column == self._fitted.group_column else kind
             raise ValueError(f"column {column!r} {kind}; the fit models {self._model.modelled}")
-        if is_ordered and not all(map(is_number, self._model.levels.get(column, []))):
+        if is_ordered and not self._fitted.codebooks[column].has_numbers:
             raise TypeError(f"column {column!r} holds categories; ask for its probabilities")
         is_unknown = self._table.is_missing(column)
         if not is_unknown.any():
@@ -117,21 +134,22 @@ class Given:
             )
         return np.broadcast_to(points, (len(self), *points.shape[-1:]))
 
-    def _cells(self, column: Hashable, x: Any) -> np.ndarray:
-        """Points in the column's own type, as the table holds them."""
-        cells = np.asarray(x, None if hasattr(x, "dtype") else object)
-        are_numbers = cells.dtype.kind in "iuf" or all(map(is_number, cells.flat))
-        if are_numbers and column not in self._fitted.clocks:
-            flat = cells.ravel().astype(float)
+    def _cells(self, column: Hashable, x: Any) -> tuple[np.ndarray, list[Any]]:
+        """The keys of points in the column's own type, and any labels that it lacks."""
+        cells, codebook = as_array(x), self._fitted.codebooks[column]
+        series = as_series("x", x if cells.ndim == 1 else cells.ravel())
+        unseen: list[Any] = []
+        are_numbers = isinstance(series, np.ndarray) and series.dtype.kind in "iuf"
+        if are_numbers and codebook.labels is None and not codebook.clock:
+            keys = series.astype(float)
         else:
             try:
-                rows = PartialRows.read({column: cells.ravel()}, self._fitted, [])
+                keys, unseen = keys_like(self._fitted, column, series)
             except (TypeError, ValueError) as error:
                 raise type(error)(f"x must hold values like the column's: {error}") from None
-            flat = rows.table.columns[column]
-        if any(cell is None or cell != cell for cell in flat):
+        if np.isnan(keys).any():
             raise ValueError("x must have no missing value")
-        return self._points("x", flat.reshape(cells.shape))
+        return self._points("x", keys.reshape(cells.shape)), unseen
 
     def _over(self, measures: Measures, column: Hashable, points: Any, *ask: Any) -> np.ndarray:
         """Shaped (shares, rows, points), and 0 where the cell is known."""
@@ -170,7 +188,7 @@ class Given:
         return found.reshape(-1, *points.shape)
 
     def _as_cells(self, column: Hashable, values: np.ndarray) -> np.ndarray:
-        clock = self._fitted.clocks.get(column)
+        clock = self._fitted.clock(column)
         return clock.array(values) if clock else values
 
     @staticmethod
@@ -233,7 +251,7 @@ class Given:
             A value for each row and point.
         """
         self._check(column, True)
-        points, answer = self._cells(column, x).astype(float), _pointwise(Conditional.cdf)
+        points, answer = self._cells(column, x)[0], _pointwise(Conditional.cdf)
         return self._banded(self._ask(column, points, level, answer, np.less_equal))
 
     def density(self, column: Any, x: Any, *, level: float | None = None) -> Any:
@@ -248,9 +266,9 @@ class Given:
             A value for each row and point.
         """
         self._check(column, False)
-        points, answer = self._cells(column, x), _pointwise(Conditional.density)
+        (points, unseen), answer = self._cells(column, x), _pointwise(Conditional.density)
         if column in self._model.levels and column not in self._model.spread_levels:
-            self._check_levels(column, points.ravel())
+            self._check_levels(column, points.ravel(), unseen)
         return self._banded(self._ask(column, points, level, answer, np.equal))
 
     def probabilities(self, column: Any, *, level: float | None = None) -> Any:
@@ -264,22 +282,23 @@ class Given:
             A dict from each level to a value for each row. A band's ends are dicts too.
         """
         self._check(column, False)
-        if not (levels := self._model.levels.get(column)):
+        if not len(levels := self._model.levels.get(column, np.zeros(0))):
             others = f"; {list(self._model.levels)} have them" * bool(self._model.levels)
             raise TypeError(
                 f"column {column!r} has no levels, so ask for its density or cdf, or fit it with "
                 f"mixture.Categorical(){others}"
             )
-        cells = np.fromiter(levels, self._fitted.columns[column].dtype)
 
         def answer(block: Conditional, points: np.ndarray, shares: list[float]) -> np.ndarray:
             chances = block.probabilities()
             return np.quantile(np.take_along_axis(chances, points[None], -1), shares, axis=0)
 
         places = self._points("x", np.arange(len(levels)))
-        found = self._ask(column, places, level, answer, lambda own, at: own == cells[at])
-        order = np.argsort(cells) if cells.dtype != object else range(len(levels))
-        return self._banded([{levels[at]: own[:, at] for at in order} for own in found])
+        found = self._ask(column, places, level, answer, lambda own, at: own == levels[at])
+        codebook = self._fitted.codebooks[column]
+        order = np.argsort(levels) if codebook.is_numeric else np.arange(len(levels))
+        names = codebook.shown(levels[order])
+        return self._banded([dict(zip(names, own.T[order], strict=True)) for own in found])
 
     def sample(self, key: Array) -> Any:
         """Fill the unknown cells. All rows share one draw of the mixture, so calls with different

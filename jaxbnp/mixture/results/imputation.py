@@ -10,8 +10,8 @@ from jax import Array
 from jaxbnp.mixture.encoding.model import Bases, Columns
 from jaxbnp.mixture.results.conditional import Conditional
 from jaxbnp.mixture.results.measures import Measures, filled_out
-from jaxbnp.mixture.results.predictive import Predictive
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.mixture.results.predictive import Predictive, sampled_rows
+from jaxbnp.tables.table import Table
 from jaxbnp.variates.host import host_generator, host_split
 
 
@@ -66,12 +66,8 @@ def imputed(key: Array, predictive: Predictive, table: Table, fitted: Table) -> 
         index[new] += np.arange(len(new))
     columns = {name: column.copy() for name, column in table.columns.items()}
     is_incomplete = np.any([table.is_missing(name) for name in model.modelled], axis=0)
-    for number, rows in enumerate(measure.blocks(table, np.flatnonzero(is_incomplete))):
-        own, own_key = (
-            jax.tree.map(lambda x, at=index[rows]: x[at], atoms),
-            jax.random.fold_in(keys[3], number),
-        )
-        drawn = model.sample(own_key, own, Bases(bases.draws, 0 * rows), table[rows])
-        for name, cells in drawn.items():
+    if (rows := np.flatnonzero(is_incomplete)).size:
+        given = atoms, index[rows], Bases(bases.draws, 0 * rows), table[rows]
+        for name, cells in sampled_rows(keys[3], model, *given).items():
             columns[name][rows] = cells
     return columns

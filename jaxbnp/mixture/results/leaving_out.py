@@ -9,7 +9,7 @@ import numpy as np
 from jaxbnp._xla.settings import on_the_host
 from jaxbnp.mixture.results.measures import Measures
 from jaxbnp.mixture.results.predictive import Predictive
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.table import Table
 from jaxbnp.variates.host import host_generator, host_split
 
 

@@ -12,7 +12,7 @@ from jaxbnp._xla.exps import exp
 from jaxbnp._xla.settings import in_float64
 from jaxbnp.mixture.encoding.model import Components, Model
 from jaxbnp.mixture.results.group_masses import RowMasses
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.table import Table
 
 _TABLE_CELLS, _FEWEST_ROWS = 2**21, 32
 # Far apart, so that a mean and its band mostly share what they compile.

@@ -17,8 +17,8 @@ from jaxbnp.mixture.chains.draws import Draws
 from jaxbnp.mixture.encoding.model import Bases, Columns, Components, Model
 from jaxbnp.mixture.results.group_masses import GroupCounts
 from jaxbnp.mixture.results.measures import LEAST_REST, Measures
-from jaxbnp.mixture.tables.groups import groups_of_new_rows
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.groups import groups_of_new_rows
+from jaxbnp.tables.table import Table
 from jaxbnp.variates.host import host_generator, host_split
 from jaxbnp.variates.stream import Stream
 from jaxbnp.weights.noise import KeyNoise
@@ -26,7 +26,7 @@ from jaxbnp.weights.noise import KeyNoise
 _BAND_DRAWS, _UNSEEN_ATOMS, _POOL = 2000, 24, 2048
 # A new cluster has little weight, so a few draws of a learned base can stand for all of them.
 _BASES = 64
-_GROUPS_AT_ONCE = 128
+_GROUPS_AT_ONCE, _BLOCK_BYTES = 128, 2**25
 # Under a concentration of up to an eighth of this, so many sticks hold all the largest atoms.
 _STICKS = 256
 
@@ -223,11 +223,28 @@ class Predictive:
         rows = groups_of_new_rows(fitted[rng.integers(len(fitted), size=n)], fitted, group)
         index = self._components_of(rng, rows)
         for name in self.model.modelled:
-            rows = rows.with_column(name, None)
+            rows = rows.with_column(name, np.nan)
         owners = np.append(draws.owners, np.arange(len(draws.labels)))[index]
         is_new = index >= len(draws.counts)
         index[is_new] = len(draws.counts) + np.arange(is_new.sum())
         with self.model.precision():
             fresh = self.model.base_atoms(keys[1], Bases(draws.bases, np.append(owners[is_new], 0)))
-            atoms = jax.tree.map(lambda *leaves: np.concatenate(leaves)[index], draws.atoms, fresh)
-            return self.model.sample(keys[2], atoms, Bases(draws.bases, owners), rows)
+            pool = jax.tree.map(lambda *leaves: np.concatenate(leaves), draws.atoms, fresh)
+            return sampled_rows(keys[2], self.model, pool, index, Bases(draws.bases, owners), rows)
+
+
+def sampled_rows(
+    key: Array, model: Model, pool: Any, index: np.ndarray, bases: Bases, known: Table
+) -> Columns:
+    """Each row under its own of a pool of atoms. In blocks, since an atom may be large."""
+    atom = sum(leaf[0].nbytes for leaf in jax.tree.leaves(pool))
+    blocks = np.array_split(
+        np.arange(len(known)), min(-(-len(known) * atom // _BLOCK_BYTES), len(known))
+    )
+    drawn = []
+    for own_key, rows in zip(host_split(key, len(blocks)), blocks, strict=True):
+        atoms = jax.tree.map(lambda leaf, own=index[rows]: leaf[own], pool)
+        drawn.append(
+            model.sample(own_key, atoms, Bases(bases.draws, bases.owners[rows]), known[rows])
+        )
+    return {name: np.concatenate([own[name] for own in drawn], dtype=float) for name in drawn[0]}

@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxbnp._support.checks import OPEN_UNIT, as_count, check_key
 from jaxbnp._support.memory import host_memory, require_bytes
-from jaxbnp._support.warn import warn
 from jaxbnp._xla.settings import uncommitted
 from jaxbnp.mixture.chains.draws import Draws, Ends, Sampled
 from jaxbnp.mixture.chains.run import Run, own_devices
@@ -23,10 +22,9 @@ from jaxbnp.mixture.results.given import Band, Given
 from jaxbnp.mixture.results.leaving_out import pointwise
 from jaxbnp.mixture.results.predictive import Predictive
 from jaxbnp.mixture.storage import fit as saving
-from jaxbnp.mixture.tables.groups import group_cells, groups_of_new_rows
-from jaxbnp.mixture.tables.partial import PartialRows
-from jaxbnp.mixture.tables.reading import with_sources
-from jaxbnp.mixture.tables.table import Table, listed
+from jaxbnp.tables.groups import group_cells
+from jaxbnp.tables.new_rows import NewRows
+from jaxbnp.tables.table import Table
 
 
 class Result:
@@ -125,13 +123,7 @@ class Result:
         return self.model.unused + [x for x in self.table.columns if x not in self.table.measured]
 
     def _rows(self, x: Any, group: Any = None) -> Table:
-        (table, given, others), name = (
-            with_sources(x, self.table, self._unused),
-            self.table.group_column,
-        )
-        if name is not None and name not in given and group is None and others:
-            warn(f"x has {listed(others)} but not {name!r}, so its rows count as a new group")
-        return groups_of_new_rows(table, self.table, group, given.get(name))
+        return NewRows.whole(x, self.table, self._unused, group)
 
     def co_clustering(self, items: Any = None) -> np.ndarray:
         """Find the chance that two items share a cluster.
@@ -217,13 +209,13 @@ class Result:
             group: As for `log_density`.
 
         Returns:
-            They come in the form of the data.
+            They come in the form and types of the data.
         """
         check_key(key)
         drawn = self._predictive.sample(uncommitted(key), as_count("n", n), self.table, group)
-        if (name := self.table.group_column) is not None:
-            drawn[name] = group_cells(self.table, group, n)
-        return self.table.restored(drawn)
+        name = self.table.group_column
+        of_groups = {} if name is None else {name: group_cells(self.table, group, n)}
+        return self.table.restored(drawn, of_groups)
 
     def given(self, rows: Any = None, *, draws: int | None = 1000, group: Any = None) -> Given:
         """Condition on some cells, to ask about the others or to fill them.
@@ -241,7 +233,7 @@ class Result:
         predictive = self._predictive
         if draws is not None:
             predictive = predictive.of_draws(self.draws.thinned(as_count("draws", draws)))
-        return Given(predictive, PartialRows.read(rows, self.table, self._unused, group))
+        return Given(predictive, NewRows.partial(rows, self.table, self._unused, group))
 
     @property
     def _sampled(self) -> Sampled:
@@ -278,7 +270,8 @@ class Result:
         """Write the fit, with its data, to one file that `mixture.load` opens.
 
         Args:
-            path: The file. Any that is there is replaced only once the new one is whole.
+            path: The file. An earlier fit is replaced once the new one is whole, and any other
+                file is refused.
 
         Returns:
             Nothing.

@@ -1,13 +1,13 @@
 """A fitted mixture in words and tables."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from jaxbnp.mixture.results.diagnostics import Diagnostic
-from jaxbnp.mixture.tables.table import Table, listed
+from jaxbnp.tables.table import Table, listed
 
 _MOST_CLUSTERS, _MOST_COLUMNS, _MOST_NUMBERS = 20, 8, 12
 # Below this certainty, most of a label's mates in a draw have other labels.
@@ -21,8 +21,12 @@ class Text(str):
         return str(self)
 
 
+def _on_one_line(text: Any) -> str:
+    return "".join(x if x.isprintable() else repr(x)[1:-1] for x in str(text))
+
+
 def _aligned(rows: list[list[Any]]) -> str:
-    cells = [list(map(str, row)) for row in rows]
+    cells = [list(map(_on_one_line, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     padded = ([x.rjust(width) for x, width in zip(row, widths, strict=True)] for row in cells)
     return "\n".join("  ".join(row) for row in padded)
@@ -36,18 +40,17 @@ def _typical(table: Table, name: Hashable, members: np.ndarray) -> str:
     """The mean of the members' exact values, or their commonest category and its share."""
     column = table.columns[name]
     if not table.is_numeric(name):
-        found = Counter(x for x in column[members] if x is not None)
-        if not found:
+        keys, counts = np.unique(column[members & (column == column)], return_counts=True)
+        if not keys.size:
             return "-"
-        level, count = found.most_common(1)[0]
-        return f"{level} {count / found.total():.0%}"
+        (level,) = table.codebooks[name].shown([keys[counts.argmax()]])
+        return f"{level} {counts.max() / counts.sum():.0%}"
     is_exact = column == (column if table.upper is None else table.upper)
     if not (members & is_exact).any():
         return "-"
-    if clock := table.clocks.get(name):
-        return str(
-            clock.cells(column[members & is_exact].mean(keepdims=True), column)[0]
-        ).removesuffix(" 00:00:00")
+    if clock := table.clock(name):
+        (mean,) = clock.rounded(column[members & is_exact].mean(keepdims=True), column[is_exact])
+        return str(clock.cell(mean)).removesuffix(" 00:00:00")
     # Enough digits to tell clusters apart, however far the origin is.
     size, spread = abs(column[is_exact]).max(), np.ptp(column[is_exact])
     digits = 4 + (int(np.log10(size / spread + 1)) if spread else 0)
@@ -90,7 +93,7 @@ def describe_number(traces: dict[str, np.ndarray], diagnostics: dict[str, Diagno
 def describe_columns(kinds: dict[Hashable, str], table: Table) -> str:
     by_kind = defaultdict(list)
     for name, kind in kinds.items():
-        by_kind[f"{table.clocks[name].kind}, {kind}" if name in table.clocks else kind].append(name)
+        by_kind[f"{clock.kind}, {kind}" if (clock := table.clock(name)) else kind].append(name)
     return "\n".join(f"{kind[0].upper()}{kind[1:]}: {listed(own)}" for kind, own in by_kind.items())
 
 
@@ -103,7 +106,9 @@ def describe_shares(weights: dict[Any, np.ndarray], table: Table) -> str:
         own = table.group_names[place]
         rows.append([own, sizes[place], *(f"{weights[own][label]:.0%}" for label in labels)])
     more = _not_shown({"smaller group": len(sizes) - _MOST_CLUSTERS, "label": count - len(labels)})
-    return "\n".join([f"The labels' weights within each {name}", _aligned(rows), *more])
+    return "\n".join(
+        [f"The labels' weights within each {_on_one_line(name)}", _aligned(rows), *more]
+    )
 
 
 def describe_groups(

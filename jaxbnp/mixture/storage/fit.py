@@ -14,9 +14,9 @@ from jaxbnp.mixture.encoding.custom import Custom, CustomModel
 from jaxbnp.mixture.encoding.model import Bases, Model
 from jaxbnp.mixture.groups import Seating
 from jaxbnp.mixture.storage import model as stored_model
-from jaxbnp.mixture.tables import stored as stored_table
-from jaxbnp.mixture.tables.table import Table
 from jaxbnp.processes.process import Process
+from jaxbnp.tables import stored as stored_table
+from jaxbnp.tables.table import Table
 
 _KIND, _VERSION = "jaxbnp mixture fit", 2
 _CHECKED = 8
@@ -58,7 +58,7 @@ def write(path: Any, model: Any, table: Table, process: type, sampled: Sampled) 
         checks = _some_likelihoods(model, table, draws)
         own: Any = {"custom": {"float64": model.is_double, "log_likelihoods": checks}}
     else:
-        own = {"families": stored_model.described(model)}
+        own = {"families": stored_model.described(model, table)}
     own |= {
         "data": stored_table.described(table),
         "traces": traces,
@@ -83,6 +83,8 @@ def _restored(stored: dict[str, Any], model: Any, table: Table, process: Any) ->
         if [x.shape[1:] for x in jax.tree.leaves(one)] != [x.shape[1:] for x in stored["atoms"]]:
             raise archive.Refusal("family's base has other atoms than that of the saved fit")
         atoms = jax.tree.unflatten(jax.tree.structure(one), stored["atoms"])
+    elif atoms.shape[1] != model.factor.size:
+        raise ValueError("the sizes of the families do not agree")
     else:
         bases = stored_model.restored_bases(stored["bases"], model, len(labels))
     parameters = {name: stored["parameters"][name] for name in process.domains}
@@ -104,7 +106,7 @@ def _model(stored: dict[str, Any], table: Table, family: Any) -> Model:
         if family is not None:
             raise archive.Refusal("family is only for a Custom one, and this file holds its own")
         size = stored["draws"]["atoms"][0].shape[1]
-        return stored_model.restored(stored["families"], table.measured, size)
+        return stored_model.restored(stored["families"], table, size)
     if not isinstance(family, Custom):
         raise archive.Refusal(
             "this fit has a Custom family, whose functions a file cannot hold; call "
@@ -117,20 +119,25 @@ def _model(stored: dict[str, Any], table: Table, family: Any) -> Model:
         raise archive.Refusal(f"family does not suit the saved data: {error}") from error
 
 
-def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 said only whether clusters have sizes. Their spread then had a prior mean of 1."""
-    for family in stored.get("families", ()):
-        if "has_sizes" in family:
-            family["mean_spread"] = float(family.pop("has_sizes"))
-    return stored
+def _opened(stored: dict[str, Any], version: int, family: Any) -> tuple[Table, Model]:
+    """What an earlier version stored is brought up to date, in place."""
+    if version == 1:
+        stored_table.migrate(stored["data"])
+        # It said only whether clusters have sizes. Their spread then had a prior mean of 1.
+        for own in (own for own in stored.get("families", ()) if "has_sizes" in own):
+            own["mean_spread"] = float(own["has_sizes"])
+    model: Any = _model(stored, table := stored_table.restored(stored["data"]), family)
+    if version == 1 and "families" in stored:
+        for own in (stored["draws"], stored["last_states"]):
+            own["atoms"] = [stored_model.without_padding(model, own["atoms"][0])]
+    return table, model
 
 
 def read(path: Any, family: Any) -> tuple[Model, Table, type, Sampled]:
-    stored = archive.read(path := Path(path), _KIND, _VERSION)
+    stored, version = archive.read(path := Path(path), _KIND, _VERSION)
     with archive.told_as_damage(path, _KIND):
-        stored = _migrated(stored)
-        table, process = stored_table.restored(stored["data"]), _processes()[stored["prior"]]
-        model, n, traces = _model(stored, table, family), len(table), stored["traces"]
+        table, model = _opened(stored, version, family)
+        process, n, traces = _processes()[stored["prior"]], len(table), stored["traces"]
         draws, last = (
             _restored(stored[x], model, table, process) for x in ("draws", "last_states")
         )

@@ -9,16 +9,17 @@ import jax
 import numpy as np
 
 from jaxbnp.mixture.encoding.conjugate import ConjugateModel
-from jaxbnp.mixture.encoding.discrete import CategoryPart, CountPart, MassPart, dirichlet
+from jaxbnp.mixture.encoding.discrete import CategoryPart, CountPart, MassPart
 from jaxbnp.mixture.encoding.normal.interval_part import IntervalPart
 from jaxbnp.mixture.encoding.normal.part import NormalPart
 from jaxbnp.mixture.encoding.normal.settings import NormalSettings
 from jaxbnp.mixture.encoding.regression import RegressionPart
 from jaxbnp.mixture.encoding.standardization import Standardization
 from jaxbnp.mixture.encoding.transforms import Transform
-from jaxbnp.mixture.families.discrete import Counts
+from jaxbnp.mixture.families.discrete import Categories, Counts
 from jaxbnp.mixture.families.normal.hyperprior import NormalBase
 from jaxbnp.mixture.families.normal.wishart import Shrunk
+from jaxbnp.tables.table import Table
 
 # From the file's names to those of each class's fields.
 _SETTINGS = {
@@ -52,14 +53,19 @@ def _fields(names: dict[str, str], stored: dict[str, Any]) -> dict[str, Any]:
     return {field: stored[name] for name, field in names.items()}
 
 
-def _described_part(part: Any) -> dict[str, Any]:
+def _described_part(part: Any, table: Table) -> dict[str, Any]:
     if isinstance(part, CountPart):
         return {"family": "Poisson", "shape": part.counts.shape, "rate": part.counts.rate}
     if isinstance(part, CategoryPart):
         return {
             "family": "point masses" if isinstance(part, MassPart) else "Categorical",
-            "levels": part.categories,
-            "concentration": part.chances.concentration[:, 0],
+            "levels": [
+                own.tolist()
+                if table.codebooks[name].labels is None
+                else table.codebooks[name].shown(own)
+                for name, own in zip(part.names, part.categories, strict=True)
+            ],
+            "concentration": part.concentration,
             "on_a_line": [name for name in part.names if name in part.numeric],
             "log_chance_of_a_new_level": part.log_unseen,
         }
@@ -81,18 +87,26 @@ def _require(is_true: Any, what: str) -> None:
         raise ValueError(f"the sizes of {what} do not agree")
 
 
-def _restored_part(stored: dict[str, Any], most_numbers: int) -> Any:
+def _restored_part(stored: dict[str, Any], table: Table, most_numbers: int) -> Any:
     """No matrix is made that is much larger than an atom."""
     family, names = stored["family"], stored["columns"]
     if family == "Poisson":
         _require(stored["shape"].shape == stored["rate"].shape == (len(names),), family)
         return CountPart(names, Counts(stored["shape"], stored["rate"]))
     if family in ("Categorical", "point masses"):
-        levels, kind = stored["levels"], CategoryPart if family == "Categorical" else MassPart
-        sizes = np.array([max(len(own) + (kind is MassPart), 1) for own in levels])
-        _require(len(names) == len(sizes) and len(sizes) * sizes.max() <= most_numbers, family)
-        chances, spread = dirichlet(stored["concentration"], sizes), set(stored["on_a_line"])
-        return kind(names, levels, chances, spread, stored["log_chance_of_a_new_level"])
+        levels = [
+            np.array(own, float)
+            if (codebook := table.codebooks[name]).labels is None
+            else codebook.keys_of(own)
+            for name, own in zip(names, stored["levels"], strict=True)
+        ]
+        _require(stored["concentration"].shape == (len(names),), family)
+        given = (
+            stored["concentration"],
+            set(stored["on_a_line"]),
+            stored["log_chance_of_a_new_level"],
+        )
+        return (CategoryPart if family == "Categorical" else MassPart)(names, levels, *given)
     scaling = Standardization(stored["origin"], stored["unit"])
     predictors = len(names) - 1 if family == "LinearRegression" else 0
     settings = NormalSettings(**_fields(_SETTINGS, stored), predictors=predictors)
@@ -108,15 +122,27 @@ def _restored_part(stored: dict[str, Any], most_numbers: int) -> Any:
     return IntervalPart(*shared, stored["bounds"]) if len(names) == 1 else NormalPart(*shared)
 
 
-def described(model: ConjugateModel) -> list[dict[str, Any]]:
-    return [{"columns": part.names, **_described_part(part)} for part in model.parts]
+def described(model: ConjugateModel, table: Table) -> list[dict[str, Any]]:
+    return [{"columns": part.names, **_described_part(part, table)} for part in model.parts]
 
 
-def restored(stored: list[dict[str, Any]], columns: list[Any], atom_size: int) -> ConjugateModel:
+def restored(stored: list[dict[str, Any]], table: Table, atom_size: int) -> ConjugateModel:
     _require(len(stored) <= atom_size, "the families")
-    model = ConjugateModel(tuple(_restored_part(own, atom_size) for own in stored), columns)
-    _require(model.factor.size == atom_size and list(model.kinds) == columns, "the families")
+    parts = tuple(_restored_part(own, table, atom_size) for own in stored)
+    model = ConjugateModel(parts, table.measured)
+    _require(list(model.kinds) == table.measured, "the families")
     return model
+
+
+def without_padding(model: ConjugateModel, atoms: np.ndarray) -> np.ndarray:
+    """Version 1 gave each column of categories as many entries as the widest beside it."""
+    is_used = [
+        (np.arange(max(own.levels)) < np.c_[list(own.levels)]).ravel()
+        if isinstance(own, Categories)
+        else np.ones(own.size, bool)
+        for own in model.factor.factors
+    ]
+    return np.ascontiguousarray(atoms[:, np.concatenate(is_used)])
 
 
 def described_bases(bases: Any) -> list[Any] | None:

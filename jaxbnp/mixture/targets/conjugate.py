@@ -11,6 +11,7 @@ from jax import Array
 from jaxbnp._support.padding import padded
 from jaxbnp._xla.pytrees import pytree
 from jaxbnp.mixture.families.factor import Clusters, Factor
+from jaxbnp.mixture.families.statistics import Statistics
 from jaxbnp.mixture.groups import Grouping
 from jaxbnp.mixture.slots import block_size, by_blocks, by_slots, sizes_of, sliced, take, with_slots
 from jaxbnp.mixture.state import ChainState
@@ -29,18 +30,16 @@ class Items(NamedTuple):
     """Rows from `n` on are padding, so that most new sizes of data compile nothing."""
 
     n: Array
-    statistics: Array
+    statistics: Statistics
     columns: tuple[Array, ...] = ()
     """The statistics one by one, if they are few."""
 
     @classmethod
     def of(cls, factor: Factor, rows: Any, n: Array) -> "Items":
-        found = by_blocks(lambda own, _: factor.sufficient_statistics(own), rows, n, factor.size)
-        is_copied = factor.size <= _FEW and found.size <= _MOST_COPIED
-        return cls(n, found, tuple(found.T) if is_copied else ())
-
-    def sums(self, labels: Array, capacity: int) -> Array:
-        return jax.ops.segment_sum(self.statistics, labels, capacity)
+        width = factor.row_size
+        found = by_blocks(lambda own, _: factor.sufficient_statistics(own), rows, n, width)
+        is_copied = factor.size <= _FEW and found.dense.size <= _MOST_COPIED
+        return cls(n, found, tuple(found.dense.T) if is_copied else ())
 
 
 class Cache(NamedTuple):
@@ -76,14 +75,16 @@ class ConjugateTarget(TableTarget):
         rows, coordinates, n = jax.device_put(padded(rows)), padded(coordinates), len(coordinates)
         items = _items(factor, rows, np.int32(n))
         grouping = jax.tree.map(lambda x: padded(x) if x.ndim else x, grouping)
-        can_subtract = bool(np.asarray(items.statistics).max() < _LARGEST_TO_SUBTRACT)
+        can_subtract = bool(
+            np.asarray(items.statistics.dense).max(initial=0) < _LARGEST_TO_SUBTRACT
+        )
         return cls(
             factor, rows, items, jnp.asarray(np.float32(coordinates)), grouping, can_subtract
         )
 
     @property
     def dtype(self) -> Any:
-        return self.first_items.statistics.dtype
+        return self.first_items.statistics.dense.dtype
 
     @property
     def n(self) -> Array:
@@ -95,11 +96,11 @@ class ConjugateTarget(TableTarget):
 
     @property
     def block(self) -> int:
-        return block_size(self.length, self.factor.size)
+        return block_size(self.length, self.factor.row_size)
 
     @property
     def pass_cost(self) -> float:
-        return 25 + self.length * (0.045 + 0.0012 * self.factor.size) + 8 * self.factor.cost
+        return 25 + self.length * (0.045 + 0.0012 * self.factor.row_size) + 8 * self.factor.cost
 
     @property
     def has_latent_values(self) -> bool:
@@ -117,7 +118,7 @@ class ConjugateTarget(TableTarget):
     def log_likelihoods(self, state: ChainState, atoms: Array, start: Array) -> Array:
         items = self.items(state)
         if not items.columns:
-            return atoms @ sliced(items.statistics, start, self.block).T
+            return sliced(items.statistics, start, self.block).products(atoms)
         columns = sliced(items.columns, start, self.block)
         return jnp.asarray(sum(atoms[:, k, None] * own[None] for k, own in enumerate(columns)))
 
@@ -139,11 +140,11 @@ class ConjugateTarget(TableTarget):
         def one_block(block: tuple[Any, Array], number: Array) -> Any:
             return factor.redrawn(stream.child(number), take(state.atoms, block[1]), block[0])
 
-        rows = by_blocks(one_block, (self.rows, state.labels), self.n, factor.size)
+        rows = by_blocks(one_block, (self.rows, state.labels), self.n, factor.row_size)
         return self.with_rows(state, rows)
 
     def _summed(self, state: ChainState) -> ChainState:
-        statistics = self.items(state).sums(state.labels, len(state.counts))
+        statistics = self.items(state).statistics.sums(state.labels, len(state.counts))
         return state._replace(cache=state.cache._replace(statistics=statistics))
 
     def refreshed(self, stream: Stream, state: ChainState) -> ChainState:
@@ -157,7 +158,8 @@ class ConjugateTarget(TableTarget):
 
     def first_state(self, stream: Stream, prior: Process, labels: Any, capacity: int) -> ChainState:
         """Its atoms are blank, since a chain begins by drawing them."""
-        sums, counts = self.first_items.sums(labels, capacity), sizes_of(labels, capacity)
+        sums = self.first_items.statistics.sums(labels, capacity)
+        counts = sizes_of(labels, capacity)
         base, cache = self.factor.first_base_for(sums), Cache(sums, sums, None)
         state = ChainState(labels, jnp.zeros_like(sums), counts, jnp.int32(0), prior, base)
         return self.with_rows(state._replace(cache=cache), self.rows)

@@ -9,10 +9,10 @@ from jaxbnp._support.checks import float_dtype
 from jaxbnp.base import Base
 from jaxbnp.mixture.encoding.custom import CustomModel
 from jaxbnp.mixture.groups import Grouping
-from jaxbnp.mixture.tables.table import Table
 from jaxbnp.mixture.targets.conjugate import ConjugateTarget
 from jaxbnp.mixture.targets.custom import CustomTarget
 from jaxbnp.mixture.targets.target import TableTarget
+from jaxbnp.tables.table import Table
 
 
 def target_of(

@@ -25,7 +25,7 @@ from jaxbnp.mixture.encoding.normal.settings import (
 from jaxbnp.mixture.encoding.part import Part
 from jaxbnp.mixture.encoding.standardization import Standardization
 from jaxbnp.mixture.encoding.transforms import Transform, transformed
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.table import Table
 
 # The defaults beside a given scale. The weight falls with a standardized scale below `_WIDE`.
 _WEIGHT, _EXTRA_DOF, _WIDE = 0.05, 3.0, 0.2

@@ -16,7 +16,7 @@ from jaxbnp.mixture.encoding.part import Encoded
 from jaxbnp.mixture.encoding.standardization import Standardization
 from jaxbnp.mixture.encoding.transforms import transformed
 from jaxbnp.mixture.families.normal.intervals import GaussianInIntervals, Intervals
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.table import Table
 
 # Between two bounds, the reflections on either side that count. No cluster reaches further.
 _REFLECTIONS = 4

@@ -22,7 +22,7 @@ from jaxbnp.mixture.families.normal.missing import (
     IncompleteRows,
 )
 from jaxbnp.mixture.families.normal.shared import Shared
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.table import Table
 
 
 def rounding_variances(values: np.ndarray, scaling: Standardization, resolution: Any) -> np.ndarray:

@@ -27,6 +27,7 @@ from jaxbnp._xla.pytrees import pytree
 from jaxbnp.mixture.families.factor import Clusters, Factor
 from jaxbnp.mixture.families.normal import full_base
 from jaxbnp.mixture.families.normal.hyperprior import NormalBase
+from jaxbnp.mixture.families.statistics import Statistics
 from jaxbnp.variates.stream import Stream
 
 
@@ -91,12 +92,12 @@ class Gaussian(Factor):
         """In a new cluster, a whole row's density is a quadratic to minus this power."""
         return (self.dof @ in_block + 1) / 2
 
-    def sufficient_statistics(self, rows: Any) -> Array:
+    def sufficient_statistics(self, rows: Any) -> Statistics:
         (i, j), z = np.tril_indices(self.width), rows.values
         squares = z[..., i] * z[..., j] + z[..., :1] * self.floor[None, :, i, j]
         if rows.blur is not None:
             squares += jnp.where(i == j, rows.blur[..., i], 0)
-        return squares.reshape(len(z), -1)
+        return Statistics.of(squares.reshape(len(z), -1))
 
     def _half_dofs(self, count: Array) -> Array:
         return ((self.dof + count)[..., None] - np.arange(self.responses)) / 2

@@ -19,6 +19,7 @@ from jaxbnp.mixture.families.factor import Clusters, Factor
 from jaxbnp.mixture.families.normal import missing
 from jaxbnp.mixture.families.normal.hyperprior import Hyperprior, NormalBase, drawn_centre
 from jaxbnp.mixture.families.normal.wishart import log_dof_prior, log_vague
+from jaxbnp.mixture.families.statistics import Statistics
 from jaxbnp.mixture.slots import take
 from jaxbnp.mixture.walk import steps_in_turn, walk
 from jaxbnp.variates.gamma import draw_log_gamma
@@ -53,10 +54,11 @@ class Shared(Factor):
     def student_power(self, in_block: Any = None) -> Array:
         return (self.dof + len(self.root)) / 2
 
-    def sufficient_statistics(self, rows: Any) -> Array:
+    def sufficient_statistics(self, rows: Any) -> Statistics:
         seen, white = rows.values[:, 0, :1], rows.values[:, 0, 1:] @ self.root.T
         blur = jnp.sum(self._precision * self.floor)
-        return jnp.c_[seen, white, jnp.sum(white**2, axis=1, keepdims=True) + seen * blur]
+        squares = jnp.sum(white**2, axis=1, keepdims=True) + seen * blur
+        return Statistics.of(jnp.c_[seen, white, squares])
 
     def gamma_shapes(self, statistics: Array) -> Array:
         return (self.dof + statistics[..., :1] * len(self.root)) / 2

@@ -6,7 +6,7 @@ clusters that overlap. In some turns, half use statistics fitted by EM, which fi
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxbnp._xla.fusion import materialize
 from jaxbnp.mixture.families.factor import Clusters, Factor
 from jaxbnp.mixture.moves.move import Move, MoveInfo
 from jaxbnp.mixture.moves.split_merge.pairs import Parting, claim_clusters, log_partition_ratio
-from jaxbnp.mixture.slots import NOWHERE, by_blocks, put, take
+from jaxbnp.mixture.slots import NOWHERE, by_blocks, put, sliced, take
 from jaxbnp.mixture.state import ChainState
 from jaxbnp.mixture.targets.conjugate import ConjugateTarget, Items
 from jaxbnp.mixture.targets.target import Target
@@ -66,13 +66,6 @@ def _draw_pairs(stream: Stream, clusters: Clusters, target: ConjugateTarget) -> 
     return _Pairs(anchors, slots, active, of_item, side)
 
 
-def _log_odds_of_second(statistics: Array, of_item: Array, atoms: Array, logits: Array) -> Array:
-    """The logits are the items' own."""
-    for_every_pair = statistics @ (atoms[1] - atoms[0]).T
-    own = jnp.take_along_axis(for_every_pair, of_item[:, None], axis=1, mode="clip")
-    return own[:, 0] - logits
-
-
 def _fit_two(
     stream: Stream, factor: Factor, items: Items, pairs: _Pairs, steps: Array
 ) -> tuple[Array, Array]:
@@ -80,22 +73,18 @@ def _fit_two(
     count, size = len(pairs.active), min(len(pairs.side), _EM_ITEMS)
     start = (stream.uniform(()) * jnp.maximum(items.n - size, 0)).astype(jnp.int32)
     others = jnp.where(pairs.side == 0, pairs.of_item, NOWHERE)
-    statistics, of_item = (
-        lax.dynamic_slice_in_dim(x, start, size) for x in (items.statistics, others)
-    )
-    with_ones = jnp.pad(statistics, ((0, 0), (0, 1)), constant_values=1)
-    of_anchors = jnp.pad(
-        items.statistics[pairs.anchors], ((0, 0), (0, 0), (0, 1)), constant_values=1
-    )
-    whole = jax.ops.segment_sum(with_ones, of_item, count)
+    statistics, of_item = sliced((items.statistics, others), start, size)
+    counted, whole_anchors = statistics.with_count(), items.statistics.vectors(pairs.anchors)
+    of_anchors = jnp.pad(whole_anchors, ((0, 0), (0, 0), (0, 1)), constant_values=1)
+    whole = counted.sums(of_item, count)
 
     def step(_: Array, sides: Array) -> Array:
         atoms, logit = (
             factor.typical_atoms(sides[..., :-1]),
             jnp.log(sides[0, :, -1] / sides[1, :, -1]),
         )
-        share = sigmoid(_log_odds_of_second(statistics, of_item, atoms, take(logit, of_item)))
-        second = jax.ops.segment_sum(share[:, None] * with_ones, of_item, count)
+        odds = statistics.own_products(atoms[1] - atoms[0], of_item) - take(logit, of_item)
+        second = counted.sums(of_item, count, sigmoid(odds))
         return of_anchors + jnp.stack([whole - second, second])
 
     sides = lax.fori_loop(0, steps, step, of_anchors)
@@ -119,7 +108,7 @@ def split_and_merge(
 
     has_em = stream.uniform(()) < _TURNS_WITH_EM
     fitted, fitted_sizes = _fit_two(stream, factor, items, pairs, has_em * _EM_STEPS)
-    of_anchors = items.statistics[pairs.anchors]
+    of_anchors = items.statistics.vectors(pairs.anchors)
     fractions = (size[None] ** (_POWERS[:, None] - 1) / 2)[:, None, :, None]
     vague = of_anchors[None] + fractions * (whole - of_anchors.sum(axis=0))[None, None]
     made_up = jnp.concatenate([fitted[None], vague])
@@ -140,10 +129,10 @@ def split_and_merge(
     of_vague = logsumexp(over_base[1:], axis=0, b=1 / len(_POWERS)).sum(axis=0)
     log_proposal = jnp.where(has_em, jnp.logaddexp(of_fitted, of_vague) - math.log(2), of_vague)
 
-    def one_block(block: tuple[Array, ...], number: Array) -> tuple[Array, Array]:
+    def one_block(block: tuple[Any, ...], number: Array) -> tuple[Array, Array]:
         """Each item's log weight over that on the first side, and a draw of its side."""
         statistics, of_item, side, logits = block
-        odds = _log_odds_of_second(statistics, of_item, atoms, logits)
+        odds = statistics.own_products(atoms[1] - atoms[0], of_item) - logits
         second = stream.child(number).uniform(odds.shape) < sigmoid(odds)
         is_free = side == 0
         return jnp.where(is_free, softplus(odds), odds * (side > 0)), jnp.where(
@@ -156,7 +145,7 @@ def split_and_merge(
         was_second = clusters.labels == take(pairs.slots[1], pairs.of_item)
         logits = parting.logits_of_items(stream, was_second, ~splits)
     blocks = items.statistics, pairs.of_item, pairs.side, logits
-    gains, second = by_blocks(one_block, blocks, items.n, factor.size)
+    gains, second = by_blocks(one_block, blocks, items.n, factor.row_size)
     if parting:
         sides = jnp.where(take(splits, pairs.of_item), second, was_second)
         of_partition, gains = (
@@ -197,7 +186,7 @@ def _cost(target: Target) -> float | None:
         return None
     factor, fitted = target.factor, _TURNS_WITH_EM * _EM_STEPS * min(target.length, _EM_ITEMS)
     of_atoms = _number_of_pairs(target) * (22 * factor.cost + 2)
-    return target.pass_cost + fitted * (0.015 + 0.002 * factor.size) + of_atoms
+    return target.pass_cost + fitted * (0.015 + 0.002 * factor.row_size) + of_atoms
 
 
 SPLIT_MERGE = Move(split_and_merge, _cost, early_steps=100)

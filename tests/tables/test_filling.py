@@ -8,8 +8,8 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from jaxbnp.mixture.tables.partial import PartialRows
-from jaxbnp.mixture.tables.reading import read
+from jaxbnp.tables.new_rows import NewRows
+from jaxbnp.tables.reading import read
 
 FRAME = pd.DataFrame(
     {
@@ -30,7 +30,7 @@ FRAME = pd.DataFrame(
 def filled(rows, data):
     """From the fitted rows themselves, so that the answer is the data."""
     fitted = read(data)
-    return PartialRows.read(rows, fitted, []).filled(fitted.columns)
+    return NewRows.partial(rows, fitted, []).filled(fitted.columns)
 
 
 def test_a_frame_keeps_its_index_types_and_cells():
@@ -68,7 +68,7 @@ def test_arrays_and_records():
 def test_whole_numbers_are_rounded_into_their_type_but_a_known_fraction_stays():
     fitted = read({"n": np.uint8([1, 2, 3])})
     drawn = {"n": np.array([-4.0, 2.6, 2.5])}
-    found = PartialRows.read({"n": [None] * 3}, fitted, []).filled(drawn)["n"]
+    found = NewRows.partial({"n": [None] * 3}, fitted, []).filled(drawn)["n"]
     assert (found.dtype, found.tolist()) == (np.uint8, [0, 3, 2])
-    found = PartialRows.read({"n": [None, None, 2.5]}, fitted, []).filled(drawn)["n"]
+    found = NewRows.partial({"n": [None, None, 2.5]}, fitted, []).filled(drawn)["n"]
     assert found.tolist() == [0, 3, 2.5]

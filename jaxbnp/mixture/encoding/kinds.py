@@ -4,9 +4,10 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from jaxbnp.mixture.tables.table import Table
+from jaxbnp.tables.codebook import MOST_LEVELS
+from jaxbnp.tables.misreading import are_mostly_distinct
+from jaxbnp.tables.table import Table
 
-MOST_LEVELS = 12
 _ROWS_PER_LEVEL = 4
 # With fewer rows or values than this, chance could explain what the rules look for.
 _MANY = 20
@@ -25,11 +26,10 @@ def is_empty(table: Table, name: Hashable) -> bool:
 
 def names_the_rows(table: Table, name: Hashable) -> bool:
     """Whole numbers that never repeat where chance would repeat many, or text that seldom does."""
-    if name in table.categories or name in table.clocks:
+    if table.codebooks[name].is_declared or table.clock(name):
         return False
     if not table.is_numeric(name):
-        seen = np.count_nonzero(table.columns[name] != None)  # noqa: E711
-        return len(table.levels(name)) > max(seen / 2, _MANY)
+        return are_mostly_distinct(len(table.levels(name)), np.sum(~table.is_missing(name)))
     values, counts = distinct(table, name)
     if len(values) <= _MANY or counts.max() > 1 or np.any(values % 1):
         return False
