@@ -29,10 +29,16 @@ class Design(NamedTuple):
     covariance: str
     noise: tuple[str, ...]
     """The kinds of those columns that ignore the groups and each other."""
+    stretch: float = 1.0
+    """Before any rotation, the directions that hold no groups are up to this much wider."""
+    width: float = 1.0
+    """In those that do, the last group is this much wider, and as much further off."""
 
     def __str__(self):
         flags = ["uneven"] * (not self.is_even) + ["lattice"] * self.is_lattice
         flags += ["rotated"] * self.is_rotated + [self.covariance, *sorted(set(self.noise))]
+        scales = {"stretch": self.stretch, "width": self.width}
+        flags += [f"{name} {own:.0f}" for name, own in scales.items() if own > 1]
         sizes = f"{self.rows} x {self.columns}, {self.groups} in {self.directions}"
         return f"{sizes}; {', '.join(flags)}"
 
@@ -59,7 +65,9 @@ def design(rng, most_rows=20_000):
     directions = min(rng.choice([1, rng.integers(2, 5), normal]), normal)
     covariance = rng.choice(["round", "correlated", "unequal"])
     flags = (rng.random(3) < 0.5).tolist()
-    return Design(rows, columns, groups, int(directions), *flags, str(covariance), tuple(noise))
+    scales = np.where(rng.random(2) < [0.4, 0.15], 100 ** rng.random(2), 1).tolist()
+    kinds = str(covariance), tuple(noise)
+    return Design(rows, columns, groups, int(directions), *flags, *kinds, *scales)
 
 
 def _centres(rng, own):
@@ -94,7 +102,12 @@ def table(rng, own):
         is_own = own.covariance == "unequal"
         root = rng.uniform(0.4, 1) * _root(rng, size, 0.4) if is_own else shared
         values[truth == group] @= root
-    values[:, : own.directions] += _centres(rng, own)[truth]
+    centres = _centres(rng, own)
+    if own.width > 1:
+        values[truth == own.groups - 1, : own.directions] *= own.width
+        centres[-1] = centres.max(axis=0) + GAP * own.width
+    values[:, : own.directions] += centres[truth]
+    values[:, own.directions :] *= own.stretch ** rng.uniform(0.5, 1, size - own.directions)
     if own.is_rotated and size > 1:
         values @= ortho_group.rvs(size, random_state=rng)
     units = 10 ** rng.uniform(-3, 6, size)

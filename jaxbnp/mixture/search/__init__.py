@@ -5,7 +5,8 @@ and no one split gains. With too many it learns to be narrow, and no one merge d
 stays near its start, and this search proposes several, for the model to choose among.
 
 It cuts Ward's tree of each view of the rows at many heights, and refines each cut in all the
-columns. Then it looks again, at what the best partition leaves unexplained.
+columns. Then it looks again, at what the best partition leaves unexplained, and inside its
+largest clusters.
 """
 
 from collections.abc import Iterable, Iterator
@@ -16,13 +17,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbnp.mixture.search.partition import Partition, cluster_means, packed
+from jaxbnp.mixture.search.slices import without_slices
 from jaxbnp.mixture.search.views import standardized, views, whitening
 
 # These bound the work. Any further rows join the clusters that the first ones make.
 _ROWS_IN_A_TREE, _ROWS_IN_A_VIEW, _MOST_NUMBERS = 1000, 2500, 2**21
 _COUNTS = 2, 3, 4, 6, 9, 14, 22, 35, 55, 90
 _FIRST_STEPS, _LATER_STEPS, _POLISHED, _MOST_ROUNDS = 2, 20, 5, 4
-_WORST_FITTED, _LEADERS, _PLAIN_COUNTS = 100, 3, (4, 12)
+_WORST_FITTED, _LEADERS, _OPENED, _PLAIN_COUNTS = 100, 3, 3, (4, 12)
 _score = attrgetter("score")
 
 
@@ -56,7 +58,7 @@ def _leaders(found: Iterable[Partition]) -> list[Partition]:
 
 def _polished(white: np.ndarray, cuts: Iterable[np.ndarray], count: int) -> list[Partition]:
     leaders = _leaders(Partition(white, own).refined(_FIRST_STEPS) for own in cuts)[:count]
-    return [own.refined(_LATER_STEPS).without_slices().refined(_LATER_STEPS) for own in leaders]
+    return [without_slices(own.refined(_LATER_STEPS)).refined(_LATER_STEPS) for own in leaders]
 
 
 def _best_of(white: np.ndarray, seen: Iterable[np.ndarray]) -> list[Partition]:
@@ -104,8 +106,8 @@ def _by_k_means(columns: np.ndarray, count: int) -> np.ndarray:
     return packed(vq(columns, kmeans(some, count, iter=3, thresh=1e-3, seed=0)[0])[0])
 
 
-def proposals(coordinates: np.ndarray) -> list[Proposal]:
-    """For rows in random order: the best few partitions and one cluster, and then k-means."""
+def _ranked(coordinates: np.ndarray) -> list[Proposal]:
+    """The best few partitions and one cluster, in order."""
     columns, together = standardized(coordinates), np.zeros(len(coordinates), np.int32)
     if len(columns) < 3 or not columns.any():
         return [Proposal(together)]
@@ -123,9 +125,30 @@ def proposals(coordinates: np.ndarray) -> list[Proposal]:
         found.append(own)
     ranked = [own for own in _leaders(found) if len(own.sizes) > 1][:_LEADERS]
     best = [Proposal(packed(own.labels_of(white))) for own in ranked]
-    if ranked and ranked[0].score > 0:  # Only the favourite is trusted. The rest may be its slices.
+    # Only the favourite is trusted. The rest may be its slices.
+    if ranked and ranked[0].is_beyond_chance:
         best[0] = best[0]._replace(allowance=ranked[0].overcharge)
-    best.insert(sum(own.score > 0 for own in ranked), Proposal(together))
+    best.insert(sum(own.is_beyond_chance for own in ranked), Proposal(together))
+    return best
+
+
+def _opened(coordinates: np.ndarray, favourite: Proposal) -> Proposal:
+    """With its largest clusters searched on their own scales, which a wide one hides."""
+    labels, allowance = favourite.labels.copy(), favourite.allowance
+    for cluster in np.argsort(-np.bincount(labels))[:_OPENED]:
+        rows = np.flatnonzero(favourite.labels == cluster)
+        inner = _ranked(coordinates[rows])[0]
+        labels[rows] = np.where(inner.labels > 0, labels.max() + inner.labels, cluster)
+        allowance += inner.allowance
+    return Proposal(labels, allowance)
+
+
+def proposals(coordinates: np.ndarray) -> list[Proposal]:
+    """For rows in random order, with the search's favourite first."""
+    best, columns = _ranked(coordinates), standardized(coordinates)
+    if best[0].labels.any():
+        opened = _opened(coordinates, best[0])
+        best = [opened] * int(opened.labels.max() > best[0].labels.max()) + best
     # Groups that overlap, or are not normal, need not score well here.
-    counts = (k for k in _PLAIN_COUNTS if k * k <= len(columns))
+    counts = (k for k in _PLAIN_COUNTS if k * k <= len(columns) and columns.any())
     return best + [Proposal(_by_k_means(columns, k)) for k in counts]

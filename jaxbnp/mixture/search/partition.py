@@ -13,7 +13,9 @@ _LEAST_WITHIN = 1e-12
 # In nats. Akaike's is 1, but the labels are fitted too.
 _COST_OF_A_PARAMETER = 1.5
 # A cluster's variance is shrunk toward the common one by this many rows' worth.
-_PRIOR_ROWS = 2
+PRIOR_ROWS = 2
+# In nats, a little over the best scores of simulated clouds.
+_LUCK, _LUCK_OF_A_DIRECTION = 6, 1.2
 
 
 def packed(labels: np.ndarray) -> np.ndarray:
@@ -74,7 +76,7 @@ class Partition:
         misses = self.coordinates - self._centres[self.labels]
         squares = np.sum(misses**2, axis=1) + self._squares_beside(self.white, self.coordinates)
         sums = np.bincount(self.labels, squares / max(squares.mean(), 1e-300))
-        return (sums + _PRIOR_ROWS) / (self.sizes + _PRIOR_ROWS)
+        return (sums + PRIOR_ROWS) / (self.sizes + PRIOR_ROWS)
 
     @cached_property
     def score(self) -> float:
@@ -86,9 +88,14 @@ class Partition:
         of_labels = (
             gammaln(self.sizes).sum() + k * np.log(theta) + gammaln(theta) - gammaln(theta + n)
         )
-        of_variances = -size * (self.sizes + _PRIOR_ROWS) @ np.log(self._variances) / 2
-        of_variances -= (k - 1) * np.log1p(n / k / _PRIOR_ROWS) / 2
+        of_variances = -size * (self.sizes + PRIOR_ROWS) @ np.log(self._variances) / 2
+        of_variances -= (k - 1) * np.log1p(n / k / PRIOR_ROWS) / 2
         return of_labels + np.log(n) + of_variances + self._discriminants[1].sum()
+
+    @property
+    def is_beyond_chance(self) -> bool:
+        """The search tries so many directions that a small normal cloud can score above 0."""
+        return self.score > _LUCK + _LUCK_OF_A_DIRECTION * self.white.shape[1]
 
     @property
     def overcharge(self) -> float:
@@ -121,45 +128,3 @@ class Partition:
                 break
             own = Partition(own.white, labels)
         return own
-
-    def without_slices(self) -> "Partition":
-        """With neighbours joined where one normal law fits the line through them as well as two.
-
-        From the slices of a group a chain would learn a narrow base, under which no two of them
-        fit better as one.
-        """
-        rows, labels, k = self.coordinates, self.labels.copy(), len(self.sizes)
-        sizes, means = self.sizes.astype(float), cluster_means(rows, labels)
-        residuals = rows - means[labels]
-        scatters = np.stack([residuals[labels == i].T @ residuals[labels == i] for i in range(k)])
-
-        def gains_beside(i: int) -> np.ndarray:
-            gaps, both = means - means[i], sizes + sizes[i]
-            squares = np.sum(gaps**2, axis=1)
-            lines = gaps / np.sqrt(np.maximum(squares, 1e-300))[:, None]
-            own, other = np.sum(lines @ scatters[i] * lines, 1), (lines[:, None] @ scatters)[:, 0]
-            other = np.sum(other * lines, axis=1)
-
-            def fit(scatter: np.ndarray, size: np.ndarray) -> np.ndarray:
-                variance = (scatter + _PRIOR_ROWS) / (size + _PRIOR_ROWS)
-                return size * (np.log(size) - np.log(variance) / 2)
-
-            whole = own + other + squares * sizes * sizes[i] / both
-            gains = fit(own, sizes[i]) + fit(other, sizes) - fit(whole, both) - np.log(both)
-            return np.where(is_used & (np.arange(k) != i), gains, np.inf)
-
-        is_used = np.ones(k, bool)
-        gains = np.stack([gains_beside(i) for i in range(k)])
-        while gains.min() < 0:
-            kept, gone = np.unravel_index(gains.argmin(), gains.shape)
-            gap, share = means[gone] - means[kept], sizes[gone] / (sizes[kept] + sizes[gone])
-            scatters[kept] += scatters[gone] + sizes[kept] * share * np.outer(gap, gap)
-            means[kept] += share * gap
-            sizes[kept], is_used[gone], labels[labels == gone] = (
-                sizes[kept] + sizes[gone],
-                False,
-                kept,
-            )
-            gains[gone] = gains[:, gone] = np.inf
-            gains[kept] = gains[:, kept] = gains_beside(int(kept))
-        return Partition(self.white, packed(labels))

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 _SIZES, _SINGLE_AXES = (1, 2, 3, 5, 9), 3
-_BINS = 6
+_BINS, _PURSUIT_STEPS = 6, 30
 # Whitening needs this many rows for each dimension, or it makes every split look good.
 _ROWS_FOR_A_DIMENSION = 5
 
@@ -64,11 +64,23 @@ def whitening(columns: np.ndarray) -> np.ndarray:
     return kept @ principal_axes(columns @ kept)
 
 
+def _pursued(white: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Each axis, turned to a nearby extreme of kurtosis by FastICA's steps (Hyvärinen 1999).
+
+    An invariant coordinate is a few degrees off in a small table, and that blurs its gaps.
+    """
+    for _ in range(_PURSUIT_STEPS):
+        along = white @ axes
+        axes = white.T @ (along * along * along) / len(white) - 3 * axes
+        axes /= np.maximum(np.linalg.norm(axes, axis=0), 1e-300)
+    return white @ axes
+
+
 def views(rows: np.ndarray) -> Iterator[np.ndarray]:
     columns = standardized(rows)
     components, white = columns @ principal_axes(columns), columns @ whitening(columns)
     weighted = white * np.linalg.norm(white, axis=1, keepdims=True)
-    invariant = white @ np.linalg.eigh(weighted.T @ weighted)[1]
+    invariant = white @ (directions := np.linalg.eigh(weighted.T @ weighted)[1])
     yield columns
     size = white.shape[1]
     for count in (count for count in _SIZES if count < size):
@@ -77,3 +89,6 @@ def views(rows: np.ndarray) -> Iterator[np.ndarray]:
         ordered = axes[:, _promise(axes)]
         yield from ordered.T[1:_SINGLE_AXES, :, None]
         yield from (ordered[:, :count] for count in _SIZES if count < size)
+    if size > 1:
+        pursued = _pursued(white, np.c_[directions, np.eye(size)])
+        yield pursued[:, [gaps(pursued).argmax()]]

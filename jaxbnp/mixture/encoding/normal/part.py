@@ -139,6 +139,10 @@ class NormalPart(GaussianPart):
         values = np.stack([columns[name] for name in self.names], axis=1).astype(float)
         return self.scaling.standardized(transformed(values, self.transforms)[0])
 
+    def _restored(self, values: np.ndarray) -> Columns:
+        columns = zip_longest(self.names, self.scaling.restored(values).T, self.transforms)
+        return {name: transform.inverse(z) if transform else z for name, z, transform in columns}
+
     def laws(self, name: Hashable, table: Table, components: Components, earlier: Any) -> Laws:
         values, place = self._standardized(table.columns), self.names.index(name)
         values[:, place] = 0
@@ -154,7 +158,10 @@ class NormalPart(GaussianPart):
         values = np.where(rows.values[..., :1] > 0, rows.values, np.nan)
         if isinstance(rows, IncompleteRows):
             np.put_along_axis(values[:, 0], rows.missing, np.nan, axis=1)
-        return without_ties(values[..., 1:].reshape(-1, len(self.names)), rng)
+        # The rounding is even on the columns' own scales, and not after a transform.
+        columns = self._restored(values[..., 1:].reshape(-1, len(self.names)))
+        spread = without_ties(self.scaling.standardized(np.transpose([*columns.values()])), rng)
+        return self._standardized(dict(zip(columns, self.scaling.restored(spread).T, strict=True)))
 
     def sample(
         self, rng: np.random.Generator, factor: Any, atoms: np.ndarray, given: Columns
@@ -167,5 +174,4 @@ class NormalPart(GaussianPart):
         some = np.isnan(known).any(axis=1) & ~np.isnan(known).all(axis=1)
         if self._blocks == 1 and some.any():
             drawn[some] = _given_the_known(factor.precisions(atoms[some]), drawn[some], known[some])
-        columns = zip_longest(self.names, self.scaling.restored(drawn).T, self.transforms)
-        return {name: transform.inverse(z) if transform else z for name, z, transform in columns}
+        return self._restored(drawn)
