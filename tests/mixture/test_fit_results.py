@@ -16,6 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import jaxbnp as bnp
+from benchmarks.device.findings import distance_bound
 from jaxbnp.mixture import Censored, LinearRegression, MixingWarning, Normal, Poisson, Product
 
 pytestmark = [
@@ -121,7 +122,13 @@ def test_percentages_stay_within_bounds_with_no_spike(bounds, key):
     result = fit(x, family=Normal(bounds=bounds))
     low, high = -900 if bounds[0] is None else 0, 1000 if bounds[1] is None else 100
     cdf = cdf_of(result, np.linspace(low, high, 2001))
-    assert_law(result.sample(key, 20_000), cdf, lambda x: cdf(x - 2))
+    drawn = result.sample(key, 20_000)
+    assert not np.any(drawn % 1)
+    # A whole number stands for its cell, so an even draw between the cell's chances is uniform.
+    chances = np.random.default_rng(0).uniform(cdf(drawn - 0.5), cdf(drawn + 0.5))
+    shifted = np.random.default_rng(0).uniform(cdf(drawn - 2.5), cdf(drawn - 1.5))
+    assert stats.kstest(chances, "uniform").statistic < distance_bound(drawn.size)
+    assert stats.kstest(shifted, "uniform").statistic > distance_bound(drawn.size)
     assert result.log_density(-0.1 if bounds[0] == 0 else 100.1) == -np.inf
     assert bounds[0] is None or np.ptp(result.log_density([0, 1, 3])) < 0.2
 

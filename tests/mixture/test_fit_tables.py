@@ -62,8 +62,12 @@ def test_one_cloud_has_one_label(d):
 
 
 def test_a_cloud_with_as_many_columns_as_rows_has_one_label():
-    """Around a fixed centre, nearly every row would be a cluster."""
-    assert not fit(simulated(100, "shared", n=100, gap=0.0)[0]).labels.any()
+    """Around a fixed centre, nearly every row would be a cluster.
+
+    A lone row's cluster can last a hundred steps here, so the chains are longer than that.
+    """
+    x = simulated(100, "shared", n=100, gap=0.0)[0]
+    assert not bnp.mixture.fit(jax.random.key(0), x, warmup=100, draws=300).labels.any()
 
 
 def test_a_real_cluster_of_three_rows_outlasts_the_warm_up():

@@ -117,9 +117,11 @@ def test_counts_on_a_plain_scale_are_never_negative(key):
 @pytest.mark.slow
 def test_a_known_cell_that_the_fit_left_out_is_told():
     with pytest.warns(UserWarning, match="left out column 'year'"):
-        result = made_up({"year": 1900 + np.arange(90), "y": Y})
+        result = made_up({"year": 1900 + np.arange(90), "x": X, "y": Y})
     with pytest.warns(UserWarning, match="left out column 'year', so the answer ignores it"):
-        result.given({"year": 1950}).mean("y")
+        result.given({"year": 1950, "x": 0.0}).mean("y")
+    with pytest.raises(ValueError, match="know only column 'year', which the fit left out"):
+        result.given({"year": 1950})
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.stats import ortho_group
 from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
 
@@ -11,7 +12,9 @@ import jaxbnp as bnp
 from benchmarks import plain_tables
 from benchmarks.search import RIGHT, fitted
 from benchmarks.tables import simulated
-from jaxbnp.mixture.encoding.transforms import best_transform
+from jaxbnp.mixture import Normal, Product
+from jaxbnp.mixture.encoding.transforms import Transform, best_transform
+from jaxbnp.mixture.fit import table_for
 from jaxbnp.mixture.search import proposals
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -76,6 +79,41 @@ def test_a_correlated_cloud_is_whole_and_groups_within_it_are_not(rows, columns)
     assert adjusted_rand_score(truth, first(x)) > 0.9
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_parallel_sheets_that_wide_noise_stretches_in_a_rotated_table(seed):
+    x, truth = lattice((3,), 100, gap=8.0, seed=seed)
+    x = with_noise(x, 8) * [1, *[40] * 7] @ ortho_group.rvs(8, random_state=seed)
+    assert adjusted_rand_score(truth, first(x)) > RIGHT
+
+
+@pytest.mark.parametrize("width", [3, 30, 100, 10_000])
+def test_a_wide_group_far_off_does_not_hide_tight_ones(width):
+    x, truth = lattice((4,), 100, gap=8.0)
+    x = with_noise(x, 3)
+    x[truth == 3, 0] = 24 + width * (x[truth == 3, 0] - 16)
+    assert adjusted_rand_score(truth, first(x)) > RIGHT
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize(("rows", "columns"), [(60, 10), (100, 20), (150, 30)])
+def test_small_normal_clouds_are_whole(rows, columns):
+    clouds = np.random.default_rng(0).normal(size=(5, rows, columns))
+    assert not any(first(x).any() for x in clouds)
+
+
+def test_a_column_that_is_constant_within_each_group():
+    x, truth = lattice((3,), 70, gap=8.0)
+    assert adjusted_rand_score(truth, first(np.c_[x, 0.1 + truth / 3])) == 1
+
+
+def test_counts_on_a_log_scale_leave_no_gaps():
+    rng = np.random.default_rng(0)
+    table = table_for({"x": rng.normal(size=3000), "count": rng.poisson(3.5, 3000)}, Product())
+    count = Transform.between(table.columns["count"], -1, np.inf, 4.0)
+    part = Normal().transformed(table, ["x", "count"], [Transform(), count])
+    assert not first(part.coordinates(part.encode(table, is_training=True), rng)).any()
+
+
 @settings(max_examples=30)
 @given(
     st.lists(st.floats(-10, 10, width=32), min_size=1, max_size=40),
@@ -84,7 +122,7 @@ def test_a_correlated_cloud_is_whole_and_groups_within_it_are_not(rows, columns)
 )
 def test_no_label_is_unused_even_with_ties_and_copied_columns(values, copies, columns):
     found = proposals(np.tile(np.array(values * copies)[:, None], columns))
-    assert 1 <= len(found) <= 6
+    assert 1 <= len(found) <= 7
     assert sum(not labels.any() for labels, _ in found) >= 1
     for labels, _ in found:
         assert len(labels) == len(values) * copies

@@ -57,6 +57,20 @@ def _typical(table: Table, name: Hashable, members: np.ndarray) -> str:
     return f"{column[members & is_exact].mean():.{digits}g}"
 
 
+def _most_telling(table: Table, names: list[Hashable], labels: np.ndarray) -> list[Hashable]:
+    """The columns of whose ranks the labels explain most, in the table's order."""
+
+    def explained(name: Hashable) -> float:
+        is_seen = ~np.isnan(column := table.columns[name])
+        _, places, counts = np.unique(column[is_seen], return_inverse=True, return_counts=True)
+        ranks, own = (np.cumsum(counts) - (counts + counts.sum()) / 2)[places], labels[is_seen] + 1
+        between = np.bincount(own, ranks) ** 2 / np.maximum(np.bincount(own), 1)
+        return between.sum() / max(ranks @ ranks, 1)
+
+    shown = set(sorted(names, key=explained, reverse=True)[:_MOST_COLUMNS])
+    return [name for name in names if name in shown]
+
+
 def describe_chains(traces: dict[str, np.ndarray], diagnostics: dict[str, Diagnostic]) -> str:
     rows: list[list[Any]] = [["", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"]]
     for name, trace in traces.items():
@@ -118,7 +132,7 @@ def describe_groups(
     used = [name for name in table.columns if name not in unused]
     sizes = np.bincount(labels + 1)[1:]
     means = np.bincount(labels + 1, certainty)[1:] / np.maximum(sizes, 1)
-    shown, names = np.flatnonzero(sizes >= min(sizes.max(), 2)), used[:_MOST_COLUMNS]
+    shown, names = np.flatnonzero(sizes >= min(sizes.max(), 2)), _most_telling(table, used, labels)
     headings = ["mean"] if table.form == "vector" else names
     rows: list[list[Any]] = [["label", "size", "certainty", *headings]]
     for label in shown[:_MOST_CLUSTERS]:

@@ -16,8 +16,8 @@ _ROWS_FOR_A_DIMENSION = 5
 
 
 def standardized(rows: np.ndarray) -> np.ndarray:
-    centred = rows - rows.mean(axis=0)
-    return centred / np.maximum(centred.std(axis=0), 1e-300)
+    shifted = rows - rows[0]  # A constant's mean is rounded, and would leave a remainder.
+    return (shifted - shifted.mean(axis=0)) / np.maximum(shifted.std(axis=0), 1e-300)
 
 
 def principal_axes(centred: np.ndarray) -> np.ndarray:
