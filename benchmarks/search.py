@@ -1,6 +1,6 @@
 """Whether `mixture.fit` finds the groups of generated tables whose answer is plain.
 
-    python -m benchmarks.search [--seeds FIRST STOP] [--steps N] [--most-rows N]
+    python -m benchmarks.search [--seeds FIRST STOP] [--steps N] [--most-rows N] [--doubtful]
 
 A table on which it fails is fitted again from the true labels. If those chains keep the groups,
 the search is at fault, and otherwise the model is. The search was developed on seeds below 1000.
@@ -14,11 +14,14 @@ from unittest.mock import patch
 import jax
 import numpy as np
 from sklearn.metrics import adjusted_rand_score
+from threadpoolctl import threadpool_limits
 
 import jaxbnp as bnp
 from benchmarks import plain_tables
 from benchmarks.common import markdown_table
 from jaxbnp.mixture.chains.run import Run
+from jaxbnp.mixture.fit import table_for
+from jaxbnp.mixture.search import proposals
 
 RIGHT = 0.95
 
@@ -39,12 +42,25 @@ def from_the_truth(table, truth, steps):
         return fitted(table, steps)[0]
 
 
+def is_doubtful(seed, most_rows):
+    """Whether the search's favourite is wrong, before any chain has run."""
+    _, columns, truth = plain_tables.numbered(seed, most_rows)
+    table = table_for(columns, family := bnp.mixture.Product())
+    with (model := family.model(table)).precision(), threadpool_limits(1):
+        coordinates = model.encoded(table, np.random.default_rng(0))[1]
+        return adjusted_rand_score(truth, proposals(coordinates)[0].labels) <= RIGHT
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1200))
     parser.add_argument("--steps", type=int, default=1500)
     parser.add_argument("--most-rows", type=int, default=20_000)
+    told = "fit only the tables on which the search's favourite is wrong"
+    parser.add_argument("--doubtful", action="store_true", help=told)
     options, found = parser.parse_args(), []
+    seeds = range(*options.seeds)
+    chosen = (own for own in seeds if not options.doubtful or is_doubtful(own, options.most_rows))
 
     def row(seed):
         design, table, truth = plain_tables.numbered(seed, options.most_rows)
@@ -63,9 +79,9 @@ def main():
         return seed, design, result.labels.max() + 1, *figures, f"{seconds:.0f}", fault
 
     header = "Seed|Table|Labels|Index|Certainty|Mixed|Seconds|At fault"
-    markdown_table(header, map(row, range(*options.seeds)))
-    header = "Tables|Right|Faults of the search|Wrong and certain|Warned of mixing"
-    markdown_table(header, [(len(found), *np.sum(found, axis=0))])
+    markdown_table(header, map(row, chosen))
+    header = "Tables|Fitted|Right|Faults of the search|Wrong and certain|Warned of mixing"
+    markdown_table(header, [(len(seeds), len(found), *np.reshape(found, (-1, 4)).sum(axis=0))])
 
 
 if __name__ == "__main__":

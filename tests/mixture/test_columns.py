@@ -103,6 +103,14 @@ def test_the_summary_counts_lone_rows_apart_and_gives_a_categorys_share():
     assert text.splitlines()[2].endswith("a 75%")
 
 
+def test_the_summary_of_a_wide_table_shows_the_columns_that_tell_the_groups_apart():
+    labels, columns = np.arange(60) % 2, {f"x{i}": NOISE[:60, i] for i in range(20)}
+    columns |= {"x15": columns["x15"] + 9 * labels, "kind": np.array(["a", "b"])[labels]}
+    heading = describe_groups(read(columns), labels, np.ones(60), []).splitlines()[1].split()
+    assert len(heading) == 3 + 8
+    assert {"x15", "kind"} < set(heading)
+
+
 def test_the_summary_counts_doubtful_and_empty_rows_apart():
     labels, certainty = np.repeat([0, 1, 2, -1], [5, 3, 2, 2]), np.repeat([0.9, 0.2], [8, 4])
     lines = describe_groups(read(np.arange(12) / 2), labels, certainty, []).splitlines()
