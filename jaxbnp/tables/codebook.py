@@ -159,8 +159,9 @@ def _merges_levels(found: Codebook) -> bool:
         or (array.dtype.kind in "iu" and abs(found.keys).max(initial=0) >= EXACT_IN_A_FLOAT)
     ):
         return False
-    kept, own = len(np.unique(found.keys)), len(found.keys if array is None else np.unique(array))
-    return kept < own and kept <= max(len(found.keys) / 2, MOST_LEVELS)
+    if (kept := len(np.unique(found.keys))) > max(len(found.keys) / 2, MOST_LEVELS):
+        return False
+    return kept < len(found.keys if array is None else np.unique(array))
 
 
 def encoded(

@@ -70,6 +70,8 @@ def _in_place_of_numbers(texts: list[str]) -> Sign | None:
     if markers:
         return markers[0], f"may mean missing; if so, read the file with na_values={markers}"
     if len(dates) > _MOST * len(rest):
+        for cell in (x for x in rest if not _DATE.fullmatch(folded(x))):
+            return cell, "keeps the column from being read as dates; mend it, or skip its row"
         return dates[0], "is a date or a time as text; convert the column with pandas.to_datetime"
     for cell in (x for x in numbers if set(x) & set("$€£%")):
         remedy = 'remove the signs with str.replace(r"[$€£%]", "", regex=True)'
@@ -86,7 +88,8 @@ def _among_levels(texts: list[str]) -> Sign | None:
         return markers[0], f"may mean missing; if so, read the file with na_values={markers}"
     first = {folded(x): x for x in reversed(texts)}
     for cell in (x for x in texts if x != first[folded(x)]):
-        other, remedy = first[folded(cell)], "use str.strip().str.lower()"
+        other, remedy = first[folded(cell)], "str.strip().str.lower()"
+        remedy = "use " + 'str.normalize("NFKC").' * (not (cell + other).isascii()) + remedy
         return cell, f"differs from {other!r} only in case, spaces or encoding; {remedy}"
     return None
 

@@ -48,6 +48,8 @@ def saved(frame=CLEAN, **options):
         (saved(CLEAN.mask(IS_ODD), na_rep="-999"), r"'a' holds -999.*na_values=\[-999\]"),
         (saved(CLEAN.assign(kind=CLEAN.kind.mask(IS_ODD[:, 0], "?"))), "'kind'.*missing"),
         (saved(CLEAN.assign(kind=CLEAN.kind.mask(IS_ODD[:, 0], "Low "))), "only in case"),
+        (saved(CLEAN.assign(c=DAYS)) + ",,Total,\n", f"row {N} of column 'c' holds 'Total'"),
+        (saved(CLEAN.assign(kind=CLEAN.kind.mask(IS_ODD[:, 0], "\uff4cow"))), "normalize"),
         (saved(CLEAN.assign(c=DAYS.strftime("%d %b %Y"))), "'c'.*to_datetime"),
         (saved(CLEAN.assign(c=[f"{i % 24}:30" for i in range(N)])), "'c'.*to_datetime"),
     ],
