@@ -1,6 +1,7 @@
 """Signs that a file was not read as its author meant, each with its remedy."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable
 from typing import Any
 
@@ -21,8 +22,18 @@ _DATE = re.compile(
     r"(\d{4}-\d\d(-\d\d)?|\d{4}/\d\d?/\d\d?|\d\d?([-/.]\d\d?[-/.]|[- ][a-z]{3,9}[- ])\d{2,4}"
     r"|[a-z]{3,9} \d\d?, \d{4}|\d\d?:\d\d(:\d\d)?)([ t].*)?"
 )
+_WITH_A_UNIT = re.compile(r"-?\d[\d.,]* ?([^\d\s.,]\D{0,7})")
 _NINES = re.compile(r"-9+(\.9+)?|99+(\.9+)?")
-_MOST, _MOST_MATCHED, _FEWEST_SUMMED = 0.8, 2000, 5
+# Surveys keep several codes side by side, such as 997 to 999, or 777, 888 and 999.
+_CODE = re.compile(rf"{_NINES.pattern}|-?(9+[6-8]|66+|77+|88+)")
+_MOST, _MOST_MATCHED, _FEWEST_SUMMED, _HEAP = 0.8, 2000, 5, 5
+# The remedies are written for pandas.
+_OPTIONS = {
+    "polars": {"na_values": "null_values", "sep=": "separator=", "skiprows": "skip_rows"}
+    | {"header=None": "has_header=False"},
+    "pyarrow": {"na_values": "strings_can_be_null=True and null_values", "sep=": "delimiter="}
+    | {"skiprows": "skip_rows", "header=None": "autogenerate_column_names=True"},
+}
 
 
 def _has_a_row_for_names(table: Table) -> bool:
@@ -46,6 +57,10 @@ def _in_the_names(data: Any, table: Table) -> Sign | None:
                 f'read the file with sep={mark!r}, and with decimal="," if it has decimal commas'
             )
             return name, f"looks like several, separated by {word}; {remedy}"
+    if len(names) == len(table.columns) == 1 and (labels := table.codebooks[names[0]].labels):
+        fields = {len(str(x).split()) for x in (names[0], *labels[:_MOST_MATCHED])}
+        if len(fields) == 1 and min(fields) > 1 and are_mostly_distinct(len(labels), len(table)):
+            return names[0], "looks like several, separated by spaces; read the file with sep=' '"
     if _has_a_row_for_names(table):
         remedy = "read the file with header=None"
         return names[0], f"and the others are named like a row of data; {remedy}"
@@ -64,6 +79,11 @@ def _in_the_names(data: Any, table: Table) -> Sign | None:
 def _in_place_of_numbers(texts: list[str]) -> Sign | None:
     markers = [x for x in texts if folded(x) in _MARKERS_AMONG_NUMBERS]
     rest = [x for x in texts if folded(x) not in _MARKERS_AMONG_NUMBERS]
+    units = Counter(own[1] for x in rest if (own := _WITH_A_UNIT.fullmatch(x.strip())))
+    for unit, count in units.most_common(1):
+        if count > _MOST * len(rest):
+            cell = next(x for x in rest if x.strip().endswith(unit))
+            return cell, f"is a number as text; remove its unit with str.removesuffix({unit!r})"
     dates, numbers = ([x for x in rest if form.fullmatch(folded(x))] for form in (_DATE, _NUMBER))
     if max(len(dates), len(numbers)) <= _MOST * len(rest) or all(map(str.isdigit, texts)):
         return None
@@ -74,11 +94,11 @@ def _in_place_of_numbers(texts: list[str]) -> Sign | None:
             return cell, "keeps the column from being read as dates; mend it, or skip its row"
         return dates[0], "is a date or a time as text; convert the column with pandas.to_datetime"
     for cell in (x for x in numbers if set(x) & set("$€£%")):
-        remedy = 'remove the signs with str.replace(r"[$€£%]", "", regex=True)'
+        remedy = "remove the signs, and any separators of thousands, with str.replace"
         return cell, f"is a number as text; {remedy}"
     for cell in (x for x in numbers if "," in x):
         return cell, 'is a number as text; read the file with decimal="," or thousands=","'
-    remedy = 'mend it, skip its row, or use pandas.to_numeric(column, errors="coerce")'
+    remedy = 'if it is a mistake, mend it or use pandas.to_numeric(column, errors="coerce")'
     odd = (x for x in rest if not re.fullmatch(r"-?[\d.]+", x) or x.count(".") > 1)
     return next(odd, rest[0]), f"keeps the column from being read as numbers; {remedy}"
 
@@ -89,7 +109,11 @@ def _among_levels(texts: list[str]) -> Sign | None:
     first = {folded(x): x for x in reversed(texts)}
     for cell in (x for x in texts if x != first[folded(x)]):
         other, remedy = first[folded(cell)], "str.strip().str.lower()"
-        remedy = "use " + 'str.normalize("NFKC").' * (not (cell + other).isascii()) + remedy
+        remedy = (
+            "if they are one level, use "
+            + 'str.normalize("NFKC").' * (not (cell + other).isascii())
+            + remedy
+        )
         return cell, f"differs from {other!r} only in case, spaces or encoding; {remedy}"
     return None
 
@@ -109,12 +133,20 @@ def are_mostly_distinct(levels: int, cells: int) -> bool:
 
 
 def _in_numbers(column: np.ndarray) -> Sign | None:
-    values = np.unique(column[column == column])
-    ends = {x for x in (*values[:2], *values[-2:]) if _NINES.fullmatch(f"{x:.7g}")}
-    rest = values[~np.isin(values, list(ends))]
-    for code in sorted(ends) if len(rest) > 1 else ():
-        if abs(rest - code).min() > np.ptp(rest) or (code <= -99 and rest[0] >= 0):
-            return code, f"may mean missing; if so, read the file with na_values=[{code:.7g}]"
+    values, counts = np.unique(column[column == column], return_counts=True)
+    codes = {x for x in (*values[:4], *values[-4:]) if _CODE.fullmatch(f"{x:.7g}")}
+    rest = values[~np.isin(values, list(codes))]
+    far = [
+        x
+        for x in sorted(codes, key=abs, reverse=True)
+        if len(rest) > 1 and (abs(rest - x).min() > np.ptp(rest) or (x <= -99 and rest[0] >= 0))
+    ]
+    is_marked = any(_NINES.fullmatch(f"{x:.7g}") for x in far)
+    if not is_marked and len(values) > MOST_LEVELS and values[0] in (-1, -9) and values[1] >= 0:
+        far, is_marked = [values[0]], counts[0] > _HEAP * counts[1:4].max()
+    if is_marked:
+        shown = ", ".join(f"{x:.7g}" for x in far)
+        return far[0], f"may mean missing; if so, read the file with na_values=[{shown}]"
     others, last = np.nan_to_num(column[:-1]), column[-1]
     if (
         np.sum(others > 0) >= _FEWEST_SUMMED
@@ -151,13 +183,17 @@ def refuse_a_misread_file(data: Any, table: Table, names: list[Hashable]) -> Non
     def way_out(own: list[Hashable]) -> str:
         return f"If the cells are meant as they are, pass as_is={own if len(own) < 9 else True}"
 
+    def worded(fault: str) -> str:
+        for option, own in _OPTIONS.get(table.library or "", {}).items():
+            fault = fault.replace(f"with {option}", f"with {own}")
+        return fault
+
     if (sign := _in_the_names(data, table)) and sign[0] in names:
-        raise ValueError(f"column {sign[0]!r} {sign[1]}. {way_out([sign[0]])}")
+        raise ValueError(f"column {sign[0]!r} {worded(sign[1])}. {way_out([sign[0]])}")
     signs = {name: sign for name in names if (sign := _in_a_column(table, name))}
     for name, (key, fault) in list(signs.items())[:1]:
         row = int(np.argmax(table.columns[name] == key))
         (cell,) = table.codebooks[name].shown([key])
         more = f" There are such signs in {listed(list(signs)[1:])} too." if len(signs) > 1 else ""
-        raise ValueError(
-            f"{table.place(row, name)} holds {cell!r}, which {fault}.{more} {way_out(list(signs))}"
-        )
+        told = f"{table.place(row, name)} holds {cell!r}, which {worded(fault)}."
+        raise ValueError(f"{told}{more} {way_out(list(signs))}")

@@ -12,7 +12,15 @@ from jaxbnp.tables import series as columns
 from jaxbnp.tables.codebook import distinct_labels, encoded, spread
 from jaxbnp.tables.groups import groups_of_new_rows
 from jaxbnp.tables.labels import folded
-from jaxbnp.tables.reading import Censored, as_name, as_record, censored, check_finite, split
+from jaxbnp.tables.reading import (
+    Censored,
+    are_records,
+    as_name,
+    as_record,
+    censored,
+    check_finite,
+    split,
+)
 from jaxbnp.tables.series import Series, as_series, is_column, labels_of, library_of, taken, wrapped
 from jaxbnp.tables.table import Table, listed
 from jaxbnp.tables.types import ColumnType, exactly_like, inferred
@@ -46,10 +54,9 @@ def _as_rows(x: Any, fitted: Table, width: int) -> Any:
             name: own if is_column(own) else [own] * max(lengths, default=1)
             for name, own in x.items()
         }
-    has_rows = isinstance(x, list | tuple) and bool(x) and isinstance(as_record(x[0]), Mapping)
     has_fields = getattr(getattr(x, "dtype", None), "names", None)
     is_table = wrapped(x) is not x or hasattr(x, "columns") or hasattr(x, "toarray")
-    if has_rows or has_fields or is_table:
+    if are_records(x) or has_fields or is_table:
         return x
     x = columns.as_array(x)
     return x.reshape(1, -1) if x.ndim == 0 or (x.ndim == 1 and width > 1) else x
@@ -70,7 +77,8 @@ def keys_like(
     kind, own_kind = (getattr(x.clock, "kind", None) for x in (codebook, own))
     if own_kind and own_kind != kind:
         raise TypeError(
-            f"column {name!r} holds {own_kind}, but was fitted with {kind or 'no times'}"
+            f"column {name!r} holds {own_kind}, but was fitted with {kind or 'no times'}; give "
+            "it the fitted type, with a time zone only if that had one"
         )
     # An array cannot hold times beside numbers, so there they stand as days.
     if kind and not own_kind and (has_names or own.labels):
@@ -139,10 +147,10 @@ class NewRows:
         others = [own for own in rows.given if own not in fitted.columns]
         absent = [own for own in fitted.columns if own not in [*rows.given, *unused]]
         if rows.given and absent:
+            besides = f", and have {listed(others)}" * bool(others)
             raise ValueError(
-                f"x lacks the columns {absent}{f', and has {listed(others)}' * bool(others)}; "
-                "rename one, or fill it with NaN to integrate it out. For one column's density, "
-                "use given().density(column, points)"
+                f"the rows lack the columns {absent}{besides}; rename one, or fill it with NaN to "
+                "integrate it out. For one column's density, use given().density(column, points)"
             )
         if name is not None and name not in rows.given and group is None and others:
             warn(f"x has {listed(others)} but not {name!r}, so its rows count as a new group")

@@ -60,6 +60,18 @@ def as_record(row: Any) -> Any:
     return row._asdict() if hasattr(type(row), "_asdict") else row
 
 
+def _as_member(row: Any) -> Any:
+    """Within a list, a pandas Series is a row, and any text in its index names its cells."""
+    is_named = hasattr(row, "iloc") and row.ndim == 1 and any(isinstance(x, str) for x in row.index)
+    return dict(row.items()) if is_named else as_record(row)
+
+
+def are_records(data: Any) -> bool:
+    return (
+        isinstance(data, list | tuple) and bool(data) and isinstance(_as_member(data[0]), Mapping)
+    )
+
+
 def _given_columns(data: Any) -> tuple[Any, str]:
     """Pairs of a name and its cells; and the form."""
     if isinstance(data, nw.LazyFrame) or hasattr(data, "toarray"):
@@ -75,12 +87,12 @@ def _given_columns(data: Any) -> tuple[Any, str]:
         return [(0 if data.name in (None, "") else data.name, data)], "Series"
     if isinstance(data, Mapping):
         return data.items(), "dict"
-    if isinstance(data, list | tuple) and data and isinstance(as_record(data[0]), Mapping):
-        rows = list(map(as_record, data))
+    if are_records(data):
+        rows = list(map(_as_member, data))
         if not all(isinstance(row, Mapping) for row in rows):
             raise TypeError("data must have names in every row, or in none")
         names = dict.fromkeys(name for row in rows for name in row)
-        form = "records" if rows[0] is data[0] else "named tuples"
+        form = "named tuples" if isinstance(data[0], tuple) else "records"
         return ((name, [row.get(name) for row in rows]) for name in names), form
     if fields := getattr(getattr(data, "dtype", None), "names", None):
         return ((name, np.atleast_1d(data[name])) for name in fields), "dict"

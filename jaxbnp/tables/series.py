@@ -83,7 +83,10 @@ def as_series(name: Hashable, values: Any) -> Series:
         return tightened(cells)
     if values.dtype.is_nested():
         raise TypeError(f"column {name!r} holds a {values.dtype} in each cell; unnest it")
-    if (array := in_arrow(values)) is not None and str(array.type) == "string_view":
+    kind = None if (array := in_arrow(values)) is None else array.type
+    if extension := getattr(getattr(kind, "value_type", kind), "extension_name", None):
+        raise TypeError(f"column {name!r} has Arrow's extension type {extension}; make it text")
+    if str(kind) == "string_view":
         values = from_arrow(library_of(values), array.cast("large_string"))  # It cannot be indexed.
     if library_of(values) == "pandas":
         values = wrapped(native(values).reset_index(drop=True))

@@ -86,6 +86,13 @@ def test_parallel_sheets_that_wide_noise_stretches_in_a_rotated_table(seed):
     assert adjusted_rand_score(truth, first(x)) > RIGHT
 
 
+@pytest.mark.parametrize("share", [0.1, 0.21, 0.3])
+def test_a_group_whose_share_leaves_no_kurtosis(share):
+    truth = np.random.default_rng(0).permutation(600) < 600 * share
+    x = with_noise(np.random.default_rng(2).normal(8 * truth)[:, None], 30) * [1, *[40] * 29]
+    assert adjusted_rand_score(truth, first(x @ ortho_group.rvs(30, random_state=0))) > RIGHT
+
+
 @pytest.mark.parametrize("width", [3, 30, 100, 10_000])
 def test_a_wide_group_far_off_does_not_hide_tight_ones(width):
     x, truth = lattice((4,), 100, gap=8.0)

@@ -1,6 +1,7 @@
 """A file that was misread gives the clean one's table, or an error that names the cause."""
 
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,8 @@ def saved(frame=CLEAN, **options):
         (saved(CLEAN.assign(kind=CLEAN.kind.mask(IS_ODD[:, 0], "Low "))), "only in case"),
         (saved(CLEAN.assign(c=DAYS)) + ",,Total,\n", f"row {N} of column 'c' holds 'Total'"),
         (saved(CLEAN.assign(kind=CLEAN.kind.mask(IS_ODD[:, 0], "\uff4cow"))), "normalize"),
+        (saved(CLEAN[["a", "b"]], sep=" "), "spaces"),
+        (saved(CLEAN.assign(c=CLEAN.c.map("{:.0f} kg".format))), r"'c'.*removesuffix\('kg'\)"),
         (saved(CLEAN.assign(c=DAYS.strftime("%d %b %Y"))), "'c'.*to_datetime"),
         (saved(CLEAN.assign(c=[f"{i % 24}:30" for i in range(N)])), "'c'.*to_datetime"),
     ],
@@ -70,6 +73,36 @@ def test_text_that_spells_numbers_or_dates_is_read_as_those(convert):
         np.testing.assert_array_equal(found.columns[name], clean.columns[name])
     assert found.clock("day").kind == "dates"
     assert not found.is_numeric("rating")
+
+
+@pytest.mark.parametrize(
+    "codes", [(-999, -888), (-999, -998, -997), (9999, 7777), (999, 998), (-9,), (-1,)]
+)
+def test_a_second_code_for_missing_does_not_hide_the_first(codes):
+    ages = np.round(50 + 10 * NOISE[:, 0])
+    ages[:60] = np.resize(codes, 60)
+    with pytest.raises(ValueError, match=re.escape(f"na_values={list(codes)}")):
+        checked({"age": ages})
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        RNG.integers(-1, 40, N),
+        RNG.integers(60, 100, N),
+        RNG.choice([1, 2, 3, 88], N),
+        [f"{i % 30}{'ABCDEF'[i % 6]}" for i in range(N)],
+    ],
+)
+def test_values_that_only_resemble_codes_or_units_are_taken(cells):
+    assert len(checked({"a": NOISE[:, 0], "cells": cells})) == N
+
+
+def test_a_remedy_names_the_option_of_the_tables_library():
+    text = saved(CLEAN.mask(IS_ODD), na_rep="?").encode()
+    with pytest.raises(ValueError, match=r"with null_values=\['\?'\]"):
+        checked(pl.read_csv(text, infer_schema_length=None))
+    assert checked(pl.read_csv(text, null_values=["?"])).is_numeric("a")
 
 
 def test_codes_with_leading_zeros_stay_labels():

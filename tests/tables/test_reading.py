@@ -97,10 +97,11 @@ def test_new_rows_are_matched_by_name():
         row("b", 2.5),
         [row("b", 2.5)],
         list(FRAME[1:2].itertuples()),
+        [FRAME.iloc[1, ::-1]],
         (2.5, "b"),
     ):
         assert keys(NewRows.whole(rows, fitted, [])) == {"size": [2.5], "kind": [1]}
-    with pytest.raises(ValueError, match="lacks the columns"):
+    with pytest.raises(ValueError, match="lack the columns"):
         NewRows.whole(FRAME[["size"]], fitted, [])
 
 
@@ -108,7 +109,7 @@ def test_a_series_under_another_name_is_refused():
     fitted = read(FRAME["size"])
     for rows in (FRAME["size"], FRAME["size"].rename(None), FRAME["size"].to_numpy()):
         assert keys(NewRows.whole(rows, fitted, [])) == keys(fitted)
-    with pytest.raises(ValueError, match=r"lacks the columns \['size'\], and has column 'age'"):
+    with pytest.raises(ValueError, match=r"lack the columns \['size'\], and have column 'age'"):
         NewRows.whole(FRAME["size"].rename("age"), fitted, [])
 
 
@@ -162,3 +163,9 @@ def test_groups_made_from_a_column_leave_it_measured():
 def test_an_equal_label_of_another_type_is_the_same_group(labels, equal):
     fitted = grouped([0.0, 1.0], labels)
     assert NewRows.whole([0.5], fitted, [], equal).groups.tolist() == [1]
+
+
+def test_an_arrow_column_of_intervals_is_refused_by_name():
+    frame = pd.DataFrame({"band": pd.cut(np.arange(9), 3)})
+    with pytest.raises(TypeError, match="column 'band' has Arrow's extension type"):
+        read(pa.table(frame))

@@ -61,7 +61,8 @@ class Transform:
 
     def inverse(self, z: np.ndarray) -> np.ndarray:
         def ramp(t: np.ndarray) -> np.ndarray:
-            return self.reach * np.logaddexp(0, t / self.reach)
+            with np.errstate(invalid="ignore"):  # A missing value stays so.
+                return self.reach * np.logaddexp(0, t / self.reach)
 
         x = (self.low + ramp(z - self.low) if self.low > -np.inf else z) - ramp(z - self.high)
         for end, side in zip(self.ends, (-1, 1), strict=True):

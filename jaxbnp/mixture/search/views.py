@@ -64,14 +64,18 @@ def whitening(columns: np.ndarray) -> np.ndarray:
     return kept @ principal_axes(columns @ kept)
 
 
-def _pursued(white: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """Each axis, turned to a nearby extreme of kurtosis by FastICA's steps (Hyvärinen 1999).
+def _pursued(white: np.ndarray, axes: np.ndarray, moment: int) -> np.ndarray:
+    """Each axis, turned to a nearby extreme of a cumulant by FastICA's steps (Hyvärinen 1999).
 
-    An invariant coordinate is a few degrees off in a small table, and that blurs its gaps.
+    An invariant coordinate is a few degrees off in a small table, and that blurs its gaps. It
+    misses a group of a fifth of the rows, which has no kurtosis, but is skewed.
     """
     for _ in range(_PURSUIT_STEPS):
-        along = white @ axes
-        axes = white.T @ (along * along * along) / len(white) - 3 * axes
+        powers = (along := white @ axes) * along
+        if moment == 3:
+            axes = white.T @ powers / len(white)
+        else:
+            axes = white.T @ (powers * along) / len(white) - 3 * axes
         axes /= np.maximum(np.linalg.norm(axes, axis=0), 1e-300)
     return white @ axes
 
@@ -89,6 +93,6 @@ def views(rows: np.ndarray) -> Iterator[np.ndarray]:
         ordered = axes[:, _promise(axes)]
         yield from ordered.T[1:_SINGLE_AXES, :, None]
         yield from (ordered[:, :count] for count in _SIZES if count < size)
-    if size > 1:
-        pursued = _pursued(white, np.c_[directions, np.eye(size)])
+    for moment in (3, 4) if size > 1 else ():
+        pursued = _pursued(white, np.c_[directions, np.eye(size)], moment)
         yield pursued[:, [gaps(pursued).argmax()]]
