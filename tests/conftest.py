@@ -12,6 +12,8 @@ from jax._src import compiler
 
 from benchmarks.routes import as_on_a_gpu
 from jaxbnp._xla.unpromised import quick_to_compile
+from jaxbnp.mixture.chains import run
+from jaxbnp.mixture.search import Proposal
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -93,6 +95,12 @@ def quick_compilation(older_emitters):
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def without_the_search(monkeypatch):
+    """Chains start as one cluster. The search would take most of the time of many tiny fits."""
+    monkeypatch.setattr(run, "proposals", lambda rows: [Proposal(np.zeros(len(rows), np.int32))])
 
 
 @pytest.fixture

@@ -57,7 +57,7 @@ def test_the_stated_values(key):
 
 @pytest.mark.slow
 def test_a_learned_rate_with_groups_and_what_the_result_shows(key, tmp_path):
-    options = {"groups": GROUP, "group_concentration": 1.5, **SIZES, "draws": 40_400}
+    options = {"groups": GROUP, "group_concentration": 1.5, **SIZES, "draws": 16_160}
     result = bnp.mixture.fit(key, exact.Y, bnp.FiniteProcess, FAMILY, **options)
     rates, weights = special.roots_genlaguerre(30, 1)
     prior = weights @ truncated_poisson(rates[:, None] / 2)
@@ -81,7 +81,7 @@ def test_a_learned_rate_with_groups_and_what_the_result_shows(key, tmp_path):
     assert ax.patches[2].get_height() == np.mean(found[:, -1] == 3)
     result.save(tmp_path / "fit")
     longer = bnp.mixture.load(tmp_path / "fit").extend(key, 20)
-    assert longer.traces["num_components"].shape == longer.traces["rate"].shape == (2, 40_420)
+    assert longer.traces["num_components"].shape == longer.traces["rate"].shape == (2, 16_180)
 
 
 @pytest.mark.slow

@@ -39,6 +39,7 @@ def test_a_fit_finds_a_known_conditional_and_its_intervals_cover(key):
     np.testing.assert_allclose(np.interp(x, *ax.lines[0].get_data()), mean, atol=0.01)
 
 
+@pytest.mark.usefixtures("without_the_search")
 def test_rubins_rules_cover_a_mean_that_is_missing_at_random():
     rng, covered, m = np.random.default_rng(0), [], 8
     for seed in range(150):

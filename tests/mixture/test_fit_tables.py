@@ -168,6 +168,7 @@ def test_a_long_fit_says_so_in_its_first_steps(key, monkeypatch, capsys):
 
 
 @pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.usefixtures("without_the_search")
 def test_the_estimator_passes_the_checks_of_scikit_learn():
     reasons = {
         "check_fit1d": "a vector is a table of one column",

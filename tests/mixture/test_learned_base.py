@@ -194,6 +194,7 @@ def simulated(rng, case, d, n=24):
 
 
 @pytest.mark.parametrize("case", ["full", "shared", "regression"])
+@pytest.mark.usefixtures("without_the_search")
 def test_simulation_based_calibration(case):
     """The share of a chain that lies below the truth is uniform."""
     (_, family, d, _), rng, fits = CASES[case], np.random.default_rng(0), 150
