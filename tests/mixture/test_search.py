@@ -101,6 +101,14 @@ def test_a_wide_group_far_off_does_not_hide_tight_ones(width):
     assert adjusted_rand_score(truth, first(x)) > RIGHT
 
 
+@pytest.mark.slow
+def test_every_cluster_that_a_wide_group_has_merged_is_opened():
+    _, columns, truth = plain_tables.numbered(3063)
+    is_tight, table = truth < truth.max(), table_for(columns, Product())
+    labels = first(Product().model(table).encoded(table, np.random.default_rng(0))[1])
+    assert adjusted_rand_score(truth[is_tight], labels[is_tight]) > RIGHT
+
+
 @pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("rows", "columns"), [(60, 10), (100, 20), (150, 30)])
 def test_small_normal_clouds_are_whole(rows, columns):

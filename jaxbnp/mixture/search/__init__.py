@@ -24,7 +24,7 @@ from jaxbnp.mixture.search.views import standardized, views, whitening
 _ROWS_IN_A_TREE, _ROWS_IN_A_VIEW, _MOST_NUMBERS = 1000, 2500, 2**21
 _COUNTS = 2, 3, 4, 6, 9, 14, 22, 35, 55, 90
 _FIRST_STEPS, _LATER_STEPS, _POLISHED, _MOST_ROUNDS = 2, 20, 5, 4
-_WORST_FITTED, _LEADERS, _OPENED, _PLAIN_COUNTS = 100, 3, 3, (4, 12)
+_WORST_FITTED, _LEADERS, _OPENED_IN_VAIN, _PLAIN_COUNTS = 100, 3, 3, (4, 12)
 _score = attrgetter("score")
 
 
@@ -134,12 +134,14 @@ def _ranked(coordinates: np.ndarray) -> list[Proposal]:
 
 def _opened(coordinates: np.ndarray, favourite: Proposal) -> Proposal:
     """With its largest clusters searched on their own scales, which a wide one hides."""
-    labels, allowance = favourite.labels.copy(), favourite.allowance
-    for cluster in np.argsort(-np.bincount(labels))[:_OPENED]:
+    labels, allowance, in_vain = favourite.labels.copy(), favourite.allowance, 0
+    for cluster in np.argsort(-np.bincount(labels)):
         rows = np.flatnonzero(favourite.labels == cluster)
         inner = _ranked(coordinates[rows])[0]
         labels[rows] = np.where(inner.labels > 0, labels.max() + inner.labels, cluster)
-        allowance += inner.allowance
+        allowance, in_vain = allowance + inner.allowance, in_vain + (not inner.labels.any())
+        if in_vain == _OPENED_IN_VAIN:
+            break
     return Proposal(labels, allowance)
 
 
