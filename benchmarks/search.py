@@ -3,7 +3,7 @@
     python -m benchmarks.search [--seeds FIRST STOP] [--steps N] [--most-rows N] [--doubtful]
 
 A table on which it fails is fitted again from the true labels. If those chains keep the groups,
-the search is at fault, and otherwise the model is. The search was developed on seeds below 1000.
+the search is at fault, and otherwise the model is. The search was developed on seeds below 4000.
 """
 
 import argparse
@@ -53,7 +53,7 @@ def is_doubtful(seed, most_rows):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1200))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(4000, 4200))
     parser.add_argument("--steps", type=int, default=1500)
     parser.add_argument("--most-rows", type=int, default=20_000)
     told = "fit only the tables on which the search's favourite is wrong"
