@@ -3,6 +3,8 @@
 import re
 from collections import Counter
 from collections.abc import Hashable
+from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -108,12 +110,9 @@ def _among_levels(texts: list[str]) -> Sign | None:
         return markers[0], f"may mean missing; if so, read the file with na_values={markers}"
     first = {folded(x): x for x in reversed(texts)}
     for cell in (x for x in texts if x != first[folded(x)]):
-        other, remedy = first[folded(cell)], "str.strip().str.lower()"
-        remedy = (
-            "if they are one level, use "
-            + 'str.normalize("NFKC").' * (not (cell + other).isascii())
-            + remedy
-        )
+        other = first[folded(cell)]
+        normalize = "" if (cell + other).isascii() else 'str.normalize("NFKC").'
+        remedy = f"if they are one level, use {normalize}str.strip().str.lower()"
         return cell, f"differs from {other!r} only in case, spaces or encoding; {remedy}"
     return None
 
@@ -134,7 +133,8 @@ def are_mostly_distinct(levels: int, cells: int) -> bool:
 
 def _in_numbers(column: np.ndarray) -> Sign | None:
     values, counts = np.unique(column[column == column], return_counts=True)
-    codes = {x for x in (*values[:4], *values[-4:]) if _CODE.fullmatch(f"{x:.7g}")}
+    leading_codes = partial(takewhile, lambda x: _CODE.fullmatch(f"{x:.7g}"))
+    codes = {*leading_codes(values), *leading_codes(values[::-1])}
     rest = values[~np.isin(values, list(codes))]
     far = [
         x

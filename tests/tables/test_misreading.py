@@ -76,7 +76,16 @@ def test_text_that_spells_numbers_or_dates_is_read_as_those(convert):
 
 
 @pytest.mark.parametrize(
-    "codes", [(-999, -888), (-999, -998, -997), (9999, 7777), (999, 998), (-9,), (-1,)]
+    "codes",
+    [
+        (-999, -888),
+        (-999, -998, -997),
+        (9999, 7777),
+        (999, 998, 997, 996, 888),
+        (999, 998),
+        (-9,),
+        (-1,),
+    ],
 )
 def test_a_second_code_for_missing_does_not_hide_the_first(codes):
     ages = np.round(50 + 10 * NOISE[:, 0])
