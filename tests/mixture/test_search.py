@@ -101,6 +101,18 @@ def test_a_wide_group_far_off_does_not_hide_tight_ones(width):
     assert adjusted_rand_score(truth, first(x)) > RIGHT
 
 
+@pytest.mark.parametrize("large", [1, 2, 3, 4, 12])
+@pytest.mark.slow_after(1)
+def test_two_small_groups_are_parted_beside_any_number_of_large_ones(large):
+    rng, sizes = np.random.default_rng(large), [200] * large + [40, 40, 60]
+    truth = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    x = rng.normal(size=(len(truth), 3))
+    x[:, 0] *= np.where(truth == large + 2, 100, 1)
+    x[:, 0] += np.r_[300 * np.arange(1, large + 1), 0, 8, 6000][truth]
+    is_small = np.isin(truth, [large, large + 1])
+    assert adjusted_rand_score(truth[is_small], first(x)[is_small]) > RIGHT
+
+
 @pytest.mark.slow
 def test_every_cluster_that_a_wide_group_has_merged_is_opened():
     _, columns, truth = plain_tables.numbered(3063)

@@ -6,10 +6,11 @@ stays near its start, and this search proposes several, for the model to choose 
 
 It cuts Ward's tree of each view of the rows at many heights, and refines each cut in all the
 columns. Then it looks again, at what the best partition leaves unexplained, and inside its
-largest clusters.
+clusters.
 """
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain
 from operator import attrgetter
 from typing import NamedTuple
@@ -24,7 +25,7 @@ from jaxbnp.mixture.search.views import standardized, views, whitening
 _ROWS_IN_A_TREE, _ROWS_IN_A_VIEW, _MOST_NUMBERS = 1000, 2500, 2**21
 _COUNTS = 2, 3, 4, 6, 9, 14, 22, 35, 55, 90
 _FIRST_STEPS, _LATER_STEPS, _POLISHED, _MOST_ROUNDS = 2, 20, 5, 4
-_WORST_FITTED, _LEADERS, _OPENED_IN_VAIN, _PLAIN_COUNTS = 100, 3, 3, (4, 12)
+_WORST_FITTED, _ROWS_AT_A_GLANCE, _LEADERS, _PLAIN_COUNTS = 100, 300, 3, (4, 12)
 _score = attrgetter("score")
 
 
@@ -34,15 +35,17 @@ class Proposal(NamedTuple):
     """The nats to add to its log posterior, as `Partition.overcharge` explains."""
 
 
-def _cuts(view: np.ndarray) -> Iterator[np.ndarray]:
-    """Each row's cluster, at each of `_COUNTS` and where the tree's heights jump most."""
+def _cuts(
+    view: np.ndarray, rows: int = _ROWS_IN_A_TREE, counts: Iterable[int] = _COUNTS
+) -> Iterator[np.ndarray]:
+    """Each row's cluster, at each of these counts and where the tree's heights jump most."""
     from scipy.cluster import hierarchy, vq  # Deferred: SciPy is slow to import.
 
-    some = view[:_ROWS_IN_A_TREE]
+    some = view[:rows]
     tree, most = hierarchy.ward(some), len(some) // 3
     heights = np.log(tree[::-1, 2][: most + 1] + 1e-12)
     jumps = np.argsort(np.diff(heights))[:2] + 2
-    for count in sorted({2, *jumps, *(count for count in _COUNTS if count <= most)}):
+    for count in sorted({2, *jumps, *(count for count in counts if count <= most)}):
         centres = cluster_means(some, packed(hierarchy.fcluster(tree, count, "maxclust")))
         yield packed(vq.vq(view, centres, check_finite=False)[0])
 
@@ -132,16 +135,26 @@ def _ranked(coordinates: np.ndarray) -> list[Proposal]:
     return best
 
 
+def _may_hold_groups(coordinates: np.ndarray) -> bool:
+    """At a glance: whether any view's plainest cuts, unrefined, beat one cluster."""
+    columns = standardized(coordinates)
+    if len(columns) < 3 or not columns.any():
+        return False
+    white = _whitened(columns, _ROWS_IN_A_VIEW)
+    worst = np.argsort(-np.sum(white**2, axis=1))[:_WORST_FITTED]
+    rows = np.r_[worst, np.setdiff1d(np.arange(len(white))[:_ROWS_IN_A_VIEW], worst)]
+    cuts = (cut for view in views(columns[rows]) for cut in _cuts(view, _ROWS_AT_A_GLANCE, ()))
+    return any(own.score > 0 for own in map(partial(Partition, white[rows]), cuts))
+
+
 def _opened(coordinates: np.ndarray, favourite: Proposal) -> Proposal:
-    """With its largest clusters searched on their own scales, which a wide one hides."""
-    labels, allowance, in_vain = favourite.labels.copy(), favourite.allowance, 0
-    for cluster in np.argsort(-np.bincount(labels)):
-        rows = np.flatnonzero(favourite.labels == cluster)
-        inner = _ranked(coordinates[rows])[0]
-        labels[rows] = np.where(inner.labels > 0, labels.max() + inner.labels, cluster)
-        allowance, in_vain = allowance + inner.allowance, in_vain + (not inner.labels.any())
-        if in_vain == _OPENED_IN_VAIN:
-            break
+    """With each cluster searched on its own scale, which a wide one hides."""
+    labels, allowance = favourite.labels.copy(), favourite.allowance
+    for cluster in range(labels.max() + 1):
+        if _may_hold_groups(own := coordinates[rows := favourite.labels == cluster]):
+            inner = _ranked(own)[0]
+            labels[rows] = np.where(inner.labels > 0, labels.max() + inner.labels, cluster)
+            allowance += inner.allowance
     return Proposal(labels, allowance)
 
 
