@@ -30,6 +30,25 @@ def normal_with_holes(x):
     return normal(filled) @ np.prod(np.cosh(nodes) * (t[1] - t[0]), axis=1)
 
 
+def normal_within(lower, upper):
+    """By quadrature over each cell that is known only to lie between two ends."""
+    is_told = (np.isfinite(lower) | np.isfinite(upper)).any(axis=1)
+    lower, upper = lower[is_told], upper[is_told]
+    cells, (t, weights) = np.nonzero(lower < upper), np.polynomial.legendre.leggauss(16)
+    if not len(cells[0]):
+        return normal(lower) if len(lower) else 1.0
+    places = np.indices([len(t)] * len(cells[0])).reshape(len(cells[0]), -1).T
+    low, high = np.arctan(lower[cells]), np.arctan(upper[cells])
+    angles, filled = (
+        low + (high - low) * (t[places] + 1) / 2,
+        np.repeat(lower[None], len(places), 0),
+    )
+    filled[:, *cells] = np.tan(angles)
+    return normal(filled) @ np.prod(
+        weights[places] * (high - low) / 2 / np.cos(angles) ** 2, axis=1
+    )
+
+
 def diagonal(x):
     return np.prod([normal_with_holes(column[:, None]) for column in x.T])
 

@@ -11,18 +11,18 @@ from jaxbnp._support.checks import as_count, check_key, float_dtype, is_traced
 from jaxbnp._xla.settings import on_the_host
 from jaxbnp.mixture.chains.run import Run, own_devices
 from jaxbnp.mixture.encoding.model import Family
-from jaxbnp.mixture.encoding.normal.family import Normal
 from jaxbnp.mixture.encoding.product import Product
 from jaxbnp.mixture.gibbs import check_group_concentration, check_prior
 from jaxbnp.mixture.moves.parameters import typical
-from jaxbnp.mixture.results.result import Result, finished, keeping_the_draws
+from jaxbnp.mixture.results.result import Result
+from jaxbnp.mixture.results.running import finished, keeping_the_draws
 from jaxbnp.mixture.storage import fit as saving
 from jaxbnp.processes.dirichlet import DirichletProcess
 from jaxbnp.processes.process import Process
 from jaxbnp.tables.groups import is_named, with_groups
 from jaxbnp.tables.misreading import refuse_a_misread_file
 from jaxbnp.tables.new_rows import check_column
-from jaxbnp.tables.reading import Censored, read
+from jaxbnp.tables.reading import read
 from jaxbnp.tables.table import Table
 
 
@@ -40,14 +40,10 @@ def _first_prior(prior: Any) -> Process:
     return build(*(np.asarray(value, float_dtype()) for value in values))
 
 
-def _checked_family(family: Any, is_censored: bool) -> Family:
-    if family is None:
-        return Normal() if is_censored else Product()
-    if not isinstance(family, Family):
+def _checked_family(family: Any) -> Family:
+    if not isinstance(family, Family | None):
         raise TypeError(f"family must be an instance such as mixture.Normal(), got {family!r}")
-    if is_censored and not isinstance(family, Normal):
-        raise TypeError(f"censored data need the Normal family, got {family!r}")
-    return family
+    return family or Product()
 
 
 def table_for(data: Any, family: Family, groups: Any = None, as_is: Any = ()) -> Table:
@@ -61,7 +57,7 @@ def table_for(data: Any, family: Family, groups: Any = None, as_is: Any = ()) ->
         return "as is" if as_is is True or name in as_is else "any"
 
     table = read(data, reading)
-    doubted = [name for name in table.columns if reading(name) == "any" and table.upper is None]
+    doubted = [x for x in table.columns if reading(x) == "any" and not table.is_censored(x)]
     refuse_a_misread_file(data, table, doubted)
     table = with_groups(table, groups, as_is)
     for name in () if as_is is True else as_is:
@@ -88,7 +84,7 @@ def fit(
     Args:
         key: A JAX random key.
         data: An array, a table, a dict of columns or a list of dicts, with a row for each item; or
-            `Censored` values. Missing cells are integrated out.
+            `Censored` values, alone or in a dict. Missing cells are integrated out.
         prior: A process, whose parameters are fixed; or a process's class, whose parameters are
             learned. The default is `DirichletProcess`. To count groups, pass `FiniteProcess`.
         family: A likelihood with its base. By default each column gets the model that its values
@@ -123,18 +119,19 @@ def fit(
     sizes = as_count("chains", chains), as_count("warmup", warmup, 0), as_count("draws", draws)
     check_group_concentration(groups, group_concentration)
     run, theta = None, group_concentration and float(group_concentration)
-    with keeping_the_draws(lambda: run):
-        family = _checked_family(family, isinstance(data, Censored))
+    with keeping_the_draws(Result, lambda: run):
+        family = _checked_family(family)
         table = table_for(data, family, groups, as_is)
         prior = DirichletProcess if prior is None else prior
         devices = own_devices(key)
         with on_the_host(), jax.default_device(devices[0]):
-            model = family.model(table)
+            originals = (model := family.model(table)).originals(table)
+            if len(distinct := np.unique(originals)) < len(table):
+                model = family.model(table[distinct])
         with model.precision(), jax.default_device(devices[0]):
-            run = Run(
-                model, table, _first_prior(prior), devices, isinstance(prior, type), *sizes, theta
-            )
-        return finished(run, key, progress)
+            plan = isinstance(prior, type), *sizes, theta
+            run = Run(model, table, originals, _first_prior(prior), devices, *plan)
+        return finished(Result, run, key, progress)
 
 
 def load(path: Any, family: Any = None) -> Result:

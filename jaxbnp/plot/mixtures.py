@@ -69,9 +69,8 @@ def _bulk(values: np.ndarray) -> np.ndarray:
 
 
 def _values(result: Result, column: Hashable) -> np.ndarray:
-    values = np.append(
-        result.table.columns[column], [] if result.table.upper is None else result.table.upper
-    )
+    upper = result.table.upper_ends(column) if result.table.is_censored(column) else []
+    values = np.append(result.table.columns[column], upper)
     return values[np.isfinite(values)]
 
 
@@ -130,7 +129,7 @@ def density(
     ax, values, every = current_unless(ax), result.table.columns[column], _values(result, column)
     grid = _grid(result, column, 400, shown := _bulk(every))
     heights_and_band = result.density(_with_the_rest_missing(result, {column: grid}), level)
-    if result.table.upper is None:
+    if not result.table.is_censored(column):
         seen, masses = values[values == values], result.model.point_masses.get(column, [])
         rest = shown[~np.isin(shown, masses)]
         heights, edges = np.histogram(rest, _bins(rest), density=True)

@@ -66,7 +66,7 @@ def with_groups(table: Table, groups: Any, as_is: Any = ()) -> Table:
     """`groups` is a label for each row, or the name of a column that was read as labels."""
     if groups is None:
         return table
-    if names := [x for x in table.columns if is_named(groups, x) and table.upper is None]:
+    if names := [x for x in table.columns if is_named(groups, x) and not table.is_censored(x)]:
         if len(table.columns) == 1:
             raise ValueError(f"the data have no column but the groups' own, {groups!r}")
         table = replace(table, group_column=(name := names[0]))

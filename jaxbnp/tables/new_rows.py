@@ -14,10 +14,10 @@ from jaxbnp.tables.groups import groups_of_new_rows
 from jaxbnp.tables.labels import folded
 from jaxbnp.tables.reading import (
     Censored,
+    apart_from_censoring,
     are_records,
     as_name,
     as_record,
-    censored,
     check_finite,
     split,
 )
@@ -114,13 +114,9 @@ class NewRows:
 
     @classmethod
     def read(cls, x: Any, fitted: Table, unused: list[Hashable], group: Any = None) -> "NewRows":
-        if isinstance(x, Censored):
-            if len(fitted.measured) > 1:
-                raise ValueError(f"x must have {len(fitted.measured)} columns, got 1")
-            ends = censored(x)
-            own = cls.read(ends.columns[0] * np.nan, fitted, unused, group)
-            keys = own.table.columns | {fitted.measured[0]: ends.columns[0]}
-            return cls(fitted, replace(own.table, columns=keys, upper=ends.upper), {}, unused)
+        if isinstance(x, Censored) and len(fitted.measured) > 1:
+            raise ValueError(f"x must have {len(fitted.measured)} columns, got 1")
+        x, ends = apart_from_censoring(x, fitted.measured[0])
         found, form = split(x := _as_rows(x, fitted, len(fitted.measured)))
         given, n = _by_name(found, form, fitted), len(next(iter(found.values())))
         keys, unseen = {name: np.full(n, np.nan) for name in fitted.columns}, {}
@@ -136,6 +132,9 @@ class NewRows:
                 "cells, so pass each row's label as group; any other label is a new group"
             )
         table = replace(fitted, columns=keys, upper=None, groups=None, unseen=unseen)
+        if ends:
+            check_column(ends[0], fitted)
+            table = table.with_column(*ends)
         column = None if fitted.group_column is None else given.get(fitted.group_column)
         table = groups_of_new_rows(table, fitted, group, column)
         return cls(fitted, table, given, unused, x.index if hasattr(x, "iloc") else None)

@@ -1,7 +1,7 @@
 """From whatever a user has to a `Table`."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -10,14 +10,15 @@ import numpy as np
 from jaxbnp._support.checks import is_missing
 from jaxbnp.tables.codebook import Codebook, encoded
 from jaxbnp.tables.series import Series, as_array, as_series, library_of, wrapped
-from jaxbnp.tables.table import Table
+from jaxbnp.tables.table import Table, listed
 
 
 @dataclass(frozen=True, eq=False)
 class Censored:
-    """One-dimensional data, each value of which is known to lie between two ends.
+    """A column of values that are each known to lie between two ends.
 
-    Equal ends are an exact value. An end that is missing or infinite is open.
+    Equal ends are an exact value. An end that is missing or infinite is open. It may be the whole
+    data, or one column of a dict.
 
     Args:
         left: The lower ends.
@@ -44,7 +45,7 @@ def plain_codebook() -> Codebook:
     return Codebook(np.zeros(0), np.zeros(0))
 
 
-def censored(data: Censored) -> Table:
+def _ends(data: Censored) -> tuple[np.ndarray, np.ndarray]:
     both = read({"left": data.left, "right": data.right}, lambda _: "numbers", are_ends=True)
     if any(map(both.clock, both.columns)):
         raise TypeError("censored times must be numbers, such as days since a start")
@@ -52,7 +53,19 @@ def censored(data: Censored) -> Table:
     left, right = np.where(left == left, left, -np.inf), np.where(right == right, right, np.inf)
     wrong = (left > right) | (left == np.inf) | (right == -np.inf)
     both.refuse(wrong[:, None], ["left"], "must be below infinity, and at most its right end")
-    return Table({0: left}, {0: plain_codebook()}, "vector", upper=right)
+    return left, right
+
+
+def apart_from_censoring(data: Any, name: Hashable = 0) -> tuple[Any, Any]:
+    """With only the exact values of any censored column; and its name and ends, or None."""
+    columns = {name: data} if isinstance(data, Censored) else data
+    pairs = columns.items() if isinstance(columns, Mapping) else ()
+    if not (names := [own for own, cells in pairs if isinstance(cells, Censored)]):
+        return data, None
+    if len(names) > 1:
+        raise ValueError(f"only one column may be censored, got {listed(names)}")
+    left, right = _ends(columns[names[0]])
+    return {**columns, names[0]: np.where(left == right, left, np.nan)}, (names[0], left, right)
 
 
 def as_record(row: Any) -> Any:
@@ -134,9 +147,8 @@ def read(
     data: Any, reading: Callable[[Hashable], Any] = lambda _: "any", are_ends: bool = False
 ) -> Table:
     """`reading` says how each column is to be `encoded`."""
-    if isinstance(data, Censored):
-        return censored(data)
-    given, form = split(data)
+    exact, ends = apart_from_censoring(data)
+    given, form = split(exact)
     found = {name: encoded(name, cells, reading(name)) for name, cells in given.items()}
     keys = {name: own for name, (own, _) in found.items()}
     codebooks = {name: own for name, (_, own) in found.items()}
@@ -144,4 +156,7 @@ def read(
     table = Table(keys, codebooks, form, library)
     if not are_ends:
         check_finite(table)
-    return table
+    if ends is None:
+        return table
+    codebooks[ends[0]] = plain_codebook()
+    return replace(table, form="vector" if isinstance(data, Censored) else form).with_column(*ends)

@@ -42,6 +42,7 @@ def described(table: Table) -> dict[str, Any]:
         "library": table.library,
         "columns": [_described_column(table, name) for name in table.columns],
         "upper_ends": table.upper,
+        "censored_column": table.censored_column,
         "groups": table.groups,
         "group_names": table.group_names,
         "group_column": table.group_column,
@@ -105,8 +106,9 @@ def restored(stored: dict[str, Any]) -> Table:
         raise ValueError("the groups and their names do not agree")
     if len({x.shape for x in (*columns.values(), upper, groups) if x is not None}) != 1:
         raise ValueError("the columns' lengths differ")
+    censored = stored.get("censored_column", 0)
     if upper is not None:
-        codebooks = dict.fromkeys(columns, plain_codebook())
+        codebooks[censored] = plain_codebook()
     table = Table(columns, codebooks, stored["form"], stored["library"], upper, groups, names)
     column, source = stored.get("group_column"), stored.get("groups_made_from")
-    return replace(table, group_column=column, groups_made_from=source)
+    return replace(table, group_column=column, groups_made_from=source, censored_column=censored)

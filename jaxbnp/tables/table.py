@@ -27,7 +27,7 @@ class Table:
     library: Any = None
     """That of a Series or DataFrame, by name."""
     upper: np.ndarray | None = None
-    """If the one column is censored, its upper ends. The column then holds the lower ones."""
+    """If a column is censored, its upper ends. The column then holds the lower ones."""
     groups: np.ndarray | None = None
     """Each row's place in `group_names`."""
     group_names: list[Any] = field(default_factory=list)
@@ -36,6 +36,7 @@ class Table:
     """A measured column whose name the groups' labels had, though they are not its cells."""
     unseen: dict[Hashable, list[Any]] = field(default_factory=dict)
     """Of new rows, the labels that each codebook lacks."""
+    censored_column: Hashable = 0
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -61,14 +62,22 @@ class Table:
     def clock(self, name: Hashable) -> Clock | None:
         return self.codebooks[name].clock
 
+    def is_censored(self, name: Hashable) -> bool:
+        return self.upper is not None and name == self.censored_column
+
+    def upper_ends(self, name: Hashable) -> Any:
+        return self.upper if self.is_censored(name) else self.columns[name]
+
     def is_missing(self, name: Hashable) -> np.ndarray:
         """A censored cell counts as missing."""
-        return self.columns[name] != (self.columns[name] if self.upper is None else self.upper)
+        return self.columns[name] != self.upper_ends(name)
 
-    def with_column(self, name: Hashable, keys: Any) -> "Table":
-        """With one key, or one for each row, in place of that column's."""
-        column = np.full(len(self), keys, float)
-        return replace(self, columns=self.columns | {name: column}, upper=None)
+    def with_column(self, name: Hashable, keys: Any, upper: np.ndarray | None = None) -> "Table":
+        """With one key, or one for each row, in place of that column's; and any upper ends."""
+        own = replace(self, columns=self.columns | {name: np.full(len(self), keys, float)})
+        if upper is None and not self.is_censored(name):
+            return own
+        return replace(own, upper=upper, censored_column=name)
 
     def numbers(self, names: list[Hashable]) -> np.ndarray:
         """These columns side by side."""

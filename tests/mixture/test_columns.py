@@ -9,7 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxbnp.mixture import Categorical, Normal, Product
-from jaxbnp.mixture.encoding.transforms import Transform, best_transform
+from jaxbnp.mixture.encoding.candidates import Candidates
+from jaxbnp.mixture.encoding.repeats import cell_widths
+from jaxbnp.mixture.encoding.transforms import Transform
 from jaxbnp.mixture.fit import table_for
 from jaxbnp.mixture.results.summary import describe_groups
 from jaxbnp.tables.new_rows import NewRows
@@ -79,6 +81,95 @@ def test_an_even_column_that_is_tied_to_another_keeps_its_scale(other):
     assert (found["c"], found["e"]) == (FULL, f"{FULL}, spread evenly")
 
 
+@pytest.mark.parametrize("first", [1, 1920])
+@pytest.mark.parametrize("curve", [lambda t: t, lambda t: np.sin(7 * t)], ids=["line", "wave"])
+def test_a_column_that_predicts_another_is_no_id(first, curve):
+    t = np.arange(100)
+    assert "normal" in kinds({"year": first + t, "y": curve(t / 100) + Z[:100] / 5})["year"]
+
+
+@pytest.mark.parametrize("by", ["group", "value"])
+def test_row_numbers_of_a_sorted_table_are_ids(by):
+    frame = BASE.iloc[np.argsort(np.arange(N) % 3 if by == "group" else BASE["a"], kind="stable")]
+    frame = frame if by == "group" else frame[["a"]]
+    with pytest.warns(UserWarning, match="left out column 'id'"):
+        assert kinds(frame.assign(id=np.arange(N)))["id"] == "left out"
+
+
+@pytest.mark.parametrize("rows", [12, 19, 20, 21, 80, 5000])
+def test_a_rating_has_levels_among_any_number_of_rows(rows):
+    rng = np.random.default_rng(rows)
+    assert kinds({"a": rng.normal(size=rows), "stars": rng.integers(1, 6, rows)})["stars"] == FEW
+
+
+@pytest.mark.parametrize("zeros", [0, 1, 4, 5, 29, 30, 300, 301])
+def test_zeros_are_a_point_mass_once_they_pay_for_one(zeros):
+    x = np.where(np.arange(N) < zeros, 0, np.exp(Z))
+    transform = Candidates(x).best()
+    assert ("log scale" in transform.name, transform.masses) == (True, (0,) * (zeros >= 5))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("strays", [[], [-0.001], [-0.001, -0.02, 0.0]])
+def test_a_log_scale_outlasts_a_change_of_sign_and_a_few_strays(sign, strays):
+    transform = Candidates(sign * np.append(np.exp(Z), strays)).best()
+    assert sign * np.corrcoef(transform(sign * np.exp(Z))[0], Z)[0, 1] > 0.99
+
+
+@given(st.integers(0, 1000), st.integers(0, 12))
+def test_no_scale_bends_a_sum(seed, digits):
+    parts = np.random.default_rng(seed).lognormal(5, 0.8, (2, 200)).round(digits)
+    assert set(kinds({"a": parts[0], "b": parts[1], "total": parts.sum(axis=0)}).values()) == {FULL}
+
+
+def test_a_power_law_is_a_line_between_log_scales():
+    found = kinds({"x": np.exp(Z), "y": np.exp(Z / 2 + NOISE[:, 3] / 20)})
+    assert set(found.values()) == {f"{FULL}, on a log scale"}
+
+
+def test_columns_that_are_mostly_zero_together_share_a_covariance():
+    x = np.where(U < 0.9, 0, np.exp(Z))
+    found = kinds(BASE.assign(x=x, y=3 * x * np.exp(NOISE[:, 3] / 20)))
+    assert found["x"] == found["y"] == f"{FULL}, on a log scale, with a point mass at 0"
+
+
+@given(st.floats(4.5, 300), st.sampled_from([1, -1]))
+def test_a_wild_value_leaves_the_others_their_digits(power, sign):
+    x = np.append(Z, sign * 10**power)
+    z, slopes = (transform := Candidates(x).best())(x)
+    assert np.array_equal(z[:-1], Z)
+    assert abs(z[-1]) < 1e4
+    assert transform.inverse(z)[-1] == pytest.approx(x[-1], 1e-9)
+    assert (transform(x * (1 + 1e-7))[0] - z)[-1] == pytest.approx(slopes[-1] * x[-1] / 1e7, 1e-3)
+
+
+@pytest.mark.parametrize("share", [0.2, 0.5, 0.9])
+def test_values_that_were_typed_to_a_coarser_step_stand_for_that_step(share):
+    x = np.where(share > U, 5 * np.round(2 * Z), np.round(10 * Z, 2))
+    assert not Candidates(x).masses
+    assert np.median(cell_widths(x)[share > U]) == 5
+
+
+def copies_in(data, family=None):
+    table = table_for(data, family := family or Product())
+    return len(table) - len(set(family.model(table).originals(table)))
+
+
+@given(st.integers(0, 1000), st.integers(2, 6), st.sampled_from([3, 12]))
+def test_the_copies_of_a_resample_are_found(seed, columns, digits):
+    rows = np.random.default_rng(seed).integers(200, size=200)
+    x = NOISE[rows, :columns].round(digits)
+    assert copies_in(x) == 200 - len(set(rows))
+    assert not copies_in(x, Normal(scale=1.0))
+
+
+@given(st.integers(0, 1000), st.integers(1, 4), st.floats(1, 30), st.booleans())
+def test_rows_that_rounding_repeats_are_no_copies(seed, columns, deviation, is_tied):
+    x = np.random.default_rng(seed).normal(0, deviation, (500, columns)).round()
+    with warnings.catch_warnings(action="ignore"):
+        assert not copies_in(np.c_[x, np.round(1.8 * x[:, 0] + 32)] if is_tied else x)
+
+
 def test_an_empty_column_is_left_out():
     with pytest.warns(UserWarning, match="'c', in which every cell is missing"):
         assert kinds(BASE.assign(c=None))["c"] == "left out"
@@ -140,7 +231,7 @@ def test_a_warp_has_its_slope_and_its_inverse(seed, low, high):
 @given(st.integers(-12, 12))
 def test_a_log_scale_ignores_units_and_gives_only_positive_values(power):
     x = np.exp(2 * Z) * 10.0**power
-    transform = best_transform(x, [], True, False)
+    transform = Candidates(x).best()
     assert np.corrcoef(transform(x)[0], Z)[0, 1] > 0.9999
     assert transform.inverse(np.array([-1e3 * x.max()])) > 0
     assert np.isfinite(transform(np.array([-1.0, 0.0]))).all()

@@ -32,6 +32,11 @@ HOLES = np.where([[0, 0, 0], [1, 0, 1], [0, 0, 0], [1, 1, 1], [0, 1, 0], [0, 0, 
 WIDE = np.hstack([X, X[::-1] / 2, X**2 - 1])[:, :7] / 1.5
 LEFT = np.array([-np.inf, -1.0, -0.6, 0.1, 0.5, -np.inf])
 RIGHT = np.array([-1.1, -1.0, 0.3, 0.1, np.inf, np.inf])
+BESIDE = np.array([-0.9, -1.2, NAN, 0.2, 1.1, NAN])
+ENDS = [
+    np.c_[x, np.where(np.isnan(BESIDE), far, BESIDE)]
+    for x, far in ((LEFT, -np.inf), (RIGHT, np.inf))
+]
 COUNTS, COLOURS = np.array([0, 1, NAN, 4, 9, 7]), ["red", "red", "blue", None, "green", "blue"]
 RESPONSE = np.array([-1.0, 0.9, NAN, 0.2, 1.0, -1.2])
 
@@ -94,6 +99,11 @@ CASES = {
         lambda: lambda i: evidence.diagonal(HOLES[i]),
     ),
     "censored": (Censored(LEFT, RIGHT), Normal(*SETTINGS), lambda: evidence.on_a_grid(censored)),
+    "censored beside another": (
+        {"time": Censored(LEFT, RIGHT), "x": BESIDE},
+        Normal(*SETTINGS),
+        lambda: lambda i: evidence.normal_within(*(ends[i] for ends in ENDS)),
+    ),
     "bounded": (
         Y,
         Normal(*SETTINGS, bounds=(-1.3, 1.7)),

@@ -14,7 +14,8 @@ from scipy import sparse
 
 import jaxbnp as bnp
 from jaxbnp.mixture import Categorical, Censored, LinearRegression, Normal, Poisson, Product
-from jaxbnp.mixture.encoding.standardization import Standardization, cell_widths, flat_directions
+from jaxbnp.mixture.encoding.repeats import cell_widths
+from jaxbnp.mixture.encoding.standardization import Standardization
 from jaxbnp.tables import reading
 
 FRAME = pd.DataFrame({"size": [1.0, 2.5, 4.0], "kind": ["a", "b", "a"]})
@@ -48,6 +49,8 @@ Y = [0.5, 1.0, 3.0]
         (FRAME, {"family": Product({"wage": Normal()})}, "'wage'"),
         (Censored([1, 3], [2, 2]), {}, "row 1 of column 'left'"),
         (Censored([1], [2]), {"family": Poisson()}, "need the Normal family"),
+        (dict.fromkeys("ab", Censored([1], [2])), {}, "only one column may be censored"),
+        ({"a": Censored([1], [2]), "b": [1, 2]}, {}, "all of one length"),
         (Y, {"family": Normal}, "instance"),
         (Y, {"prior": "Dirichlet"}, "prior must be a process"),
         (Y, {"prior": bnp.DirichletProcess([1.0, 2.0])}, "one process"),
@@ -98,13 +101,8 @@ def test_standardized_values_and_their_rounding_ignore_units(seed, power, origin
 
 def test_a_few_exact_values_do_not_hide_a_grid_and_one_heap_makes_none():
     widths = cell_widths(np.append(np.repeat([1.0, 2, 3, 4], 10), [2.01, 3.3]))
-    np.testing.assert_allclose(widths[[0, -1]], [1, 0.01])
+    assert (widths[:40].min(), widths[-1]) == pytest.approx((0.7, 0.01))
     assert cell_widths(np.append(np.arange(100) / 100, [10.0] * 10)).max() < 0.011
-
-
-def test_a_copied_column_is_a_flat_direction():
-    x = np.random.default_rng(0).normal(size=(20, 2))[:, [0, 1, 0]]
-    np.testing.assert_allclose(flat_directions(x), np.outer([1, 0, -1], [1, 0, -1]) / 2, atol=1e-9)
 
 
 def test_a_new_fit_sees_what_its_likelihood_reads_now():

@@ -172,6 +172,46 @@ def test_a_censored_row_under_a_log_scale_has_its_intervals_mass():
     mass = integrate.simpson(np.exp(result.log_density(grid)), x=grid)
     found = result.log_density(Censored([1, 1.5, None], [2, 1.5, None]))
     np.testing.assert_allclose(found, [np.log(mass), *result.log_density(1.5), 0], atol=1e-8)
+    mean = integrate.simpson(grid * np.exp(result.log_density(grid)), x=grid) / mass
+    assert result.given(Censored([1], [2])).mean("y") == pytest.approx(mean, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_censored_cell_beside_others_has_its_intervals_mass(key):
+    y = np.exp(Y - 5)
+    result = made_up(
+        {"x": X, "y": Censored(np.minimum(y, 3), np.where(y > 3, None, y)), "a": NOISE[2]}
+    )
+    assert "log scale" in result.model.kinds["y"]
+    known, grid = {"x": [0.5, 30.0, np.nan], "a": [np.nan, 1.0, np.nan]}, np.linspace(1, 2, 201)
+    rows = known | {"y": Censored([1] * 3, [2] * 3)}
+    given, logs = result.given(rows, draws=None), result.log_density(rows)
+    logs -= result.log_density(known | {"y": np.nan})
+    for row, cdf in enumerate(given.cdf("y", 1.5)):
+        heights = by_log_density(result, known, row, grid)
+        mass, half = (integrate.simpson(heights[:end], x=grid[:end]) for end in (201, 101))
+        assert (logs[row], cdf) == pytest.approx((np.log(mass), half / mass), abs=1e-6)
+    filled = given.sample(key)
+    assert np.all((filled["y"] > 1) & (filled["y"] < 2) & np.isfinite(filled["a"]))
+    with pytest.raises(TypeError, match=r"given a censored 'y'.*density and samples"):
+        given.mean("a")
+
+
+def test_a_level_that_the_fit_lacks_is_named_and_counts_as_unknown():
+    result = made_up(PAIR | {"kind": np.where(Y > 5, "hi", "lo")})
+    with pytest.warns(UserWarning, match="no level 'Hi'.*'hi'.*counts as unknown"):
+        given = result.given({"x": 0.5, "kind": "Hi"})
+    assert given.mean("y") == pytest.approx(result.given({"x": 0.5}).mean("y"))
+
+
+@pytest.mark.slow
+def test_a_measured_column_of_a_few_values_has_chances_for_them(key):
+    result = made_up({"x": X, "stars": np.round(3 + X + NOISE[1] / 5).clip(1, 5)})
+    assert "normal" in result.model.kinds["stars"]
+    chances, drawn = result.given().probabilities("stars"), result.sample(key, 20_000)["stars"]
+    assert list(chances) == np.unique(drawn).tolist() == [1, 2, 3, 4, 5]
+    for level, chance in chances.items():
+        assert_mean(drawn == level, chance[0])
 
 
 @for_any(
@@ -204,7 +244,6 @@ def test_bad_questions_are_told_what_would_do():
     given = result.given({"x": [1.0, np.nan]})
     for error, message, question in [
         (ValueError, r"no column 'X'.*\['x', 'y', 'kind'\]", lambda: result.given({"X": [1]})),
-        (ValueError, r"no level 'Hi'.*'hi'", lambda: result.given({"kind": "Hi"})),
         (ValueError, r"no level 'mid'.*'hi'", lambda: given.density("kind", "mid")),
         (ValueError, "no column 'z'", lambda: given.mean("z")),
         (ValueError, "row 1 of column 'x' is a predictor", lambda: given.mean("y")),

@@ -13,7 +13,8 @@ from benchmarks import plain_tables
 from benchmarks.search import RIGHT, fitted
 from benchmarks.tables import simulated
 from jaxbnp.mixture import Normal, Product
-from jaxbnp.mixture.encoding.transforms import Transform, best_transform
+from jaxbnp.mixture.encoding.candidates import Candidates
+from jaxbnp.mixture.encoding.transforms import Transform
 from jaxbnp.mixture.fit import table_for
 from jaxbnp.mixture.search import proposals
 
@@ -159,9 +160,9 @@ def test_no_label_is_unused_even_with_ties_and_copied_columns(values, copies, co
 @pytest.mark.parametrize("seed", range(5))
 def test_groups_at_even_steps_are_not_an_even_spread(seed):
     for x, _ in lattice((40,), 6, seed=seed), lattice((30,), 20, 6.0, seed):
-        assert best_transform(x[:, 0], [], True, False).is_straight
+        assert Candidates(x[:, 0]).best().is_straight
     even = np.random.default_rng(seed).random(600)
-    assert best_transform(even, [], True, False).name == "spread evenly"
+    assert Candidates(even).best().name == "spread evenly"
 
 
 @pytest.mark.parametrize("seed", range(3))

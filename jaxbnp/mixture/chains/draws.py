@@ -56,9 +56,9 @@ class Draws(NamedTuple):
             return np.pad(counts, (0, capacity - len(counts)))
 
         return ChainState(
-            padded(self.labels[0, order].astype(np.int32), NOWHERE),
+            padded(labels := self.labels[0, order].astype(np.int32), NOWHERE),
             jax.tree.map(lambda x: x.take(np.arange(capacity), axis=0, mode="clip"), self.atoms),
-            lengthened(self.counts),
+            lengthened(np.bincount(labels).astype(self.counts.dtype)),
             np.int32(steps),  # type: ignore[arg-type]
             prior.with_parameters(*(parameters[name] for name in prior.domains)),
             base,
@@ -104,7 +104,9 @@ class Ends(NamedTuple):
     states: Draws
     """The last of each."""
     order: np.ndarray
-    """In which they take the rows."""
+    """In which they take the rows that are no copies."""
+    originals: np.ndarray
+    """For each row, the one whose cluster it has, which is itself unless it is a copy."""
     warmup: int
     stride: int
     """They keep the states whose numbers it divides."""

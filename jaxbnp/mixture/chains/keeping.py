@@ -56,7 +56,9 @@ class Kept(NamedTuple):
         return Kept((*self.traces, traces), parts, stride, last)
 
 
-def sampled(chains: list[Kept], order: np.ndarray, warmup: int) -> Sampled | None:
+def sampled(
+    chains: list[Kept], order: np.ndarray, originals: np.ndarray, warmup: int
+) -> Sampled | None:
     """With every chain cut to the length of the shortest, and thinned to the longest stride."""
     length, stride = min(own.length for own in chains), max(own.stride for own in chains)
     if not length:
@@ -68,4 +70,4 @@ def sampled(chains: list[Kept], order: np.ndarray, warmup: int) -> Sampled | Non
     parts = (part for own in chains for part in own.states)
     draws = Draws.joined([x.only((x.numbers < length) & (x.numbers % stride == 0)) for x in parts])
     last = Draws.joined([own.last for own in chains if own.last])
-    return Sampled(traces, draws, Ends(last, order, warmup, stride))
+    return Sampled(traces, draws, Ends(last, order, originals, warmup, stride))

@@ -30,6 +30,7 @@ from jaxbnp.mixture.moves.parameters import hyperpriors
 from jaxbnp.mixture.search import Proposal, proposals
 from jaxbnp.mixture.targets.of_model import target_of
 from jaxbnp.processes.process import Process
+from jaxbnp.tables.codebook import places_of
 from jaxbnp.tables.table import Table
 from jaxbnp.variates.host import host_generator, host_split
 
@@ -44,6 +45,7 @@ def own_devices(key: Array) -> list[Any]:
 class Run:
     model: Model
     table: Table
+    originals: np.ndarray
     prior: Process
     """If it is learned, this is its `typical` member."""
     devices: list[Any]
@@ -70,7 +72,11 @@ class Run:
         traces, own = jax.tree.map(lambda x: np.asarray(x)[rows], (segment.traces, segment.states))
         numbers = self._drawn_before + first - self.warmup + np.arange(rows.start, rows.stop)
         parameters = {name: traces[name] for name in self.prior.domains}
-        states = Draws.of(own._replace(labels=own.labels[:, places]), numbers, parameters)
+        own = own._replace(labels=own.labels[:, places])
+        if len(self._order) < len(places):  # The chain has not counted the copies.
+            counts = [np.bincount(x, minlength=own.counts.shape[1]) for x in own.labels]
+            own = own._replace(counts=np.array(counts, own.counts.dtype))
+        states = Draws.of(own, numbers, parameters)
         shown = [name for name in ("num_components", "num_clusters", "log_score") if name in traces]
         shown += hyperpriors(type(self.prior)) if self.learns else ()
         if own.seating and self.group_concentration is None:
@@ -90,7 +96,7 @@ class Run:
         return seconds > _LONG_SECONDS
 
     def _grouping(self) -> Grouping | None:
-        groups: Any = self.table.groups
+        groups: Any = self.table[self._order].groups
         if groups is None:
             return None
         given, count = self.group_concentration, padded_size(len(self.table.group_names))
@@ -100,7 +106,7 @@ class Run:
             if given
             else np.concatenate([np.arange(n, dtype=np.int32) for n in np.bincount(groups)])
         )
-        return jax.device_put(Grouping(groups[self._order], theta, count, ranks))
+        return jax.device_put(Grouping(groups, theta, count, ranks))
 
     def _side_by_side(self, tasks: list[Iterator[Any]]) -> None:
         """Other threads do the work, so that this one can be interrupted while they compile."""
@@ -149,7 +155,7 @@ class Run:
 
     def go(self, key: Array, shows_progress: bool) -> None:
         keys, steps = host_split(key, self.chains + 2), self.warmup + self.draws
-        self._order = host_generator(keys[-1]).permutation(len(self.table))
+        self._order = host_generator(keys[-1]).permutation(np.unique(self.originals))
         if self.earlier:
             self._order = self.earlier.ends.order
         prepared: list[Any] = []
@@ -169,7 +175,7 @@ class Run:
                 advance(int(segment.steps))
                 yield True
 
-        total, places = self.chains * steps, np.argsort(self._order)
+        total, places = self.chains * steps, places_of(self.originals, self._order)
         with progress_bar(total, "Fitting", shows_progress, at_first="Compiling") as advance:
             self._side_by_side([prepare()])
             drivers, found = prepared
@@ -180,4 +186,4 @@ class Run:
         if self.earlier and min(own.length for own in self._kept) == self._drawn_before:
             return self.earlier
         warmup = self.earlier.ends.warmup if self.earlier else self.warmup
-        return keeping.sampled(list(self._kept), self._order, warmup)
+        return keeping.sampled(list(self._kept), self._order, self.originals, warmup)

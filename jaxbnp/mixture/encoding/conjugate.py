@@ -7,6 +7,7 @@ from abc import abstractmethod
 from collections.abc import Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -19,6 +20,9 @@ from jaxbnp._xla.settings import in_float64
 from jaxbnp.mixture.encoding.laws import Laws
 from jaxbnp.mixture.encoding.model import Bases, Columns, Components, Family, Model
 from jaxbnp.mixture.encoding.part import Encoded, Part, by_base, over_atoms
+from jaxbnp.mixture.encoding.repeats import originals
+from jaxbnp.mixture.encoding.standardization import Standardization
+from jaxbnp.mixture.encoding.transforms import Transform
 from jaxbnp.mixture.families.factor import Factor, Joint
 from jaxbnp.mixture.slots import take
 from jaxbnp.tables.table import Table
@@ -42,7 +46,13 @@ class ConjugateFamily(Family):
         """
 
     def model(self, table: Table) -> Model:
-        return ConjugateModel(tuple(self.parts(table, table.measured)), table.measured)
+        parts = tuple(self.parts(table, table.measured))
+        # A given base says what a cluster is, and a regression's clusters may cross.
+        is_learned = any(part.named_transforms and part.factor.first_base for part in parts)
+        joins = is_learned and not any(part.predictors for part in parts)
+        model = ConjugateModel(parts, table.measured, joins)
+        model.check_censoring(table)
+        return model
 
 
 @jax.jit
@@ -67,6 +77,7 @@ def _base_atoms(key: Array, factor: Factor, bases: Any, owners: Array) -> Array:
 class ConjugateModel(Model):
     parts: tuple[Part, ...]
     columns: list[Hashable]
+    joins_labels: bool = False
 
     @property
     def kinds(self) -> dict[Hashable, str]:
@@ -84,9 +95,9 @@ class ConjugateModel(Model):
         names = {name for part in self.parts for name in part.modelled}
         return [name for name in self.columns if name in names]
 
-    @property
-    def normal_columns(self) -> list[Hashable]:
-        return [name for part in self.parts for name in part.normal_columns]
+    @cached_property
+    def transforms(self) -> dict[Hashable, Transform]:  # type: ignore[override]
+        return {name: own for part in self.parts for name, own in part.named_transforms.items()}
 
     @property
     def levels(self) -> dict[Hashable, np.ndarray]:
@@ -133,9 +144,25 @@ class ConjugateModel(Model):
         of_rows = (16.0 * self.factor.row_size + 64) * padded_size(n)
         return of_rows + atom * (16 * capacity + 512) + 16 * self.base_bytes, atom
 
+    def check_censoring(self, table: Table) -> None:
+        able = set(self.transforms) - {*self.point_masses, *self.predictors}
+        if table.upper is not None and table.censored_column not in able:
+            raise TypeError("censored values need the Normal family, and no point mass")
+
+    def originals(self, table: Table) -> np.ndarray:
+        """Under a learned base, which would shrink until each row and its copies were a cluster."""
+        names = [name for part in self.parts if part.factor.first_base for name in part.names]
+        if not names:
+            return super().originals(table)
+        values, unused, masses = table.numbers(names), set(self.unused), self.point_masses
+        for name, x in zip(names, values.T, strict=True):
+            x[table.is_missing(name) | np.isin(x, masses.get(name, []))] = np.nan
+        cells = [table.columns[name] for name in self.columns if name not in unused]
+        cells += [x for x in (table.upper, table.groups) if x is not None]
+        return originals(np.stack(cells, axis=1), Standardization.of(values).standardized(values))
+
     def _encode(self, table: Table) -> Encoded:
-        if table.upper is not None and (self.point_masses or not self.normal_columns):
-            raise TypeError("censored rows need a normal column with no point mass")
+        self.check_censoring(table)
         return _joined([part.encode(table) for part in self.parts])
 
     def encoded(self, table: Table, rng: np.random.Generator) -> tuple[Encoded, np.ndarray]:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxbnp.mixture.encoding.laws import Laws
+from jaxbnp.mixture.encoding.transforms import Transform
 from jaxbnp.tables.table import Table
 
 Columns = dict[Hashable, np.ndarray]
@@ -38,6 +39,9 @@ class Components(NamedTuple):
 class Model(ABC):
     """A family with each setting fixed or given a prior. It holds no JAX array, so it pickles."""
 
+    joins_labels = False
+    """Whether a group may be several clusters with no valley between them."""
+
     @property
     def kinds(self) -> dict[Hashable, str]:
         """How each column is modelled, in a few words."""
@@ -53,8 +57,9 @@ class Model(ABC):
         """The columns that it has a law for."""
 
     @property
-    def normal_columns(self) -> list[Hashable]:
-        return []
+    def transforms(self) -> dict[Hashable, Transform]:
+        """Of the normal columns."""
+        return {}
 
     @property
     def levels(self) -> dict[Hashable, np.ndarray]:
@@ -111,6 +116,10 @@ class Model(ABC):
     @abstractmethod
     def laws(self, name: Hashable, table: Table, components: Components) -> Laws:
         """Of one column given the rows' other cells: under each atom, and in each new cluster."""
+
+    def originals(self, table: Table) -> np.ndarray:
+        """For each row, the first that it is a copy of, which is mostly itself."""
+        return np.arange(len(table))
 
     def has_rough_predictive(self, table: Table) -> np.ndarray:
         """The rows for which `log_predictive` is an estimate that cannot be trusted."""

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxbnp._support.padding import padded
 from jaxbnp.mixture.encoding.laws import Laws
 from jaxbnp.mixture.encoding.model import Bases, Columns, Components
+from jaxbnp.mixture.encoding.transforms import Transform
 from jaxbnp.mixture.families.factor import Factor
 from jaxbnp.tables.table import Table
 
@@ -37,8 +38,8 @@ class Part(ABC):
         return list(self.kinds)
 
     @property
-    def normal_columns(self) -> list[Hashable]:
-        return []
+    def named_transforms(self) -> dict[Hashable, Transform]:
+        return {}
 
     @property
     def levels(self) -> dict[Hashable, np.ndarray]:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbnp._support.warn import warn
+from jaxbnp.mixture.encoding.repeats import cell_widths
 from jaxbnp.tables.table import Table
 
 # Sums of squares keep six digits while no value is more scales than this from the origin.
 _FURTHEST = 1e5
-_DIGITS = 9
 
 
 class Standardization(NamedTuple):
@@ -52,24 +52,6 @@ def _origin_and_scale(values: np.ndarray) -> tuple[float, float]:
     return middle + reach * tame.mean(), max(reach * tame.std(ddof=1), furthest / _FURTHEST)
 
 
-def cell_widths(values: np.ndarray) -> np.ndarray:
-    """To what each of a standardized column's values seems rounded; 0 if none is repeated."""
-    seen, widths = values == values, np.zeros(len(values))
-    distinct, which, counts = np.unique(
-        values[seen].round(_DIGITS), return_inverse=True, return_counts=True
-    )
-    if len(distinct) < 2 or counts.max() < 2:
-        return widths
-    # Two values show no grid, and must not be blurred into one.
-    of_distinct = np.full(len(distinct), np.diff(distinct).min() / (2 if len(distinct) == 2 else 1))
-    repeated = counts > 1
-    if repeated.sum() > 2 and counts[repeated].sum() > counts.sum() / 2:
-        # A few values that were not rounded must not hide the grid of the rest.
-        of_distinct[repeated] = np.quantile(np.diff(distinct[repeated]), 0.5, method="lower")
-    widths[seen] = of_distinct[which]
-    return widths
-
-
 def without_ties(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Standardized columns, spread over their rounding. A missing cell takes another row's."""
     spread = values + np.transpose([*map(cell_widths, values.T)]) * (rng.random(values.shape) - 0.5)
@@ -79,13 +61,3 @@ def without_ties(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
             0 if is_missing.all() else rng.choice(column[~is_missing], is_missing.sum())
         )
     return spread
-
-
-def flat_directions(values: np.ndarray) -> np.ndarray:
-    """The projector onto the directions in which standardized rows do not vary."""
-    complete, size = values[(values == values).all(axis=1)], values.shape[1]
-    if len(complete) <= size + 1:
-        return np.diag(~(np.nan_to_num(abs(values)) > 0).any(axis=0)).astype(float)
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(complete.T)))
-    flat = axes[:, variances < 1e-8]
-    return flat @ flat.T

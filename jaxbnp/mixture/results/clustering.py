@@ -192,3 +192,10 @@ def certainties(draws: Draws, labels: np.ndarray) -> np.ndarray:
         mates = table.sum(axis=1)[own] - 1
         total += np.where(mates > 0, (table[own, labels] - 1) / np.maximum(mates, 1), is_alone)
     return total / len(draws.labels)
+
+
+def agreement(draws: Draws, labels: np.ndarray) -> float:
+    """The share of the items of whose labels all chains are about as certain. One chain has NaN."""
+    chains = np.cumsum(draws.numbers == 0)
+    found = [certainties(draws.only(chains == x).thinned(50), labels) for x in np.unique(chains)]
+    return np.mean(np.ptp(found, axis=0) < 1 / 3) if len(found) > 1 else np.nan

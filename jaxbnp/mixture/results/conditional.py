@@ -48,6 +48,11 @@ class Conditional:
         columns = zip(*(law.chances.T for law in self.laws), strict=True)  # type: ignore[attr-defined]
         return np.stack([self._averaged([x[:, None] for x in own]) for own in columns], axis=-1)
 
+    def of_nearest(self, levels: np.ndarray) -> np.ndarray:
+        """The same for a measured column, whose value goes to the nearest of some sorted levels."""
+        edges = [np.full(len(self.table), x) for x in (-np.inf, *(levels[1:] + levels[:-1]) / 2)]
+        return np.diff(np.stack(list(map(self.cdf, edges)), axis=-1), append=1)
+
     def density(self, x: np.ndarray) -> np.ndarray:
         whole = self.table.with_column(self.name, x)
         old, new, top = self.measures.likelihoods(whole, self.numbers)
@@ -56,7 +61,7 @@ class Conditional:
             self.measures.warn_if_rough(
                 whole, (self.measures.new @ new)[0], totals[0], self.numbers
             )
-        if self.table.upper is not None:
+        if self.table.is_censored(self.name):
             totals *= (self.table.columns[self.name] <= x) & (x <= self.table.upper)
         return totals / self.totals * np.exp(top - self.top)
 

@@ -1,5 +1,6 @@
 """Whether the chains have mixed."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,9 @@ def diagnose(trace: np.ndarray) -> Diagnostic:
     return Diagnostic(float(r_hat), float(ess))
 
 
-def warn_of_poor_mixing(diagnostics: dict[str, Diagnostic], warmup: int, draws: int) -> None:
+def warn_of_poor_mixing(
+    diagnostics: dict[str, Diagnostic], warmup: int, draws: int, agreement: Callable[[], float]
+) -> None:
     poor = [
         f"{name} has R-hat {own.r_hat:.2f} and {own.ess:.0f} effective draws"
         for name, own in diagnostics.items()
@@ -58,6 +61,8 @@ def warn_of_poor_mixing(diagnostics: dict[str, Diagnostic], warmup: int, draws: 
     ]
     if poor:
         found = "; ".join(poor) if draws >= _FEWEST_DRAWS else "they are too short to judge"
+        if draws >= _FEWEST_DRAWS and (share := agreement()) == share:
+            found += f". They agree on the labels of {np.floor(100 * share):.0f}% of the rows"
         warn(
             f"the chains have not mixed: {found}. Go on with result.extend(key, "
             f"{max(3 * draws, 1000)}). If jaxbnp.plot.traces(result) shows a drift, fit again with "

@@ -14,6 +14,7 @@ from jaxbnp.mixture.results.conditional import Conditional
 from jaxbnp.mixture.results.imputation import first_guess, imputed
 from jaxbnp.mixture.results.measures import Measures, filled_out
 from jaxbnp.mixture.results.predictive import Predictive
+from jaxbnp.tables.codebook import MOST_LEVELS
 from jaxbnp.tables.new_rows import NewRows, check_column, keys_like
 from jaxbnp.tables.series import as_array, as_series
 from jaxbnp.tables.table import listed
@@ -90,19 +91,23 @@ class Given:
                 "would be the same; fit again with a family for it in a Product"
             )
 
-    def _check_levels(self, name: Hashable, keys: np.ndarray, unseen: list[Any]) -> None:
+    def _check_levels(
+        self, name: Hashable, keys: np.ndarray, unseen: list[Any], is_asked: bool = False
+    ) -> None:
         levels, codebook = self._model.levels[name], self._fitted.codebooks[name]
         for stray in np.setdiff1d(keys[keys == keys], levels)[:1].tolist():
             label, more = [*unseen, stray][0], " and more" * (len(levels) > _MOST_SHOWN)
             shown = codebook.shown(levels[:_MOST_SHOWN])
             message = f"column {name!r} has no level {label!r}; its levels are {shown}{more}"
-            if name not in self._model.spread_levels:
+            if is_asked:
                 raise ValueError(message)
-            nearest = levels[abs(levels - stray).argmin()]
-            gap = min(np.diff(np.sort(levels)), default=1)
-            if not np.isclose(nearest, stray, rtol=0, atol=_ROUNDING * gap):
-                meaning = nearest if abs(nearest - stray) <= gap / 2 else "unknown"
-                warn(f"{message}. It counts as {meaning}")
+            nearest, gap = (
+                levels[abs(levels - stray).argmin()],
+                min(np.diff(np.sort(levels)), default=1),
+            )
+            miss = abs(nearest - stray) / gap if name in self._model.spread_levels else np.inf
+            if miss > _ROUNDING:
+                warn(f"{message}. It counts as {nearest if miss <= 0.5 else 'unknown'}")
 
     def _check(self, column: Any, is_ordered: bool) -> None:
         check_column(column, self._fitted)
@@ -268,7 +273,7 @@ class Given:
         self._check(column, False)
         (points, unseen), answer = self._cells(column, x), _pointwise(Conditional.density)
         if column in self._model.levels and column not in self._model.spread_levels:
-            self._check_levels(column, points.ravel(), unseen)
+            self._check_levels(column, points.ravel(), unseen, is_asked=True)
         return self._banded(self._ask(column, points, level, answer, np.equal))
 
     def probabilities(self, column: Any, *, level: float | None = None) -> Any:
@@ -282,7 +287,10 @@ class Given:
             A dict from each level to a value for each row. A band's ends are dicts too.
         """
         self._check(column, False)
-        if not len(levels := self._model.levels.get(column, np.zeros(0))):
+        levels = self._model.levels.get(column, np.zeros(0))
+        if is_measured := column in self._model.transforms:
+            levels = np.unique(self._fitted.codebooks[column].keys)
+        if not len(levels) or (is_measured and len(levels) > MOST_LEVELS):
             others = f"; {list(self._model.levels)} have them" * bool(self._model.levels)
             raise TypeError(
                 f"column {column!r} has no levels, so ask for its density or cdf, or fit it with "
@@ -290,7 +298,7 @@ class Given:
             )
 
         def answer(block: Conditional, points: np.ndarray, shares: list[float]) -> np.ndarray:
-            chances = block.probabilities()
+            chances = block.of_nearest(levels) if is_measured else block.probabilities()
             return np.quantile(np.take_along_axis(chances, points[None], -1), shares, axis=0)
 
         places = self._points("x", np.arange(len(levels)))

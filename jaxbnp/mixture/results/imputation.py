@@ -23,10 +23,15 @@ def first_guess(fitted: Table, name: Hashable, n: int) -> tuple[np.ndarray, np.n
 
 
 def _by_inversion(
-    rng: np.random.Generator, measure: Measures, table: Table, rows: np.ndarray, fitted: Table
+    rng: np.random.Generator,
+    measure: Measures,
+    table: Table,
+    rows: np.ndarray,
+    fitted: Table,
+    names: list[Hashable],
 ) -> Table:
-    """With these rows' normal cells drawn one by one, each given those before."""
-    for name in measure.model.normal_columns:
+    """With these rows' cells in some columns drawn one by one, each given those before."""
+    for name in names:
         column, unknown = table.columns[name].copy(), rows[table.is_missing(name)[rows]]
         for own in map(filled_out, measure.blocks(table, unknown)):
             p, start = rng.uniform(2.0**-53, 1, len(own)), first_guess(fitted, name, len(own))
@@ -54,13 +59,13 @@ def imputed(key: Array, predictive: Predictive, table: Table, fitted: Table) -> 
     state = predictive.draws.only(np.arange(count) == rng.integers(count))
     measure = predictive.of_draws(state).drawn(keys[1])
     if table.upper is not None:
-        return _by_inversion(rng, measure, table, np.arange(len(table)), fitted).columns
+        every, names = np.arange(len(table)), [table.censored_column]
+        table = _by_inversion(rng, measure, table, every, fitted, names)
     index, (atoms, bases, _) = _chosen(rng, measure, table), measure.components
     if (new := np.flatnonzero(index == len(bases.owners))).size:
         # A normal cell tells of the others in its new cluster. The rest need only a fresh atom.
-        table = _by_inversion(
-            rng, replace(measure, old=0 * measure.old, in_groups=None), table, new, fitted
-        )
+        of_new = replace(measure, old=0 * measure.old, in_groups=None)
+        table = _by_inversion(rng, of_new, table, new, fitted, list(model.transforms))
         fresh = model.base_atoms(keys[2], Bases(bases.draws, 0 * new))
         atoms = jax.tree.map(lambda *leaves: np.concatenate(leaves), atoms, fresh)
         index[new] += np.arange(len(new))

@@ -75,11 +75,11 @@ class Measures:
             rows = rows[np.argsort(table.groups[rows], kind="stable")]
         size = max(x for x in _BLOCK_ROWS if x <= max(_TABLE_CELLS // count, _FEWEST_ROWS))
         kinds = np.zeros(len(rows), int)
-        if count * len(rows) > _TABLE_CELLS and self.model.normal_columns:
+        if count * len(rows) > _TABLE_CELLS and self.model.transforms:
             masses = self.model.point_masses
             missing = [
                 table.is_missing(name) | np.isin(table.columns[name], masses.get(name, []))
-                for name in self.model.normal_columns
+                for name in self.model.transforms
             ]
             patterns = np.packbits(np.stack(missing, axis=1)[rows], axis=1)
             _, kinds, sizes = np.unique(patterns, axis=0, return_inverse=True, return_counts=True)

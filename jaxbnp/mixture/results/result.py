@@ -1,11 +1,8 @@
 """A fitted mixture."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -13,12 +10,11 @@ from jaxbnp._support.checks import OPEN_UNIT, as_count, check_key
 from jaxbnp._support.memory import host_memory, require_bytes
 from jaxbnp._xla.settings import uncommitted
 from jaxbnp.mixture.chains.draws import Draws, Ends, Sampled
-from jaxbnp.mixture.chains.run import Run, own_devices
 from jaxbnp.mixture.encoding.model import Model
-from jaxbnp.mixture.moves.parameters import typical
-from jaxbnp.mixture.results import clustering, summary
-from jaxbnp.mixture.results.diagnostics import Diagnostic, diagnose, warn_of_poor_mixing
+from jaxbnp.mixture.results import clustering, running, summary
+from jaxbnp.mixture.results.diagnostics import Diagnostic, diagnose
 from jaxbnp.mixture.results.given import Band, Given
+from jaxbnp.mixture.results.joining import joined
 from jaxbnp.mixture.results.leaving_out import pointwise
 from jaxbnp.mixture.results.predictive import Predictive
 from jaxbnp.mixture.storage import fit as saving
@@ -86,9 +82,14 @@ class Result:
         return {name: diagnose(trace) for name, trace in self.traces.items()}
 
     @cached_property
-    def labels(self) -> np.ndarray:
+    def pieces(self) -> np.ndarray:
         """The partition of least expected variation of information, numbered by falling size."""
         return clustering.least_expected_variation(self.draws)
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """Each row's group, numbered likewise. It joins the `pieces` that no valley parts."""
+        return joined(self.model, self.table, self.draws, self.pieces)
 
     @cached_property
     def certainty(self) -> np.ndarray:
@@ -253,18 +254,8 @@ class Result:
             A new result, with the old draws and the new. Ctrl-C works as it does in `fit`.
         """
         check_key(key)
-        draws, sampled, run = as_count("draws", draws), self._sampled, None
-        with keeping_the_draws(lambda: run):
-            last, devices = sampled.ends.states.parameters, own_devices(key)
-            learns = bool(last.keys() & self.traces.keys())
-            first = typical(self.process) if learns else {name: x[0] for name, x in last.items()}
-            with self.model.precision(), jax.default_device(devices[0]):
-                prior = self.process(**{x: last[x].dtype.type(first[x]) for x in last})
-                plan = learns, len(self.num_clusters), 0, draws
-                seating = None if "group_concentration" in self.traces else self.draws.seating
-                theta = seating and float(seating.concentration[0])
-                run = Run(self.model, self.table, prior, devices, *plan, theta, sampled)
-            return finished(run, key, progress)
+        given = self.model, self.table, self.process, self._sampled
+        return running.extended(Result, *given, key, as_count("draws", draws), progress)
 
     def save(self, path: Any) -> None:
         """Write the fit, with its data, to one file that `mixture.load` opens.
@@ -287,11 +278,13 @@ class Result:
         labels = np.where(self._has_values, self.labels, -1)
         parts = (
             summary.describe_groups(self.table, labels, self.certainty, self._unused),
+            summary.describe_pieces(self.pieces, self.labels),
             summary.describe_shares(self.group_weights, self.table)
             if self.table.group_names
             else "",
             summary.describe_number(self.traces, self.diagnostics),
             summary.describe_columns(self.model.kinds, self.table),
+            self._ends and summary.describe_copies(self._ends.originals),
             repr(self).strip("<>"),
             summary.describe_chains(self.traces, self.diagnostics),
         )
@@ -318,39 +311,3 @@ class Result:
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, dims=dims)
         return arviz.from_dict(groups, dims=dims)
-
-
-def _result_so_far(run: Run | None) -> Any:
-    if run is None or (sampled := run.so_far()) is None:
-        return None
-    return Result(run.model, run.table, type(run.prior), *sampled)
-
-
-@contextmanager
-def keeping_the_draws(run: Callable[[], Run | None]) -> Iterator[None]:
-    """Give an interrupt the result so far. It stays a plain one, so that Python exits as usual."""
-    try:
-        yield
-    except KeyboardInterrupt as interrupt:
-        interrupt.result = result = _result_so_far(run())  # type: ignore[attr-defined]
-        if result is not None:
-            interrupt.add_note(
-                f"The draws so far, {result!r}, are this exception's `result`. At a prompt, that "
-                "is sys.last_value.result."
-            )
-        raise
-
-
-def finished(run: Run, key: Array, shows_progress: bool) -> Result:
-    key = uncommitted(key)
-    with run.model.precision(), jax.default_device(run.devices[0]):
-        run.go(key, shows_progress)
-        result = _result_so_far(run)
-        for first in np.flatnonzero(result.draws.numbers == 0):
-            run.model.check_state(run.table, partial(result.draws.atoms_of_items, int(first)))
-    judged = {"num_components", "num_clusters", "log_score", "group_concentration"}
-    judged |= run.prior.domains.keys()
-    diagnostics = {name: own for name, own in result.diagnostics.items() if name in judged}
-    warmup = run.earlier.ends.warmup if run.earlier else run.warmup
-    warn_of_poor_mixing(diagnostics, warmup, result.num_clusters.shape[1])
-    return result

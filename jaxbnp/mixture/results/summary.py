@@ -45,7 +45,7 @@ def _typical(table: Table, name: Hashable, members: np.ndarray) -> str:
             return "-"
         (level,) = table.codebooks[name].shown([keys[counts.argmax()]])
         return f"{level} {counts.max() / counts.sum():.0%}"
-    is_exact = column == (column if table.upper is None else table.upper)
+    is_exact = ~table.is_missing(name)
     if not (members & is_exact).any():
         return "-"
     if clock := table.clock(name):
@@ -97,10 +97,7 @@ def describe_number(traces: dict[str, np.ndarray], diagnostics: dict[str, Diagno
     heading = "The number of components"
     if diagnostics["num_components"].is_poor:
         heading += ", roughly: the chains have not mixed, so extend them"
-    note = (
-        "A skewed or heavy-tailed group counts as several components. The labels above join\n"
-        "components that overlap, so there may be fewer of them."
-    )
+    note = "A skewed or heavy-tailed group takes several components, which the labels above join."
     return "\n".join([heading, _aligned(rows), note])
 
 
@@ -109,6 +106,20 @@ def describe_columns(kinds: dict[Hashable, str], table: Table) -> str:
     for name, kind in kinds.items():
         by_kind[f"{clock.kind}, {kind}" if (clock := table.clock(name)) else kind].append(name)
     return "\n".join(f"{kind[0].upper()}{kind[1:]}: {listed(own)}" for kind, own in by_kind.items())
+
+
+def describe_pieces(pieces: np.ndarray, labels: np.ndarray) -> str:
+    count = np.count_nonzero(np.bincount(pieces) > 1)
+    if count <= np.count_nonzero(np.bincount(labels) > 1):
+        return ""
+    return f"Where no valley parts them, these labels join {count} normal `pieces`."
+
+
+def describe_copies(originals: np.ndarray) -> str:
+    count = len(originals) - len(np.unique(originals))
+    return f"{count:,} rows are copies. They add to their groups' sizes, but not shapes." * (
+        count > 0
+    )
 
 
 def describe_shares(weights: dict[Any, np.ndarray], table: Table) -> str:

@@ -58,13 +58,14 @@ def write(path: Any, model: Any, table: Table, process: type, sampled: Sampled) 
         checks = _some_likelihoods(model, table, draws)
         own: Any = {"custom": {"float64": model.is_double, "log_likelihoods": checks}}
     else:
-        own = {"families": stored_model.described(model, table)}
+        own = {"families": stored_model.described(model, table), "joins_labels": model.joins_labels}
     own |= {
         "data": stored_table.described(table),
         "traces": traces,
         "draws": _described(draws),
         "last_states": _described(ends.states),
         "order": ends.order,
+        "originals": ends.originals,
         "warmup": ends.warmup,
         "stride": ends.stride,
     }
@@ -106,7 +107,7 @@ def _model(stored: dict[str, Any], table: Table, family: Any) -> Model:
         if family is not None:
             raise archive.Refusal("family is only for a Custom one, and this file holds its own")
         size = stored["draws"]["atoms"][0].shape[1]
-        return stored_model.restored(stored["families"], table, size)
+        return stored_model.restored(stored["families"], stored["joins_labels"], table, size)
     if not isinstance(family, Custom):
         raise archive.Refusal(
             "this fit has a Custom family, whose functions a file cannot hold; call "
@@ -123,9 +124,12 @@ def _opened(stored: dict[str, Any], version: int, family: Any) -> tuple[Table, M
     """What an earlier version stored is brought up to date, in place."""
     if version == 1:
         stored_table.migrate(stored["data"])
+        stored |= {"originals": np.arange(len(stored["order"])), "joins_labels": False}
         # It said only whether clusters have sizes. Their spread then had a prior mean of 1.
         for own in (own for own in stored.get("families", ()) if "has_sizes" in own):
-            own["mean_spread"] = float(own["has_sizes"])
+            own |= {"mean_spread": float(own["has_sizes"]), "chance_of_any_spread": 0.0}
+            for warp in own.get("warps", ()):
+                warp["fences"] = -np.inf, np.inf
     model: Any = _model(stored, table := stored_table.restored(stored["data"]), family)
     if version == 1 and "families" in stored:
         for own in (stored["draws"], stored["last_states"]):
@@ -146,7 +150,9 @@ def read(path: Any, family: Any) -> tuple[Model, Table, type, Sampled]:
             any(trace.shape != (len(last.labels), length) for trace in traces.values())
             or len(draws.numbers) != chains * len(kept := np.arange(0, length, stride))
             or np.any(draws.numbers.reshape(chains, -1) != kept)
-            or not np.array_equal(np.sort(stored["order"]), np.arange(n))
+            or (originals := stored["originals"]).shape != (n,)
+            or not np.array_equal(np.sort(stored["order"]), np.unique(originals[originals]))
+            or not np.array_equal(originals, originals[abs(originals)])
             or not 0 <= stored["warmup"] < 2**31
         ):
             raise ValueError("the sizes of the chains do not agree")
@@ -157,5 +163,5 @@ def read(path: Any, family: Any) -> tuple[Model, Table, type, Sampled]:
             )
             if not np.allclose(found, saved, rtol=1e-3, atol=1e-3):
                 raise archive.Refusal("family's likelihood is not that of the saved fit")
-        ends = Ends(last, stored["order"], stored["warmup"], stride)
+        ends = Ends(last, stored["order"], originals, stored["warmup"], stride)
     return model, table, process, Sampled(traces, draws, ends)

@@ -10,8 +10,7 @@ import numpy as np
 
 from jaxbnp.mixture.encoding.conjugate import ConjugateModel
 from jaxbnp.mixture.encoding.discrete import CategoryPart, CountPart, MassPart
-from jaxbnp.mixture.encoding.normal.interval_part import IntervalPart
-from jaxbnp.mixture.encoding.normal.part import NormalPart
+from jaxbnp.mixture.encoding.normal.interval_part import IntervalPart, JointPart
 from jaxbnp.mixture.encoding.normal.settings import NormalSettings
 from jaxbnp.mixture.encoding.regression import RegressionPart
 from jaxbnp.mixture.encoding.standardization import Standardization
@@ -32,6 +31,7 @@ _SETTINGS = {
     "most_weight": "most_weight",
     "learns_mean": "learns_mean",
     "mean_spread": "mean_spread",
+    "chance_of_any_spread": "chance_of_any_spread",
 }
 _TRANSFORM = {
     "low": "low",
@@ -42,6 +42,7 @@ _TRANSFORM = {
     "point_masses": "masses",
     "is_strict": "is_strict",
     "name": "name",
+    "fences": "fences",
 }
 
 
@@ -119,17 +120,19 @@ def _restored_part(stored: dict[str, Any], table: Table, most_numbers: int) -> A
     _require(family == "Normal" and settings.mean.shape == (blocks, size), family)
     transforms = [Transform(**_fields(_TRANSFORM, own)) for own in stored["warps"]]
     shared = names, scaling, settings, stored["resolution"], transforms
-    return IntervalPart(*shared, stored["bounds"]) if len(names) == 1 else NormalPart(*shared)
+    return IntervalPart(*shared, stored["bounds"]) if len(names) == 1 else JointPart(*shared)
 
 
 def described(model: ConjugateModel, table: Table) -> list[dict[str, Any]]:
     return [{"columns": part.names, **_described_part(part, table)} for part in model.parts]
 
 
-def restored(stored: list[dict[str, Any]], table: Table, atom_size: int) -> ConjugateModel:
+def restored(
+    stored: list[dict[str, Any]], joins: bool, table: Table, atom_size: int
+) -> ConjugateModel:
     _require(len(stored) <= atom_size, "the families")
     parts = tuple(_restored_part(own, table, atom_size) for own in stored)
-    model = ConjugateModel(parts, table.measured)
+    model = ConjugateModel(parts, table.measured, joins)
     _require(list(model.kinds) == table.measured, "the families")
     return model
 

@@ -11,11 +11,13 @@ from jaxbnp._support.memory import device_memory, require_bytes
 from jaxbnp.mixture.encoding.conjugate import ConjugateFamily
 from jaxbnp.mixture.encoding.normal.interval_part import (
     IntervalPart,
+    JointPart,
+    censored_normal,
     is_exact,
     representatives,
-    scaling_of_censored,
+    warn_of_open_ends,
 )
-from jaxbnp.mixture.encoding.normal.part import NormalPart, rounding_variances
+from jaxbnp.mixture.encoding.normal.part import rounding_variances
 from jaxbnp.mixture.encoding.normal.settings import (
     NormalSettings,
     least_variances,
@@ -167,7 +169,7 @@ class Normal(ConjugateFamily):
     def parts(self, table: Table, names: list[Hashable]) -> list[Part]:
         if self.bounds is None or len(names) == 1:
             return [self.transformed(table, names, [])]
-        values, transforms = table.numbers(names), []
+        values, transforms = representatives(table, names), []
         lows, highs = (for_each_column("bounds", end, len(names)) for end in self._ends())
         for x, low, high, reach in zip(
             values.T, lows, highs, Standardization.of(values).scale, strict=True
@@ -201,8 +203,10 @@ class Normal(ConjugateFamily):
         values, slopes = transformed(raw, transforms)
         scaling = Standardization.of(values)
         scaling.warn_of_wild_values(table, names, values)
-        if table.upper is not None:
-            scaling = scaling_of_censored(table, names, ends, scaling)
+        for place in np.flatnonzero(list(map(table.is_censored, names))):
+            warn_of_open_ends(table, ends)
+            own = censored_normal(table, transforms[place] if transforms else Transform())[0]
+            scaling.origin[place], scaling.scale[place] = own.of_column(0)
         mean = scaling.origin
         if self.mean is not None:
             mean = transformed(for_each_column("mean", self.mean, d)[None], transforms)[0][0]
@@ -219,4 +223,4 @@ class Normal(ConjugateFamily):
             given = self._learned(floor, mean), None
         if d == 1:
             return IntervalPart(names, scaling, *given, transforms, ends)
-        return NormalPart(names, scaling, *given, transforms)
+        return JointPart(names, scaling, *given, transforms)

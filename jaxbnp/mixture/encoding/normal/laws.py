@@ -20,6 +20,8 @@ from jaxbnp.mixture.encoding.transforms import Transform
 _DEVIATIONS, _LOG_CHI_SQUARES = np.linspace(-9, 9, 121), np.arange(-14, 3.5, 0.75)
 # Transformed means are tabulated at these steps in asinh(2 · centre) and asinh(10 · scale).
 _STEP, _MOST_STEPS = 0.06, 160
+# A censored mean sums so many nodes, which reach this many deviations past an open end.
+_NODES, _FAR = 129, 8.0
 
 
 @jax.jit
@@ -152,7 +154,7 @@ class Transformed(CellLaw):
 
         centre, scale, dof, _ = bell = self.bell
         bell.require_mean()
-        if self.transform.is_straight:
+        if self.transform.is_straight and self.transform.limits[1] == np.inf:
             if np.isfinite(low := self.scaling.standardized(np.array(self.transform.limits[0]))):
                 centre = centre + (low - centre) * bell.cdf(low) + bell.excess(low)
             return self.scaling.restored(bell.averaged(centre))
@@ -191,13 +193,41 @@ class Folded(CellLaw):
         return np.maximum(self._mass_below(self.upper), np.finfo(float).tiny)
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
-        return self._mass_below(x.clip(self.lower, self.upper)) / self._total
+        low, high = self._limits
+        inner = self._mass_below(x.clip(self.lower, self.upper)) / self._total
+        return np.where(x < low, 0, np.where(x >= high, 1, inner))
+
+    @property
+    def jumps(self) -> np.ndarray:
+        return self.unfolded.jumps
+
+    @cached_property
+    def _limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The transform's, for each row. They give way to a row that is known to lie past them."""
+        least, most = self.unfolded.transform.limits
+        low = np.where(self.upper > least, least, np.minimum(self.upper / 2, 3 * self.upper))
+        high = np.where(self.lower < most, most, np.maximum(self.lower / 2, 3 * self.lower))
+        return np.maximum(low, self.lower), np.minimum(high, self.upper)
+
+    def _summed_mean(self) -> np.ndarray:
+        """By Simpson's rule for the survival curve, at steps that are even on the changed scale."""
+        from scipy.integrate import simpson  # Deferred: SciPy is slow to import.
+
+        transform = replace(self.unfolded.transform, limits=(-np.inf, np.inf), masses=())
+        far = transform.inverse(self.unfolded.scaling.restored(np.array([-_FAR, _FAR])))
+        low, high = (np.where(np.isinf(x), y, x) for x, y in zip(self._limits, far, strict=True))
+        grid = transform.inverse(z := np.linspace(transform(low)[0], transform(high)[0], _NODES))
+        weights = simpson(np.eye(_NODES), axis=1)[:, None] * (z[1] - z[0]) / transform(grid)[1]
+        return (
+            high
+            - sum(w * self._mass_below(x) for w, x in zip(weights, grid, strict=True)) / self._total
+        )
 
     def mean(self) -> np.ndarray:
         bell, scaling = self.unfolded.bell, self.unfolded.scaling
-        if not self.unfolded.transform.is_straight:
-            raise TypeError("a censored row has a mean only on a plain scale; fit with Normal()")
         bell.require_mean()
+        if not self.unfolded.transform.is_straight:
+            return self._summed_mean()
         origins, moments = self.images(np.full((1, 1), scaling.origin))[0], 0
         for (start, end), origin in zip(self._intervals(self.upper), origins, strict=True):
             # An image that runs backward has its distances from the origin reversed too.

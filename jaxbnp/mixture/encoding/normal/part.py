@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from jaxbnp.mixture.encoding.model import Columns, Components
 from jaxbnp.mixture.encoding.normal.laws import Bell, Transformed
 from jaxbnp.mixture.encoding.normal.settings import NormalSettings
 from jaxbnp.mixture.encoding.part import Encoded, Part, over_atoms, over_bases
-from jaxbnp.mixture.encoding.standardization import Standardization, cell_widths, without_ties
+from jaxbnp.mixture.encoding.repeats import cell_widths
+from jaxbnp.mixture.encoding.standardization import Standardization, without_ties
 from jaxbnp.mixture.encoding.transforms import Transform, transformed
 from jaxbnp.mixture.families.normal import conditionals
 from jaxbnp.mixture.families.normal.full import Gaussian, Rows
@@ -41,6 +41,12 @@ def draw_responses(
     pull = -forms[..., first:, :first] @ predictors[:, None, :, None]
     noise = np.linalg.cholesky(precision) @ rng.standard_normal(pull.shape)
     return np.linalg.solve(precision, pull + noise)[..., 0]
+
+
+def missing_places(is_missing: np.ndarray) -> np.ndarray:
+    """For each row, counted from 1, after as many 0s as make them all one length."""
+    places = np.sort(is_missing * np.arange(1, is_missing.shape[1] + 1, dtype=np.int32), axis=1)
+    return places[:, places.any(axis=0)]
 
 
 def _given_the_known(precisions: np.ndarray, drawn: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -74,14 +80,19 @@ class GaussianPart(Part):
         own = replace(self.factor, floor=self.factor.floor * is_training)
         return own if isinstance(own, Shared) else kind(**vars(own))
 
+    def _cell(self, place: int) -> np.ndarray:
+        """A row that is 1 at this place."""
+        one_hot = np.arange(len(self.names)).reshape(len(self.settings.floor), -1) == place
+        return np.insert(1.0 * one_hot, 0, 0, axis=1)
+
+    def _students(self, place: int, factor: Any, rows: Any, bases: Any) -> Bell:
+        new = over_bases(conditionals.students, factor, bases, rows, self._cell(place))
+        return Bell(*new.transpose(1, 2, 0, 3))
+
     def _bells(self, place: int, factor: Any, rows: Any, components: Components) -> list[Bell]:
         """The laws of the cell at this place, where the rows hold 0."""
-        blocks = len(self.settings.floor)
-        one_hot = np.arange(len(self.names)).reshape(blocks, -1) == place
-        given = rows, np.insert(1.0 * one_hot, 0, 0, axis=1)
-        old = over_atoms(conditionals.normals, factor, *components[:2], *given)
-        new = over_bases(conditionals.students, factor, components.new, *given)
-        return [Bell(*old), Bell(*new.transpose(1, 2, 0, 3))]
+        old = over_atoms(conditionals.normals, factor, *components[:2], rows, self._cell(place))
+        return [Bell(*old), self._students(place, factor, rows, components.new)]
 
 
 @dataclass(frozen=True)
@@ -92,8 +103,8 @@ class NormalPart(GaussianPart):
     """One for each column, or none."""
 
     @property
-    def normal_columns(self) -> list[Hashable]:
-        return self.names
+    def named_transforms(self) -> dict[Hashable, Transform]:
+        return {name: self._transform(place) for place, name in enumerate(self.names)}
 
     @property
     def _blocks(self) -> int:
@@ -103,8 +114,8 @@ class NormalPart(GaussianPart):
     def kinds(self) -> dict[Hashable, str]:
         kind = f"normal with a {self.settings.covariance} covariance"
         kind = kind if len(self.names) > 1 else "normal"
-        named = zip_longest(self.names, (transform.name for transform in self.transforms))
-        return {name: f"{kind}, {transform}" if transform else kind for name, transform in named}
+        named = self.named_transforms.items()
+        return {name: f"{kind}, {own.name}" if own.name else kind for name, own in named}
 
     def _rows(self, values: np.ndarray, exact: np.ndarray, is_training: bool) -> Rows:
         """From standardized values with NaN where they are missing, and those not censored."""
@@ -130,9 +141,8 @@ class NormalPart(GaussianPart):
         is_latent = missing & ~missing.all(axis=1, keepdims=True)
         if self._blocks > 1 or not is_latent.any():
             return self._as(Gaussian, is_training), rows
-        places = np.sort(is_latent * np.arange(1, is_latent.shape[1] + 1, dtype=np.int32), axis=1)
         kind = EquallyIncompleteRows if np.all(is_latent == is_latent[0]) else IncompleteRows
-        incomplete = kind(*rows, places[:, -is_latent.sum(axis=1).max() :])
+        incomplete = kind(*rows, missing_places(is_latent))
         return self._as(IncompleteGaussian, is_training), incomplete
 
     def _standardized(self, columns: Columns) -> np.ndarray:
@@ -140,24 +150,31 @@ class NormalPart(GaussianPart):
         return self.scaling.standardized(transformed(values, self.transforms)[0])
 
     def _restored(self, values: np.ndarray) -> Columns:
-        columns = zip_longest(self.names, self.scaling.restored(values).T, self.transforms)
-        return {name: transform.inverse(z) if transform else z for name, z, transform in columns}
+        columns = zip(self.named_transforms.items(), self.scaling.restored(values).T, strict=True)
+        return {name: transform.inverse(z) for (name, transform), z in columns}
+
+    def _transform(self, place: int) -> Transform:
+        return self.transforms[place] if self.transforms else Transform()
+
+    def _with_zero(self, name: Hashable, table: Table) -> tuple[Any, Any]:
+        values = self._standardized(table.columns)
+        values[:, self.names.index(name)] = 0
+        return self._factor_and_rows(values, False)
 
     def laws(self, name: Hashable, table: Table, components: Components, earlier: Any) -> Laws:
-        values, place = self._standardized(table.columns), self.names.index(name)
-        values[:, place] = 0
-        bells = self._bells(place, *self._factor_and_rows(values, False), components)
-        scaling, transform = (
-            self.scaling.of_column(place),
-            self.transforms[place] if self.transforms else Transform(),
+        bells = self._bells(
+            place := self.names.index(name), *self._with_zero(name, table), components
         )
-        return [Transformed(bell, scaling, transform) for bell in bells]
+        return [
+            Transformed(x, self.scaling.of_column(place), self._transform(place)) for x in bells
+        ]
 
     def coordinates(self, encoded: Encoded, rng: np.random.Generator) -> np.ndarray:
         rows = encoded.rows
         values = np.where(rows.values[..., :1] > 0, rows.values, np.nan)
-        if isinstance(rows, IncompleteRows):
-            np.put_along_axis(values[:, 0], rows.missing, np.nan, axis=1)
+        if hasattr(rows, "missing"):
+            places = rows.missing[:, : -1 if hasattr(rows, "lower") else None]
+            np.put_along_axis(values[:, 0], places, np.nan, axis=1)
         # The rounding is even on the columns' own scales, and not after a transform.
         columns = self._restored(values[..., 1:].reshape(-1, len(self.names)))
         spread = without_ties(self.scaling.standardized(np.transpose([*columns.values()])), rng)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxbnp.mixture.encoding.standardization import flat_directions
 from jaxbnp.mixture.families.normal.full import Gaussian
 from jaxbnp.mixture.families.normal.hyperprior import Hyperprior, NormalBase
 from jaxbnp.mixture.families.normal.shared import Shared
@@ -14,7 +13,6 @@ from jaxbnp.mixture.families.normal.wishart import Shrunk
 
 # Where a chain starts.
 _WEIGHT, _VARIANCE = 0.05, 0.2
-_OF_FLAT_DIRECTIONS = 0.1
 
 
 @dataclass(frozen=True)
@@ -33,6 +31,8 @@ class NormalSettings:
     learns_mean: bool = False
     mean_spread: float = 0.0
     """Of the prior on the spread of the clusters' log sizes. With 0 they have none."""
+    chance_of_any_spread: float = 1e-3
+    """Rather than that prior's, so that one group can be far tighter than the others."""
     predictors: int = 0
 
     @property
@@ -77,6 +77,7 @@ class NormalSettings:
             np.array(self.most_weight),
             self._per_weight,
             np.array(self.mean_spread),
+            np.array(self.chance_of_any_spread),
         )
 
 
@@ -97,10 +98,9 @@ def mean_spread(columns: int) -> float:
 def least_variances(z: np.ndarray, blur: np.ndarray, blocks: int) -> np.ndarray:
     """A floor for each block of columns, without which repeated values would shrink the base to 0.
 
-    It is the rounding, and the least that sums of squares resolve. A constant or copied column
-    would also reward every merger of clusters, so its direction gets a fixed variance.
+    It is the rounding, and the least that sums of squares resolve. So a direction in which the rows
+    do not vary, such as that of a total beside its parts, keeps that little variance.
     """
     seen = np.maximum(np.sum(z == z, axis=0), 1)
-    variances = np.nansum(blur, axis=0) / seen + 1e-12 * np.nan_to_num(z * z).max(axis=0)
-    flat = np.stack(list(map(flat_directions, np.split(z, blocks, axis=1))))
-    return _OF_FLAT_DIRECTIONS * flat + variances.reshape(blocks, -1, 1) * np.eye(flat.shape[1])
+    variances = np.nansum(blur, axis=0) / seen + 1e-12 * np.nan_to_num(z * z).max(axis=0).clip(1)
+    return variances.reshape(blocks, -1, 1) * np.eye(len(variances) // blocks)

@@ -27,6 +27,7 @@ from jaxbnp.variates.stream import Stream
 _LOG_SIZES = np.linspace(-1, 1, 7)
 # A size is added to the scale as a difference, which past this spread would have too few digits.
 _WIDEST_SPREAD = 20.0
+_FEWEST_FOR_A_SIZE = 5
 
 
 def log_sizes(base: NormalBase) -> Array:
@@ -55,6 +56,15 @@ def pooled(factor: Any, statistics: Array) -> NormalBase:
     inverse = solve_by_root(typical, identity)[0]
     spread = jnp.sum(inverse @ squares * inverse, axis=(1, 2)) / (counts.sum(axis=(0, 2)) + 1)
     weight = jnp.minimum(base.weight, factor.responses / spread)
+    if base.log_spread is not None:
+        own = jnp.diagonal(factor.unpacked(statistics), axis1=2, axis2=3)[..., first:]
+        variances = (own - sums**2 / jnp.maximum(counts, 1)) / jnp.maximum(counts - 1, 1)
+        logs = jnp.log(variances / jnp.diagonal(typical[0])[None, None]).mean(axis=(1, 2))
+        # The sizes take what is past the inverse-Wishart law's own reach. C is the middle one.
+        tightest = logs.min(where=counts[:, 0, 0] > _FEWEST_FOR_A_SIZE, initial=0)
+        half = jnp.clip(-tightest / 2 - 1, 0, _WIDEST_SPREAD - 2)
+        base = base._replace(log_spread=jnp.log(jnp.exp(base.log_spread) + half))
+        inverse, typical = inverse * jnp.exp(half / 2), typical * jnp.exp(-half)
     return base._replace(
         weight=jnp.where(factor.hyperprior.is_free[1], weight, base.weight),
         root=inverse @ typical,
@@ -150,7 +160,9 @@ def _without_atoms(
         )
         priors = log_dof_prior(point[0], hyperprior.least_dof) + new.shrunk.log_prior()
         if spread:
-            of_spread = point[2] - jnp.exp(point[2]) / hyperprior.mean_spread
+            mean, chance = hyperprior.mean_spread, hyperprior.chance_of_any_spread
+            usual = jnp.log((1 - chance) / mean) - jnp.exp(point[2]) / mean
+            of_spread = point[2] + jnp.logaddexp(usual, jnp.log(chance / _WIDEST_SPREAD))
             priors += jnp.where(point[2] < math.log(_WIDEST_SPREAD), of_spread, -jnp.inf)
         return marginals.sum(axis=0, where=clusters.counts[:, None] > 0) + priors
 

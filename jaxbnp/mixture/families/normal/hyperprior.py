@@ -43,6 +43,7 @@ class Hyperprior(NamedTuple):
     per_weight: Any
     """What a unit of weight adds to the prior's matrix, unless the centre is learned."""
     mean_spread: Any
+    chance_of_any_spread: Any
 
     def dof(self, log_spare: Array) -> Array:
         return self.least_dof + jnp.exp(log_spare)

@@ -14,6 +14,7 @@ from jax.scipy.special import log_ndtr, ndtri
 
 from jaxbnp._xla.pytrees import pytree
 from jaxbnp.mixture.families.normal.full import Gaussian
+from jaxbnp.mixture.families.normal.missing import IncompleteGaussian, emptied, pull_of, whitening
 from jaxbnp.variates.stream import Stream
 
 # Further out than this the normal cdf underflows, and the tail is all but exponential.
@@ -36,7 +37,7 @@ def _on_the_left(low: Array, high: Array) -> tuple[Array, Array, Array]:
     return jnp.where(flipped, -high, low), jnp.where(flipped, -low, high), jnp.where(flipped, -1, 1)
 
 
-def _log_masses(mean: Array, deviation: Array, rows: Intervals) -> Array:
+def _log_masses(mean: Array, deviation: Array, rows: Any) -> Array:
     low = (rows.lower - mean) / deviation
     of_points = -low * low / 2 - jnp.log(deviation) - math.log(2 * math.pi) / 2
     if rows.upper is None:
@@ -82,3 +83,43 @@ class GaussianInIntervals(Gaussian):
             value = jnp.where(value == end, value, drawn)
         seen = rows.values[..., 0]
         return rows._replace(values=jnp.stack([seen, seen * value], axis=-1))
+
+
+class CensoredRows(NamedTuple):
+    """As `IncompleteRows`. The last of a row's missing cells lies between two ends."""
+
+    values: Any
+    blur: Any
+    missing: Any
+    lower: Any
+    upper: Any
+
+
+@jax.vmap
+def _last_cell(form: Array, z: Array, missing: Array) -> tuple[Array, Array]:
+    """Its mean and deviation, with the other missing cells integrated out."""
+    row = whitening(form, missing)[0][-1]
+    deviation = jnp.where(missing[-1:] > 0, row[-1:], 1)
+    return deviation * (row @ pull_of(form, z, missing)), deviation
+
+
+@pytree
+@dataclass(frozen=True)
+class CensoredGaussian(IncompleteGaussian):
+    def log_likelihoods(self, atoms: Array, rows: Any) -> Array:
+        z = emptied(rows).values[:, 0]
+
+        def of_atom(form: Array) -> Array:
+            forms = jnp.broadcast_to(form, (len(z), *form.shape))
+            return z[:, 0] * _log_masses(*_last_cell(forms, z, rows.missing), rows)[:, 0]
+
+        of_intervals = jax.vmap(of_atom)(self.quadratic_forms(atoms)[:, 0])
+        return super().log_likelihoods(atoms, rows) + of_intervals
+
+    def redrawn(self, stream: Stream, atoms: Array, rows: Any) -> Any:
+        """The root is triangular, so the last cell depends on the last normal alone."""
+        forms, z = self.quadratic_forms(atoms)[:, 0], emptied(rows).values[:, 0]
+        mean, deviation = _last_cell(forms, z, rows.missing)
+        low, high = (rows.lower - mean) / deviation, (rows.upper - mean) / deviation
+        last = jnp.where(low == high, low, _truncated_normal(stream.uniform(low.shape), low, high))
+        return self._filled(atoms, rows, stream.normal(rows.missing.shape).at[:, -1:].set(last))

@@ -39,7 +39,7 @@ def for_each_row(function: Callable[[Array, Array], Array], z: Array, rows: Any)
     return jax.vmap(function)(z, rows.missing)
 
 
-def emptied(rows: IncompleteRows) -> IncompleteRows:
+def emptied(rows: Any) -> Any:
     """With 0 in the missing cells."""
     place = jnp.arange(rows.values.shape[-1])
     is_missing = (place == rows.missing[..., None]).any(axis=1, keepdims=True) & (place > 0)
@@ -53,7 +53,7 @@ def _precision(form: Array, missing: Array) -> Array:
     )
 
 
-def _pull(form: Array, z: Array, missing: Array) -> Array:
+def pull_of(form: Array, z: Array, missing: Array) -> Array:
     """The missing cells' precision times their mean, for a z with 0 in them."""
     return -jnp.sum(form[missing] * z, axis=1)
 
@@ -67,7 +67,7 @@ def whitening(form: Array, missing: Array) -> tuple[Array, Array]:
 def _integral(form: Array, z: Array, missing: Array) -> tuple[Array, Array]:
     """What the missing cells' means take from zᵀQz, and log |L|."""
     inverse, log_root = whitening(form, missing)
-    return jnp.sum((inverse @ _pull(form, z, missing)) ** 2), log_root
+    return jnp.sum((inverse @ pull_of(form, z, missing)) ** 2), log_root
 
 
 def filled(form: Array, pull: Array, z: Array, missing: Array, normals: Array) -> Array:
@@ -129,9 +129,12 @@ class IncompleteGaussian(Gaussian):
         return log_student(self, form, self.student_power(jnp.ones(1)), rows)
 
     def redrawn(self, stream: Stream, atoms: Array, rows: Any) -> Any:
-        def one(form: Array, z: Array, missing: Array, normals: Array) -> Array:
-            return filled(form, _pull(form, z, missing), z, missing, normals)
+        return self._filled(atoms, rows, stream.normal(rows.missing.shape))
 
-        forms, normals = self.quadratic_forms(atoms)[:, 0], stream.normal(rows.missing.shape)
+    def _filled(self, atoms: Array, rows: Any, normals: Array) -> Any:
+        def one(form: Array, z: Array, missing: Array, normals: Array) -> Array:
+            return filled(form, pull_of(form, z, missing), z, missing, normals)
+
+        forms = self.quadratic_forms(atoms)[:, 0]
         values = jax.vmap(one)(forms, emptied(rows).values[:, 0], rows.missing, normals)
         return rows._replace(values=values[:, None])
