@@ -30,6 +30,6 @@ def made_up(data, family=None, states=2, concentration=20.0, groups=None):
     k, parameters = np.full(states, 3), {"concentration": np.full(states, concentration)}
     seating = None if groups is None else Seating(np.ones_like(counts), growth)
     draws = Draws(labels, np.arange(states), k, parameters, counts, atoms, bases, seating)
-    ends = Ends(draws.only(np.arange(states) == states - 1), np.arange(len(table)), 0, 1)
+    ends = Ends(draws.only(np.arange(states) == states - 1), *[np.arange(len(table))] * 2, 0, 1)
     traces = {"num_clusters": k[None], "log_score": growth[None]}
     return bnp.mixture.Result(model, table, bnp.DirichletProcess, traces, draws, ends)

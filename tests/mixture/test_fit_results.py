@@ -86,7 +86,7 @@ def test_narrow_groups_get_their_own_width():
 
 def test_what_cannot_be_resolved_is_told(result):
     with pytest.warns(UserWarning, match="row 90 holds 1e\\+09"):
-        fit(np.append(Y, 1e9))
+        fit(np.append(Y, 1e9), family=Normal())
     with pytest.raises(ValueError, match="row 1 of x is too far"):
         result.predict([0, 1e200])
 

@@ -252,8 +252,9 @@ def test_thinning_stays_even_and_an_interrupt_keeps_the_draws(key, monkeypatch, 
     so_far = caught.value.result
     assert so_far.num_clusters.shape[1] > 75 + 100
     assert np.isfinite(so_far.log_density(0.0))
-    # The stride follows the steps that were taken, and not those that were planned.
-    assert len(so_far.draws.numbers) >= 30
+    # The stride follows the steps that were taken, which one chain may be ahead in. Those
+    # that were planned would make it 512.
+    assert so_far.draws.numbers[1] <= 32
 
 
 @pytest.mark.slow

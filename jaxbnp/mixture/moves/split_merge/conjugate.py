@@ -189,4 +189,4 @@ def _cost(target: Target) -> float | None:
     return target.pass_cost + fitted * (0.015 + 0.002 * factor.row_size) + of_atoms
 
 
-SPLIT_MERGE = Move(split_and_merge, _cost, most_turns=1, early_steps=100)
+SPLIT_MERGE = Move(split_and_merge, _cost, early_steps=100)
