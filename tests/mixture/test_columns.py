@@ -82,7 +82,7 @@ def test_an_even_column_that_is_tied_to_another_keeps_its_scale(other):
 
 
 @pytest.mark.parametrize("first", [1, 1920])
-@pytest.mark.parametrize("curve", [lambda t: t, lambda t: np.sin(7 * t)], ids=["line", "wave"])
+@pytest.mark.parametrize("curve", [lambda t: t, lambda t: np.sin(31 * t)], ids=["line", "wave"])
 def test_a_column_that_predicts_another_is_no_id(first, curve):
     t = np.arange(100)
     assert "normal" in kinds({"year": first + t, "y": curve(t / 100) + Z[:100] / 5})["year"]
@@ -120,6 +120,22 @@ def test_a_log_scale_outlasts_a_change_of_sign_and_a_few_strays(sign, strays):
 def test_no_scale_bends_a_sum(seed, digits):
     parts = np.random.default_rng(seed).lognormal(5, 0.8, (2, 200)).round(digits)
     assert set(kinds({"a": parts[0], "b": parts[1], "total": parts.sum(axis=0)}).values()) == {FULL}
+
+
+def test_no_scale_bends_a_sum_whose_parts_are_zero_together():
+    parts = np.exp(3 + NOISE[:, 2:4].T).round(2) * (U < 0.6)
+    found = kinds({"a": parts[0], "b": parts[1], "total": parts.sum(axis=0)})
+    assert set(found.values()) == {f"{FULL}, with a point mass at 0"}
+
+
+@pytest.mark.parametrize("gap", [0.1, 0.3, 1])
+def test_an_even_spread_has_no_gap(gap):
+    assert Candidates(2 * U + gap * (U > 0.5)).best().is_straight
+
+
+def test_a_score_that_is_mostly_typed_in_tens_keeps_its_order():
+    score = np.append(10 * np.round(6 + 1.5 * Z[4:]).clip(1, 9), [75, 75, 85, 99])
+    assert kinds({"score": score, "y": Z + NOISE[:, 3]})["score"] == FULL
 
 
 def test_a_power_law_is_a_line_between_log_scales():

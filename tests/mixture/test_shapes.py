@@ -74,6 +74,11 @@ def test_a_wild_value_is_in_no_group_and_costs_the_others_nothing():
     assert fit(shaped_tables.numbered("uniform", 0, columns=1)[0]).labels.max() == 2
 
 
+def test_a_spike_within_a_wide_group_is_a_group():
+    x = np.where(np.arange(300) < 100, 0.5 + NOISE[0] / 1000, NOISE[0])
+    assert fit(x[:, None]).labels.max() == 1
+
+
 def test_censored_times_are_positive_and_longer_for_a_higher_score(data_folder):
     table = pd.read_csv(data_folder / "veteran.csv")
     times = bnp.mixture.Censored(table["time"], table["time"].where(table["status"] == 1))

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxbnp.mixture.encoding.criterion import Evidence
 from jaxbnp.mixture.encoding.repeats import MARGIN, point_masses
-from jaxbnp.mixture.encoding.transforms import Transform, fences, is_clumped, logarithms
+from jaxbnp.mixture.encoding.transforms import Transform, fences, has_gaps, logarithms
 from jaxbnp.tables.codebook import MOST_LEVELS
 
 # In nats, for each value on the wrong side of a logarithm's origin.
@@ -121,8 +121,10 @@ class Candidates:
             return self._whole(self.plain)
         evidence, (logs, price) = Evidence(self.ordinary, others), self._logarithms
         priced = [(max(logs, key=lambda x: max(evidence.at_a_glance(x))), price)] if logs else []
-        if not is_clumped(self._values):
+        if not has_gaps(self._values):
             priced.append((self._even(), MARGIN + np.log(evidence.n) + max(tie, 0) * evidence.n))
+        if not self.plain.is_straight:  # Its bend beside a point mass would bend a tie too.
+            priced.append((Transform(limits=self.plain.limits), MARGIN))
         to_beat = evidence.at_a_glance(self.plain)
         priced = [pair for pair in priced if any(evidence.at_a_glance(pair[0]) - pair[1] > to_beat)]
         if not priced:

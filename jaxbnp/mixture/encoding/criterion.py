@@ -14,7 +14,7 @@ from jaxbnp.mixture.encoding.repeats import MARGIN, cell_widths
 from jaxbnp.mixture.encoding.transforms import Transform
 
 # These bound the work.
-_POINTS, _MOST_COMPONENTS, _EM_STEPS, _MOST_TERMS = 400, 4, 30, 8
+_POINTS, _MOST_COMPONENTS, _EM_STEPS, _MOST_TERMS = 400, 4, 30, 40
 _ROWS_FOR_A_SLOPE = 4
 
 
@@ -68,15 +68,15 @@ def ties(values: np.ndarray) -> np.ndarray:
 def follows_a_trend(y: np.ndarray) -> bool:
     """Whether values in order suit a curve better than steps, which rows sorted by kind make."""
     y = _ranks(y[y == y, None])[:: -(-len(y) // (5 * _POINTS)), 0]
-    n, cuts = len(y), [0, len(y)]
+    n, cuts, most = len(y), [0, len(y)], min(_MOST_TERMS, len(y) // 3)
 
     def bic(squares: float, terms: int) -> float:
         return -n / 2 * np.log(squares + 1e-12) - terms * np.log(n) / 2
 
-    curves = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, n), _MOST_TERMS))[0]
+    curves = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, n), most))[0]
     left = np.maximum(y @ y - np.cumsum((y @ curves) ** 2), 0)
     of_steps, squares, sums = [bic(left[0], 0) + MARGIN], left[0], np.append(0, np.cumsum(y))
-    for count in range(1, _MOST_TERMS):
+    for count in range(1, most // 2):
         at = np.setdiff1d(np.arange(n), cuts)
         low, high = (np.sort(cuts)[np.searchsorted(np.sort(cuts), at) + x] for x in (-1, 0))
         gaps = (sums[at] - sums[low]) / (at - low) - (sums[high] - sums[at]) / (high - at)
@@ -146,8 +146,9 @@ class Evidence:
         from scipy.special import gammaln  # Deferred: SciPy is slow to import.
 
         values, counts = np.unique(self.column[self.column == self.column], return_counts=True)
-        step, k = np.diff(values).min(), len(values)
-        of_places = np.log((np.ptp(values) / step + 1 - np.arange(k)) / np.arange(1, k + 1)).sum()
+        k, log_width = len(values), np.log(self._widths.clip(np.diff(values).min())).mean()
+        places = max(np.ptp(values) / np.exp(log_width) + 1, k)
+        of_places = np.log((places - np.arange(k)) / np.arange(1, k + 1)).sum()
         of_cells = gammaln(counts + 0.5).sum() - k * gammaln(0.5)
         of_cells += gammaln(k / 2) - gammaln(self.n + k / 2)
-        return of_cells - of_places - self.n * np.log(step) - 2 * np.sum(counts == 1)
+        return of_cells - of_places - self.n * log_width - 2 * np.sum(counts == 1)

@@ -49,7 +49,12 @@ def cell_widths(values: np.ndarray) -> np.ndarray:
         return widths
     gaps, (steps, reaches) = np.diff(distinct), _steps(distinct, counts, 0.6)
     usual = np.where(counts > 1, np.quantile(gaps, 0.5, method="lower"), gaps.min())
-    found = np.where(steps < np.inf, reaches.clip(usual).clip(max=steps), usual)
+    adjacent = np.convolve(counts, [0.5, 0, 0.5])[1:-1].clip(1)
+    # A coarser step shows in three heaps or more. Fewer may be chance.
+    is_clear = _gain(counts, adjacent) > MARGIN + np.log(len(gaps)) / 2
+    steps[(steps > 1.5 * usual) & ~(is_clear & (is_clear.sum() > 2))] = np.inf
+    of_few = reaches.clip(gaps.min(), usual)  # A tight group's ties say nothing of wider gaps.
+    found = np.where(steps < np.inf, reaches.clip(usual).clip(max=steps), of_few)
     # Two values show no grid, and must not be blurred into one.
     widths[seen] = found[which] / (2 if len(distinct) == 2 else 1)
     return widths

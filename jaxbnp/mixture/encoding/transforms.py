@@ -119,11 +119,12 @@ def logarithms(distinct: np.ndarray, low: float, high: float, deviation: float) 
     return found
 
 
-def is_clumped(distinct: np.ndarray) -> bool:
-    """Many small groups at even steps have no one gap that stands out, but many short ones.
+def has_gaps(distinct: np.ndarray) -> bool:
+    """Whether sorted values have one long gap, or the many short ones of groups at even steps.
 
-    Over their mean, the gaps of an even spread are exponential. This is Moran's (1951) test.
+    Over their mean, the gaps of an even spread are exponential. The second test is Moran's (1951).
     """
-    gaps = np.diff(distinct)
-    shortfall = -np.log(gaps / gaps.mean()).mean() - np.euler_gamma
-    return shortfall > 4 * np.sqrt((np.pi**2 / 6 - 1) / len(gaps))
+    gaps = np.diff(distinct) / np.diff(distinct).mean()
+    shortfall = -np.log(gaps).mean() - np.euler_gamma
+    is_clumped = shortfall > 4 * np.sqrt((np.pi**2 / 6 - 1) / len(gaps))
+    return is_clumped or gaps.max() > np.log(len(gaps)) + 6

@@ -19,6 +19,8 @@ _POINTS, _NEIGHBOURS, _MOST_ATOMS, _FEWEST_DRAWS, _LINES_AT_ONCE = 16, 3, 1024, 
 # A valley must show this many nats, from the smaller label's rows less two, within these bounds.
 # So a lone row needs a fall to a twentieth, and any number of rows need a fall by a fifth.
 _EVIDENCE, _ROWS = 1.0, (0.5, 50)
+# A piece that is this much narrower than another, in each column, is a group of its own.
+_SPIKE = np.log(20)
 # Normal clusters leave ripples, across which the draws often cluster rows, or in a flat group.
 _DEEPEST_RIPPLE, _SURE, _FEWEST_FLAT = np.log(0.3), 0.7, 10
 
@@ -117,6 +119,9 @@ def joined(model: Model, table: Table, draws: Draws, labels: np.ndarray) -> np.n
     valleys += np.minimum(np.log(2) + _log_overlaps(model, table, labels, pairs), 0)
     evidence = np.clip(np.bincount(labels)[pairs[:, 1]] - 2, *_ROWS) * (np.expm1(valleys) - valleys)
     are_alike = np.all(np.isnan(ends[:, 0]) == np.isnan(ends[:, 1]), axis=1)
+    sizes, count = np.bincount(labels), np.sum(ends[:, 0] == ends[:, 0], axis=1)
+    narrowing = abs(logs[:, 0] - logs[:, -1]) - np.log(sizes[upper] / sizes[lower])
+    are_alike &= narrowing <= count * _SPIKE
     parents = np.arange(labels.max() + 1)
     for place in np.lexsort((-pairs.sum(axis=1), -evidence)):  # The best choice comes last.
         if are_alike[place] and evidence[place] < _EVIDENCE:
