@@ -160,3 +160,35 @@ def blocked_gibbs(key, labels, rows, discount, concentration, scale):
     sums = jnp.exp(logs - logs.max(axis=0, keepdims=True)).cumsum(axis=0)
     levels = sums[-1:] * jax.random.uniform(keys[3], (1, len(rows)))
     return jnp.sum(sums[:-1] <= levels, axis=0, dtype=labels.dtype)
+
+
+def bootstrap_means(key, x, draws):
+    weights = jax.random.exponential(key, (draws, len(x)), x.dtype)
+    return weights @ x / weights.sum(axis=1)
+
+
+def bootstrap_medians(key, x, draws):
+    sums = jax.random.exponential(key, (draws, len(x)), x.dtype).cumsum(axis=1)
+    return jnp.sort(x)[jax.vmap(jnp.searchsorted)(sums, sums[:, -1] / 2)]
+
+
+def logistic(beta, row):
+    logit = row[0] @ beta
+    return jax.nn.softplus(logit) - row[1] * logit
+
+
+def bootstrap_fits(key, rows, draws):
+    """Newton's steps from the whole data's fit, with no safeguard."""
+    design, classes = rows
+
+    def fit(weights, start, steps):
+        def step(_, beta):
+            p = jax.nn.sigmoid(design @ beta)
+            hessian = design.T @ (design * (weights * p * (1 - p))[:, None])
+            return beta - jnp.linalg.solve(hessian, design.T @ (weights * (p - classes)))
+
+        return jax.lax.fori_loop(0, steps, step, start)
+
+    centre = fit(jnp.ones_like(classes), jnp.zeros_like(design[0]), 8)
+    weights = jax.random.exponential(key, (draws, len(design)), design.dtype)
+    return jax.vmap(lambda own: fit(own, centre, 3))(weights)

@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from jaxbnp import mixture, simulate, special, variates
+from jaxbnp import bootstrap, mixture, simulate, special, variates
 from jaxbnp._support.warn import TruncationWarning
 from jaxbnp._version import __version__ as __version__
 from jaxbnp.inference.calibration import calibrate
@@ -46,6 +46,7 @@ __all__ = [
     "StickBreaking",
     "TruncationWarning",
     "Weights",
+    "bootstrap",
     "calibrate",
     "counts_from_frequencies",
     "fit",

@@ -17,15 +17,17 @@ SHOWN = {
     "Method": "size",
     "NormalizedInverseGaussianProcess": "discount mass xi",
     "PitmanYorProcess": "stick_order_probability",
-    "Posterior": "sample_masses predictive new_clusters_pmf batch_shape dtype sample "
+    "Posterior": "cdf_mean cdf_variance sample_diversity "
+    "sample_masses predictive new_clusters_pmf batch_shape dtype sample "
     "sample_weights sample_cdf sample_observations base",
     "Process": "sample_masses posterior condition cdf_mean cdf_variance deviation_bound "
     "variance_ratio num_atoms log_eppf num_clusters_pmf expected_num_clusters sample_partition "
     "latent_size weights_from_normal parameters batch_shape dtype sample sample_weights sample_cdf "
-    "sample_observations base",
-    "RandomMeasure": "from_weights base map cdf quantile expect sample",
+    "sample_diversity sample_observations base",
+    "RandomMeasure": "from_weights base map cdf quantile expect distance sample",
     "StableProcess": "concentration stick_order_probability",
     "Weights": "weights residual count shape mixture_log_prob",
+    "bootstrap": "apply mean minimize quantile survival",
     "simulate": "SavedRun Summary load summarize values",
     "simulate.SavedRun": "complete summary values",
     "mixture": "Categorical Censored Custom Gibbs Given GroupedState Info LinearRegression "

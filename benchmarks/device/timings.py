@@ -305,9 +305,43 @@ def exact_paths(prior):
     yield of_draws("Ten million exact paths", 10 * MILLION, cdf(prior, None, 150), forms)
 
 
+def bootstraps(_):
+    rng = np.random.default_rng(0)
+    x, design = np.float32(rng.lognormal(size=40_000)), np.float32(rng.normal(size=(1500, 15)))
+    rows = design, np.float32(design.sum(axis=1) / 2 > rng.logistic(size=1500))
+    works = {
+        "Bootstrap means of 40,000 values": (
+            2000,
+            x,
+            x.size,
+            bnp.bootstrap.mean,
+            by_hand.bootstrap_means,
+        ),
+        "Bootstrap medians of 40,000 values": (
+            2000,
+            x,
+            x.size,
+            lambda key, x, draws: bnp.bootstrap.quantile(key, x, 0.5, draws),
+            by_hand.bootstrap_medians,
+        ),
+        "Bootstrap logistic fits of 1,500 x 15": (
+            1000,
+            rows,
+            4 * design.size,
+            lambda key, rows, draws: bnp.bootstrap.minimize(
+                key, by_hand.logistic, np.zeros(15), rows, draws
+            ),
+            by_hand.bootstrap_fits,
+        ),
+    }
+    for name, (draws, data, uniforms, ours, theirs) in works.items():
+        peer = {"jax.random": Form(theirs, (data,), 3 * uniforms, 3 * uniforms)}
+        yield of_draws(name, draws, Form(ours, (data,), uniforms, 15), peer, "draws")
+
+
 def timings():
     prior = bnp.PitmanYorProcess(np.float32(DISCOUNT), CONCENTRATION)
-    for group in the_papers_comparisons, default_paths, exact_paths:
+    for group in the_papers_comparisons, default_paths, exact_paths, bootstraps:
         yield from group(prior)
     for name, chain_of in steps.CHAINS.items():
         yield Timing(f"A mixture step of {name}", partial(mixture_step, chain_of))

@@ -5,6 +5,7 @@ JAX keeps compiled code by the identity of a function, and would go on using the
 
 import hashlib
 from collections.abc import Callable
+from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
@@ -66,3 +67,20 @@ class Stamp:
             now = fingerprint(self._function, *self._types)
         if now not in (self._code, b""):
             raise ValueError(message)
+
+
+@dataclass(frozen=True)
+class Versioned:
+    """A function that JAX's caches tell from itself with another fingerprint."""
+
+    function: Callable[..., Any]
+    stamp: Stamp
+    if_outdated: str = "the function reads a value that changed while it was in use"
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *arguments: Any) -> "Versioned":
+        return cls(function, Stamp(function, *arguments))
+
+    def __call__(self, *arguments: Any) -> Any:
+        self.stamp.require_current(self.if_outdated)
+        return self.function(*arguments)

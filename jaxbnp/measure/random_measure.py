@@ -20,9 +20,11 @@ from jaxbnp._support.checks import (
     check_key,
     checked_float,
     checked_points,
+    common_shape,
     float_dtype,
     is_traced,
     nan_unless,
+    require,
     require_function,
     require_instance,
 )
@@ -34,7 +36,7 @@ from jaxbnp._xla.room import with_room
 from jaxbnp.base import Base, selection
 from jaxbnp.base.members import member_numbers
 from jaxbnp.base.plain import is_off_the_default_base
-from jaxbnp.measure import cdf, choosing, expectation
+from jaxbnp.measure import cdf, choosing, distance, expectation
 from jaxbnp.measure.missed_ties import misses_ties
 from jaxbnp.measure.paths import Paths
 from jaxbnp.measure.weights import Weights, has_no_residual, share_error
@@ -203,6 +205,40 @@ class RandomMeasure(Weights):
         """
         require_function("f", f)
         return expectation.expect(as_paths(self), f, base_expectation)
+
+    def distance(self, other: Any, kind: str = "kolmogorov") -> Array:
+        """The distance of each path P from G, for scalar atoms. It needs no grid.
+
+        With P and G as cdfs, "kolmogorov" is the greatest size of P - G, and "wasserstein" the
+        integral of that size along x. "cramer-von-mises" is ∫ (P - G)² dG, and "anderson-darling"
+        divides that square by G (1 - G), wherever G is below 1.
+
+        Where the floats cannot resolve a tail that matters, this raises ValueError. Under `jit`
+        that path is NaN.
+
+        Args:
+            other: G: a distribution, as a base may be, or paths. Any batch broadcasts with these.
+            kind: As above.
+
+        Returns:
+            A number for each path.
+        """
+        require(kind in distance.KINDS, "kind", repr(kind), f"one of {distance.KINDS}")
+        if not isinstance(other, RandomMeasure):
+            base = Base.wrap(other)
+            base.require_unstacked()
+            shapes = (*base.batch_shape, 0), base.batch_shape
+            empty: list[Any] = [np.zeros(shape, self._dtype()) for shape in shapes]
+            other = placed(Weights(*empty), empty[0], base)
+        common_shape(paths=self.shape, other=other.shape)
+        pair = [replace(own, closed=has_no_residual(own)) for own in (self, other)]
+        for name, own in zip(("each path", "other"), pair, strict=True):
+            if not own.base_measure.atom.is_scalar:
+                raise ValueError(f"{name} must have scalar atoms, got {own.base_measure.atom}")
+            if not own.closed and (reason := own.base_measure.why_no_cdf()):
+                raise ValueError(f"the base of {name} must have a cdf, but {reason}")
+        dtype = float_dtype(self.log_weights, self.atoms, other.log_weights, other.atoms)
+        return distance.checked(kind, *distance.distances(*pair, kind, dtype))
 
     def sample(self, key: Array, shape: ShapeLike = ()) -> Any:
         """Draw independent observations from each path.

@@ -20,6 +20,7 @@ from jaxbnp.sampling.batching import for_each
 from jaxbnp.sampling.prior import Unseen
 from jaxbnp.variates.poisson import draw_rate_after_first
 from jaxbnp.weights import finite
+from jaxbnp.weights.diversity import AllJumps
 from jaxbnp.weights.noise import KeyNoise
 
 # A sum over the number of atoms costs the root of the rate.
@@ -51,6 +52,10 @@ class FiniteUnseen(Unseen):
         atoms = finite.draw_atoms_by_cell(noise, rate, base_masses, self.n == 0)
         drawn = finite.draw_log_total(noise, fixed.concentration, atoms)
         return finite.without_gradient(drawn, (self.process.parameters, base_masses))
+
+    def draw_all_jumps(self, noise: KeyNoise) -> AllJumps:
+        atoms: Any = self.process.partition_law.draw_num_unseen(noise, self.n, self.k)
+        return finite.all_jumps(noise, self.process.concentration, atoms)
 
 
 class FiniteProcess(Process):

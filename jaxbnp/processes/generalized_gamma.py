@@ -17,6 +17,7 @@ from jaxbnp.partitions.latent import NO_LATENT_GRADIENT, posterior_log_mass
 from jaxbnp.processes.process import Process
 from jaxbnp.sampling.prior import Unseen
 from jaxbnp.weights import ferguson_klass, masses
+from jaxbnp.weights.diversity import AllJumps
 from jaxbnp.weights.ferguson_klass import GeneralizedGammaJumps
 from jaxbnp.weights.noise import KeyNoise
 
@@ -42,6 +43,9 @@ class GeneralizedGammaUnseen(Unseen):
         discount, log_mass = moving = self.discount, self._draw_log_mass(noise)
         drawn = masses.generalized_gamma(noise, constant(discount), constant(log_mass), base_masses)
         return refuse_gradient(drawn, moving, NO_LATENT_GRADIENT)
+
+    def draw_all_jumps(self, noise: KeyNoise) -> AllJumps:
+        return ferguson_klass.all_jumps(noise, self.discount, self._draw_log_mass(noise))
 
 
 class GeneralizedGammaFamily(Process):

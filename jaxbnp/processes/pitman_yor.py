@@ -28,7 +28,9 @@ from jaxbnp.sampling.batching import for_each
 from jaxbnp.sampling.law import Constructions
 from jaxbnp.sampling.prior import Unseen
 from jaxbnp.weights import masses
-from jaxbnp.weights.ferguson_klass import PitmanYorJumps
+from jaxbnp.weights.diversity import AllJumps
+from jaxbnp.weights.ferguson_klass import PitmanYorJumps, all_jumps
+from jaxbnp.weights.mixing import stick_and_mass
 from jaxbnp.weights.noise import KeyNoise
 from jaxbnp.weights.ranked_product import Products
 from jaxbnp.weights.stick_breaking import PitmanYorSticks
@@ -83,6 +85,13 @@ class PitmanYorUnseen(Unseen):
     def draw_log_masses(self, noise: KeyNoise, base_masses: Array) -> Array:
         shares = jax.nn.log_softmax(self.process.draw_log_masses(noise, base_masses, None))
         return shares + self._draw_log_mass(noise)
+
+    def draw_all_jumps(self, noise: KeyNoise) -> AllJumps:
+        discount, concentration = self.process.discount, self.process.concentration
+        log_stick, log_left, log_mass = stick_and_mass(noise, discount, concentration)
+        jumps = all_jumps(noise, discount, log_mass)
+        whole = jumps.scaled(log_left - jumps.log_sum()).with_more(log_stick)
+        return whole.scaled(self._draw_log_mass(noise))
 
 
 class PitmanYorProcess(PitmanYorFamily):

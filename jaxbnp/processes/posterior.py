@@ -24,14 +24,23 @@ from jaxbnp.base.plain import is_off_the_default_base
 from jaxbnp.measure import RandomMeasure, Weights
 from jaxbnp.methods import Method
 from jaxbnp.partitions.counts import as_counts
+from jaxbnp.processes.conditioned import (
+    Conditioned,
+    cdf_moments,
+    draw_log_jump_of_each,
+    draw_log_seen_jumps,
+    totals,
+)
 from jaxbnp.sampling import counting, observed
 from jaxbnp.sampling.batching import for_each
 from jaxbnp.sampling.law import Constructions
+from jaxbnp.sampling.moments import checked_cdf_points
 from jaxbnp.sampling.prior import Prior, host_law
 from jaxbnp.sampling.sampler import Sampler
 from jaxbnp.sampling.truncation import Crowding, is_plainly_safe
 from jaxbnp.special.elementary import log_add_exp
 from jaxbnp.weights.construction import Construction
+from jaxbnp.weights.diversity import AllJumps
 from jaxbnp.weights.noise import KeyNoise
 
 
@@ -169,6 +178,33 @@ class Posterior(Sampler):
         law: Posterior = self._without_atoms
         return _seen_and_new(_predictive(law._padded()), self.counts.size)
 
+    def cdf_mean(self, x: ArrayLike) -> Array:
+        """E P((-∞, x]), which is the cdf of the next observation.
+
+        Args:
+            x: The points.
+
+        Returns:
+            An array shaped `batch_shape + x.shape`.
+        """
+        return self._cdf_moments(x)[0]
+
+    def cdf_variance(self, x: ArrayLike) -> Array:
+        """Var P((-∞, x]).
+
+        Args:
+            x: The points.
+
+        Returns:
+            An array shaped `batch_shape + x.shape`.
+        """
+        return self._cdf_moments(x)[1]
+
+    def _cdf_moments(self, x: ArrayLike) -> tuple[Array, Array]:
+        x, _ = checked_cdf_points(self, x), self.fixed_atoms
+        self._require_single()
+        return cdf_moments(self._padded(), x)
+
     def new_clusters_pmf(self, m: int) -> Array:
         """The law of the number of new values in further observations.
 
@@ -183,7 +219,7 @@ class Posterior(Sampler):
         if is_traced(self):
             prior = prior.with_parameters(*self._without_atoms.masked_parameters())
         self._require_single()
-        n, k = _totals(counts) if is_traced(counts) else _totals_on_host(counts)
+        n, k = totals(counts) if is_traced(counts) else _totals_on_host(counts)
         return counting.new_clusters_pmf(prior, n, k, m)
 
     @property
@@ -259,13 +295,21 @@ class Posterior(Sampler):
 
     def _crowding(self) -> Crowding:
         if self._is_crowding_traced:
-            law, (n, k) = self.prior.partition_law, _totals(self.counts)
+            law, (n, k) = self.prior.partition_law, totals(self.counts)
         else:
             law, (n, k) = host_law(self.prior), _totals_on_host(self.counts)
         discount, mass = law.discount, law.typical_mass(n, k)
         # A jump's variance is its mean, and that of the small jumps is 1 - α times their mass.
         unseen = (1 - discount) * mass
         return Crowding(discount, mass, unseen / (unseen + n - k * discount))
+
+    @property
+    def _num_seen(self) -> int:
+        return self.counts.shape[-1]
+
+    def draw_all_jumps(self, noise: KeyNoise) -> AllJumps:
+        unseen = self.prior.unseen(*totals(self.counts)).draw_all_jumps(noise)
+        return unseen.with_more(draw_log_jump_of_each(noise, self.prior.discount, self.counts))
 
     def draw_labels(self, noise: KeyNoise, n: int) -> Array:
         return self.prior.partition_law.draw_labels(noise, n, self.counts)
@@ -275,7 +319,7 @@ class Posterior(Sampler):
         return self.prior.unseen_constructions
 
     def construction(self, method: Method) -> Construction:
-        return _Conditioned(method, self.prior, self.counts)
+        return Conditioned(method, self.prior, self.counts)
 
     def masked_parameters(self, method: Method | None = None) -> tuple[Array, ...]:
         self._require_single()
@@ -290,11 +334,11 @@ class Posterior(Sampler):
         return replace(self, prior=self.prior.with_parameters(*parameters))
 
     def draw_log_masses(self, noise: KeyNoise, base_masses: Array, cells: Array | None) -> Array:
-        unseen = self.prior.unseen(*_totals(self.counts)).draw_log_masses(noise, base_masses)
+        unseen = self.prior.unseen(*totals(self.counts)).draw_log_masses(noise, base_masses)
         k, values = base_masses.shape[1], (self.counts > 0).astype(self.dtype)
         # The seen jumps are gamma variables of one rate, so a cell's add up to another.
         pooled = (sum_by_cell(x, cells, k) for x in (values, self.counts - values))
-        seen = _draw_log_seen_jumps(noise, self.prior.discount, *pooled)
+        seen = draw_log_seen_jumps(noise, self.prior.discount, *pooled)
         return log_add_exp(unseen, seen)
 
 
@@ -310,38 +354,8 @@ class _OnHost:
         return id(self.values)
 
 
-@dataclass(frozen=True)
-class _Conditioned(Construction):
-    """The seen values' jumps, normalized together with the unseen part."""
-
-    prior: Prior
-    counts: Array
-
-    def draw(self, noise: Any) -> Weights:
-        unseen, log_unseen = self.prior.unseen(*_totals(self.counts)).draw(noise, self.method)
-        counts = padded(self.counts, 0)  # So that the draws are the same if they come padded.
-        values = (counts > 0).astype(counts.dtype)
-        seen = _draw_log_seen_jumps(noise, self.prior.discount, values, counts - values)
-        shares = jax.nn.log_softmax(jnp.concatenate([seen[:, : self.counts.size], log_unseen], 1))
-        log_weights = jnp.concatenate([shares[:, :-1], shares[:, -1:] + unseen.log_weights], 1)
-        log_residual = shares[:, -1] + unseen.log_residual
-        return replace(unseen, log_weights=log_weights, log_residual=log_residual)
-
-
-def _totals(counts: Array) -> tuple[Array, Array]:
-    """The number of observations, and of distinct values."""
-    return counts.sum(), (counts > 0).sum().astype(counts.dtype)
-
-
 def _totals_on_host(counts: Array) -> tuple[Any, Any]:
     return np.sum(np.asarray(counts), dtype=float), np.float64(np.count_nonzero(np.asarray(counts)))
-
-
-def _draw_log_seen_jumps(noise: KeyNoise, discount: Array, values: Array, repeats: Array) -> Array:
-    """The total jump of each group that has this many distinct values, and repeats of them."""
-    seen = (values > 0)[None, :]
-    shapes = jnp.where(seen, repeats[None, :] + values[None, :] * (1 - discount), 1)
-    return jnp.where(seen, noise.only(seen).log_gamma(shapes, values.size), -jnp.inf)
 
 
 def _check_diffuse(prior: Prior) -> None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbnp._support.checks import Shape, nan_unless
+from jaxbnp._support.checks import NON_NEGATIVE, Shape, nan_unless
 from jaxbnp._support.padding import padded_size
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.exps import exp_once
@@ -28,6 +28,8 @@ from jaxbnp.weights.construction import Construction
 from jaxbnp.weights.noise import KeyNoise
 
 SUM_TOLERANCE = 1e-4
+_DIVERSITY_SCRATCH = 4
+_NO_DIVERSITY_GRADIENT = "sample_diversity has no gradient; sum over the weights of sample_weights"
 
 
 def num_fixed(law: Law) -> int:
@@ -76,6 +78,18 @@ def measures(law: Law, key: Array, shape: Shape, method: Method) -> RandomMeasur
     size = width(law, method.size)
     drawn, atoms = over_paths(law, _draw_weights, key, shape, size, method, place=place)
     return placed(drawn, atoms, law.base_measure)
+
+
+@long_kernel(3, 4)
+def diversity(law: Law, key: Array, orders: Array, shape: Shape, seen: int) -> Array:
+    def draw(rows: Law, noise: KeyNoise) -> Array:
+        numbers = rows.draw_all_jumps(noise).hill_numbers(
+            NON_NEGATIVE.or_nan(constant(orders).ravel())
+        )
+        return numbers.reshape(noise.paths, *orders.shape)
+
+    numbers = over_paths(constant(law), draw, key, shape, _DIVERSITY_SCRATCH * (seen + 512))
+    return refuse_gradient(numbers, (law, orders), _NO_DIVERSITY_GRADIENT)
 
 
 def _by_member(levels: Array, base: Base) -> Array:

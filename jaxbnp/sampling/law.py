@@ -11,6 +11,7 @@ from jaxbnp._support.checks import Shape
 from jaxbnp.base import Base
 from jaxbnp.methods import Method
 from jaxbnp.weights.construction import Construction
+from jaxbnp.weights.diversity import AllJumps
 from jaxbnp.weights.noise import KeyNoise
 
 Constructions = Mapping[type[Method], type[Construction]]
@@ -78,6 +79,17 @@ class Law(ABC):
 
         Returns:
             Their logs, not yet normalized, with a row for each of the noise's paths.
+        """
+
+    @abstractmethod
+    def draw_all_jumps(self, noise: KeyNoise) -> AllJumps:
+        """Draw every jump, however small, for sums over them.
+
+        Args:
+            noise: The source of randomness.
+
+        Returns:
+            The jumps, not yet normalized, with a row for each of the noise's paths.
         """
 
     @abstractmethod

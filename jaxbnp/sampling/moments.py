@@ -1,7 +1,6 @@
 """A process's exact moments, and how much of its variance a method keeps."""
 
 import math
-from collections.abc import Callable
 from typing import Any, cast
 
 import jax
@@ -22,12 +21,21 @@ from jaxbnp._support.shapes import align
 from jaxbnp._xla.kernels import kernel
 from jaxbnp.methods import FergusonKlass, Method
 from jaxbnp.sampling.batching import for_each
+from jaxbnp.sampling.law import Law
 from jaxbnp.sampling.prior import Prior
 from jaxbnp.sampling.sampler import NO_CDF_REMEDY
 from jaxbnp.weights.ferguson_klass import Jumps
 from jaxbnp.weights.lost_ties import ON_HOST
 
 _MAX_ATOMS, _FEW_MEMBERS = 2**40, 8
+
+
+def checked_cdf_points(law: Law, x: ArrayLike) -> Array:
+    x, base = checked_points(law.dtype, x), law.base_measure
+    base.require_unstacked()
+    base.check_points(x)
+    base.require_cdf(NO_CDF_REMEDY)
+    return x
 
 
 class MomentCalls(Prior):
@@ -42,7 +50,7 @@ class MomentCalls(Prior):
         Returns:
             An array shaped `batch_shape + x.shape`.
         """
-        return self._at_points(_cdf_mean, x)
+        return _cdf_mean(self, checked_cdf_points(self, x))
 
     def cdf_variance(self, x: ArrayLike) -> Array:
         """Var P((-∞, x]) = H (1 - H) E Σ wᵢ², with H the base's cdf at x.
@@ -53,7 +61,7 @@ class MomentCalls(Prior):
         Returns:
             An array shaped `batch_shape + x.shape`.
         """
-        return self._at_points(_cdf_variance, x)
+        return _cdf_variance(self, checked_cdf_points(self, x))
 
     def deviation_bound(self, x: ArrayLike, epsilon: ArrayLike) -> Array:
         """Chebyshev's bound on Pr(|P((-∞, x]) - H((-∞, x])| > ε).
@@ -68,14 +76,6 @@ class MomentCalls(Prior):
         epsilon = checked_float(self.dtype, "epsilon", epsilon, POSITIVE)
         spread, radius = align(self.cdf_variance(x), POSITIVE.or_nan(jnp.asarray(epsilon)))
         return jnp.minimum(spread / radius**2, 1)
-
-    def _at_points(self, moment: Callable[[Prior, Array], Array], x: ArrayLike) -> Array:
-        x = checked_points(self.dtype, x)
-        base = self.base_measure
-        base.require_unstacked()
-        base.check_points(x)
-        base.require_cdf(NO_CDF_REMEDY)
-        return moment(self, x)
 
     def variance_ratio(self, method: Method | None = None) -> Array:
         """The variance of P(A) under a method, over the true variance.

@@ -21,6 +21,7 @@ from jaxbnp.sampling.law import Constructions, look_up
 from jaxbnp.sampling.sampler import Sampler
 from jaxbnp.sampling.truncation import Crowding, is_plainly_safe
 from jaxbnp.weights.construction import Construction
+from jaxbnp.weights.diversity import AllJumps
 from jaxbnp.weights.noise import KeyNoise
 
 
@@ -43,6 +44,9 @@ class Unseen(ABC):
     @abstractmethod
     def draw_log_masses(self, noise: KeyNoise, base_masses: Array) -> Array:
         """The logs of its masses on the cells of a partition."""
+
+    @abstractmethod
+    def draw_all_jumps(self, noise: KeyNoise) -> AllJumps: ...
 
 
 class Prior(Sampler):
@@ -145,6 +149,9 @@ class Prior(Sampler):
 
     def construction(self, method: Method) -> Construction:
         return look_up(self.constructions, method).of(method, self)
+
+    def draw_all_jumps(self, noise: KeyNoise) -> AllJumps:
+        return self.unseen(*jnp.zeros(2, self.dtype)).draw_all_jumps(noise)
 
     def draw_labels(self, noise: KeyNoise, n: int) -> Array:
         return self.partition_law.draw_labels(noise, n, jnp.zeros(0, self.dtype))

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import (
+    NON_NEGATIVE,
     PROBABILITY,
     Shape,
     ShapeLike,
@@ -22,6 +23,7 @@ from jaxbnp._support.checks import (
     is_traced,
     nan_unless,
 )
+from jaxbnp._support.padding import padded_size
 from jaxbnp._support.shapes import align, broadcasts_to
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.kernels import kernel
@@ -155,6 +157,35 @@ class Sampler(Law):
         if self.base_measure.atom.is_scalar:
             collisions.require_apart(self.fixed_atoms, drawn.dtype)
         return collisions.without_false_ties(drawn, clusters, self.base_measure)
+
+    def sample_diversity(self, key: Array, order: ArrayLike, shape: ShapeLike = ()) -> Array:
+        """Draw the Hill number (Σ wᵢ^q)^(1 / (1 - q)) of all of a path's atoms, however small.
+
+        It is the number of equal atoms that would be as diverse. Order 0 counts the atoms, 1 gives
+        the exponential of the entropy, and 2 the inverse of Simpson's index. Unless the atoms are
+        finite in number, an order at or below the discount gives infinity.
+
+        Args:
+            key: A JAX random key.
+            order: q, from 0 to infinity. Several are read from the same paths.
+            shape: How many paths to draw from each member of the batch.
+
+        Returns:
+            An array shaped `shape + batch_shape + order.shape`.
+        """
+        if self.base_measure.has_atoms:
+            raise ValueError(
+                "atoms from a discrete base coincide, so they are not its species; for a finite "
+                "list of species, compute the diversity of sample_masses"
+            )
+        orders, seen = checked_float(self.dtype, "order", order, NON_NEGATIVE), self._num_seen
+        key, shape = checked_call(self, key, shape, orders.size, seen)
+        law: Sampler = self._without_atoms
+        return draws.diversity(law._padded(), key, orders, shape, padded_size(seen))
+
+    @property
+    def _num_seen(self) -> int:
+        return 0
 
     def _draw_atoms(
         self, draw: Any, key: Array, shape: ShapeLike, method: Method | None, numbers: int

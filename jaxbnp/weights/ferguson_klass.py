@@ -26,6 +26,7 @@ from jaxbnp.special import levy
 from jaxbnp.special.elementary import softplus
 from jaxbnp.weights import lost_ties
 from jaxbnp.weights.construction import Construction, Prepared, Staged
+from jaxbnp.weights.diversity import BINS, LARGEST, AllJumps
 from jaxbnp.weights.lost_ties import IN_JAX, Maths
 from jaxbnp.weights.mixing import stick_and_mass
 from jaxbnp.weights.noise import Noise, latest_arrival
@@ -149,6 +150,12 @@ def generalized_gamma(
     log_jumps, log_rest = _log_jumps(noise, discount, method, prepared)
     log_weights, log_rest, log_total = _normalize(log_jumps, log_rest, method)
     return _keep(method.n, log_weights, log_rest), log_total
+
+
+def all_jumps(noise: Noise, discount: Array, log_mass: Array) -> AllJumps:
+    prepared = _prepare_jumps(noise, discount, log_mass, LARGEST)
+    logs = _log_jumps(noise, discount, LARGEST, prepared)[0]
+    return AllJumps.below(logs, -prepared.columns[0], discount, noise.normal(BINS))
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ from jaxbnp.variates.log_beta import split_logits
 from jaxbnp.variates.poisson import draw_poisson, draw_rate_after_first
 from jaxbnp.weights import ferguson_klass, masses
 from jaxbnp.weights.construction import Construction
+from jaxbnp.weights.diversity import BINS, LARGEST, AllJumps, bins
 from jaxbnp.weights.lost_ties import IN_JAX, Maths
 from jaxbnp.weights.noise import KeyNoise
 from jaxbnp.weights.stick_breaking import BrokenSticks, Sticks, to_weights
@@ -119,6 +120,25 @@ class FiniteSticks(Finite, BrokenSticks):
         return square, later
 
 
+def _largest_jumps(noise: KeyNoise, gamma: Array, atoms: Array, count: int) -> tuple[Array, ...]:
+    """Their logs, those of their lower tails, and the atoms that are left before each."""
+    left = atoms - jnp.arange(count, dtype=atoms.dtype)[None]
+    log_lower = -cumsum(noise.exponential(count) / jnp.where(left > 0, left, jnp.inf))
+    signed = jnp.where(log_lower < -math.log(2), jnp.exp(log_lower), expm1(log_lower))
+    return mend_order(inversion.signed_log_quantile(GAMMA, signed, gamma)), log_lower, left
+
+
+def all_jumps(noise: KeyNoise, gamma: Array, atoms: Array) -> AllJumps:
+    """The bins' counts are multinomial, so their noise adds up to 0."""
+    logs, _, left = _largest_jumps(noise, gamma, atoms, ferguson_klass.num_jumps(LARGEST))
+    logs, (depths, log_widths) = jnp.where(left > 0, logs, -jnp.inf), bins(logs.dtype)
+    least, normals = logs[:, -1:], noise.normal(BINS)
+    shares = jax.nn.log_softmax(log_widths - gamma * depths - jnp.exp(least) * jnp.expm1(-depths))
+    roots, counts = jnp.exp(shares / 2), shares + jnp.log(jnp.maximum(left[:, -1:] - 1, 0))
+    normals -= roots * jnp.sum(roots * normals, axis=1, keepdims=True)
+    return AllJumps(logs, least, counts, jnp.full_like(least, -jnp.inf), normals)
+
+
 @dataclass(frozen=True)
 class FiniteJumps(Finite, ferguson_klass.Jumps):
     """The largest jumps are gamma quantiles at the least of k uniform upper tails."""
@@ -126,11 +146,8 @@ class FiniteJumps(Finite, ferguson_klass.Jumps):
     method: FergusonKlass
 
     def of_atoms(self, noise: KeyNoise, atoms: Array) -> Weights:
-        count = ferguson_klass.num_jumps(self.method)
-        gamma, left = -self.discount, atoms - jnp.arange(count, dtype=atoms.dtype)[None]
-        log_lower = -cumsum(noise.exponential(count) / jnp.where(left > 0, left, jnp.inf))
-        signed = jnp.where(log_lower < -math.log(2), jnp.exp(log_lower), expm1(log_lower))
-        logs = mend_order(inversion.signed_log_quantile(GAMMA, signed, gamma))
+        gamma, count = -self.discount, ferguson_klass.num_jumps(self.method)
+        logs, log_lower, left = _largest_jumps(noise, gamma, atoms, count)
         # The others are gamma variables, cut off at the last.
         powers, others = jnp.array([[1, 2]], atoms.dtype), atoms - count
         moments = inversion.log_probability(GAMMA, logs[:, -1:], gamma + powers, False)
