@@ -11,7 +11,7 @@ from checks import assert_law, assert_mean, assert_same_law, fits_pmf
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from sklearn.linear_model import LogisticRegression, QuantileRegressor
+from sklearn.linear_model import Lasso, LogisticRegression, QuantileRegressor
 
 import jaxbnp as bnp
 from jaxbnp import bootstrap
@@ -164,6 +164,18 @@ def test_few_rows_and_uneven_units(rows, dtype, key):
     for found, roots in zip(drawn, np.sqrt(weights_of(key, design, 30)), strict=True):
         best = np.linalg.lstsq(design * roots[:, None], y * roots)[0]
         assert np.linalg.norm(roots * (design @ (found - best))) < 2e-3
+
+
+@pytest.mark.slow
+def test_a_lasso_that_holds_a_coefficient_at_0(dtype, key):
+    def loss(beta, row):
+        return squares(beta, row) / 2 + abs(beta[1:]).sum()
+
+    y = DESIGN @ [1, 2, 0] + NOISE[:, 3]
+    drawn = bootstrap.minimize(key, loss, np.zeros(3), (DESIGN, y), 20)
+    for found, weights in zip(drawn, weights_of(key, DESIGN, 20), strict=True):
+        peer = Lasso(1.0, tol=1e-12).fit(DESIGN[:, 1:], y, weights)
+        np.testing.assert_allclose(found, [peer.intercept_, *peer.coef_], atol=5e-3)
 
 
 RARE = np.arange(200) < 8

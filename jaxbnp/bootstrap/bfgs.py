@@ -42,8 +42,8 @@ def minimized(
     inverse: Array,
     rescales: Array,
     tolerance: Array,
-) -> tuple[Array, Array]:
-    """A point, and whether the search settled there.
+) -> Search:
+    """Where the search ends.
 
     It stops once a step promises this share of what the first did, or can no longer move. The
     first step `rescales` the inverse Hessian, if that is known only up to a factor.
@@ -65,7 +65,7 @@ def minimized(
         low, high = bracket = jnp.where(jnp.stack([falls, ~falls]), now.step, now.bracket)
         is_stuck = (high < jnp.inf) & (
             jnp.all(now.x + low * direction == x)
-            | (high - low <= 1e-3 * high)
+            | (high - low <= 8 * eps * high)
             | (now.trials >= _MOST_TRIALS)
         )
         searching = now._replace(
@@ -97,5 +97,4 @@ def minimized(
 
     rest = zero, 0 * one, jnp.inf * one, zero, jnp.bool_(False)
     first = Search._make([start, *evaluate(start), inverse, *fresh, *rest])
-    last = loops.while_loop(is_unfinished, turn, first)
-    return last.x, last.has_settled
+    return loops.while_loop(is_unfinished, turn, first)

@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxbnp._support.checks import Domain, checked_points, float_dtype, is_traced, nan_unless
+from jaxbnp._support.precision import require_undamaged
 from jaxbnp._xla.blocks import even_size, fill_blocks, paths_in_a_block
 from jaxbnp._xla.derivative import constant
 from jaxbnp._xla.kernels import long_kernel
@@ -133,6 +134,7 @@ def survival(
             raise ValueError("the default base is uniform on [0, 1]; give the prior a law of times")
     dtype = float_dtype(rows[0])
     rows = rows[0] if rows[0].dtype.kind == "f" else rows[0] * 1.0, rows[1]
+    require_undamaged("times", rows[0])
     return _curves(
         key, weighting_of(rows, None, units, strata), prior, checked_points(dtype, at), draws
     )

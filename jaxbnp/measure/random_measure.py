@@ -225,7 +225,10 @@ class RandomMeasure(Weights):
         """
         require(kind in distance.KINDS, "kind", repr(kind), f"one of {distance.KINDS}")
         if not isinstance(other, RandomMeasure):
-            base = Base.wrap(other)
+            try:
+                base = Base.wrap(other)
+            except TypeError as error:
+                raise TypeError(f"other must be paths, or what a base may be: {error}") from None
             base.require_unstacked()
             shapes = (*base.batch_shape, 0), base.batch_shape
             empty: list[Any] = [np.zeros(shape, self._dtype()) for shape in shapes]

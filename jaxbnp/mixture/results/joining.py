@@ -95,10 +95,12 @@ def _log_overlaps(model: Model, table: Table, labels: np.ndarray, pairs: np.ndar
 
 def joined(model: Model, table: Table, draws: Draws, labels: np.ndarray) -> np.ndarray:
     """From labels that are numbered by falling size."""
+    if not model.joins_labels:
+        return labels
     most = _MOST_ATOMS // max(int(draws.num_clusters.mean()), 1)
     draws = draws.thinned(max(most, _FEWEST_DRAWS))
     pairs, certainty = _neighbours(draws, labels)
-    if not (model.joins_labels and len(pairs)):
+    if not len(pairs):
         return labels
     z = np.transpose(
         [
