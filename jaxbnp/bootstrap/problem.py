@@ -95,15 +95,11 @@ class Problem:
         def search(loop: tuple[Array, ...]) -> tuple[Array, ...]:
             turn, agreed, best, least = loop
             own = guide or self.guide(best)
-            widths = (
-                jnp.minimum(own.widths, abs(best) + abs(best - start) + 1)
-                if not guide
-                else own.widths
-            )
-            near, is_plain = (
-                best + jnp.asarray(leaps, start.dtype)[turn] * widths,
-                own.is_curved & (turn == 0) & bool(guide),
-            )
+            widths = own.widths
+            if not guide:
+                widths = jnp.minimum(widths, abs(best) + abs(best - start) + 1)
+            near = best + jnp.asarray(leaps, start.dtype)[turn] * widths
+            is_plain = own.is_curved & (turn == 0) & bool(guide)
             tolerance = jnp.where(is_plain, _TOLERANCE, 0).astype(start.dtype)
             end = minimized(self._objective, near, own.inverse, ~is_plain, tolerance)
             promise = jnp.sum(end.gradient * jnp.sum(own.inverse * end.gradient[None], axis=1))

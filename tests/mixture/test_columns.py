@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn import datasets
 
 from jaxbnp.mixture import Categorical, Normal, Product
 from jaxbnp.mixture.encoding.candidates import Candidates
@@ -94,6 +95,13 @@ def test_row_numbers_of_a_sorted_table_are_ids(by):
     frame = frame if by == "group" else frame[["a"]]
     with pytest.warns(UserWarning, match="left out column 'id'"):
         assert kinds(frame.assign(id=np.arange(N)))["id"] == "left out"
+
+
+@pytest.mark.parametrize("name", ["iris", "wine", "wide noise"])
+def test_ids_beside_many_columns_are_left_out(name):
+    x = NOISE[:100, :300] if name == "wide noise" else getattr(datasets, f"load_{name}")().data
+    with pytest.warns(UserWarning, match="left out column 0,"):
+        assert kinds(np.c_[101 + np.arange(len(x)), x])[0] == "left out"
 
 
 @pytest.mark.parametrize("rows", [12, 19, 20, 21, 80, 5000])

@@ -41,9 +41,8 @@ class Candidates:
     @cached_property
     def ordinary(self) -> np.ndarray:
         """With NaN for point masses and wild values."""
-        is_kept = (self.column.clip(*self._fences) == self.column) & ~np.isin(
-            self.column, self.masses
-        )
+        is_tame = self.column.clip(*self._fences) == self.column
+        is_kept = is_tame & ~np.isin(self.column, self.masses)
         return np.where(is_kept, self.column, np.nan)
 
     @cached_property
@@ -85,9 +84,8 @@ class Candidates:
     def _even(self) -> Transform:
         """It stretches the ends, past which an even spread has no tails."""
         values, (low, high) = self._values, self.plain.limits
-        padding = max(
-            np.ptp(values) / np.sum(self.ordinary == self.ordinary), np.diff(values).min() / 2
-        )
+        n = np.sum(self.ordinary == self.ordinary)
+        padding = max(np.ptp(values) / n, np.diff(values).min() / 2)
         own = Transform.between(values, values[0] - padding, values[-1] + padding, self.plain.reach)
         limits = max(low, 0 if values[0] >= 0 else -np.inf), high
         return replace(own, limits=limits, name="spread evenly")
@@ -139,16 +137,13 @@ class Candidates:
         evidence = Evidence(self.ordinary, others)
         alone, given = evidence.at_a_glance(self.plain)
         # Clusters can tie two levels to other columns as well as a slope can, but not many.
-        if evidence.of_levels() + MARGIN > alone + max(given - alone, 0) * (
-            1 - 2 / len(self._values)
-        ):
+        of_normal = alone + max(given - alone, 0) * (1 - 2 / len(self._values))
+        if evidence.of_levels() + MARGIN > of_normal:
             return None
         return replace(self._whole(self.plain), limits=tuple(self._distinct[[0, -1]].tolist()))
 
     def best_by(self, log_likelihood: Callable[[Transform], float]) -> Transform:
         """Among the plain and log scales, for values that `Evidence` cannot score."""
         logs, price = self._logarithms
-        scores = {own: log_likelihood(own) - price for own in logs}
-        return self._whole(
-            max(scores := scores | {self.plain: log_likelihood(self.plain)}, key=scores.__getitem__)
-        )
+        priced = [(self.plain, 0.0), *((own, price) for own in logs)]
+        return self._whole(max(priced, key=lambda pair: log_likelihood(pair[0]) - pair[1])[0])

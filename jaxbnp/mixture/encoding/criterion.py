@@ -15,7 +15,7 @@ from jaxbnp.mixture.encoding.transforms import Transform
 
 # These bound the work.
 _POINTS, _MOST_COMPONENTS, _EM_STEPS, _MOST_TERMS = 400, 4, 30, 40
-_ROWS_FOR_A_SLOPE = 4
+_MOST_CURVES, _ROWS_FOR_A_SLOPE = 16, 4
 
 
 def _mixture_bic(z: np.ndarray, blur: np.ndarray, n: int, most: int) -> float:
@@ -65,8 +65,8 @@ def ties(values: np.ndarray) -> np.ndarray:
     return np.where(np.eye(len(found), dtype=bool), -np.inf, np.maximum(found, found.T))
 
 
-def follows_a_trend(y: np.ndarray) -> bool:
-    """Whether values in order suit a curve better than steps, which rows sorted by kind make."""
+def _curve_and_steps(y: np.ndarray) -> np.ndarray:
+    """The gains of a polynomial and of a few steps, over a constant, for the values' ranks."""
     y = _ranks(y[y == y, None])[:: -(-len(y) // (5 * _POINTS)), 0]
     n, cuts, most = len(y), [0, len(y)], min(_MOST_TERMS, len(y) // 3)
 
@@ -75,7 +75,7 @@ def follows_a_trend(y: np.ndarray) -> bool:
 
     curves = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, n), most))[0]
     left = np.maximum(y @ y - np.cumsum((y @ curves) ** 2), 0)
-    of_steps, squares, sums = [bic(left[0], 0) + MARGIN], left[0], np.append(0, np.cumsum(y))
+    of_steps, squares, sums = [bic(left[0], 0)], left[0], np.append(0, np.cumsum(y))
     for count in range(1, most // 2):
         at = np.setdiff1d(np.arange(n), cuts)
         low, high = (np.sort(cuts)[np.searchsorted(np.sort(cuts), at) + x] for x in (-1, 0))
@@ -83,7 +83,15 @@ def follows_a_trend(y: np.ndarray) -> bool:
         gains = gaps**2 * (at - low) * (high - at) / (high - low)
         cuts, squares = [*cuts, at[gains.argmax()]], max(squares - gains.max(), 0)
         of_steps.append(bic(squares, 2 * count))
-    return max(map(bic, left, range(len(left)))) > max(of_steps)
+    return np.array([max(map(bic, left, range(len(left)))), max(of_steps)]) - of_steps[0]
+
+
+def follow_a_curve(columns: list[np.ndarray]) -> bool:
+    """Whether values in order suit curves better than the steps of rows that are sorted by kind."""
+    gains = [ties(np.c_[np.arange(len(y)), y])[0, 1] for y in columns]
+    found = [_curve_and_steps(columns[place]) for place in np.argsort(gains)[-_MOST_CURVES:]]
+    of_curves, of_steps = np.sum([np.zeros(2), *found], axis=0)
+    return of_curves > of_steps + MARGIN + np.log1p(len(columns))
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbnp._support.warn import warn
 from jaxbnp.mixture.encoding.candidates import Candidates
-from jaxbnp.mixture.encoding.criterion import follows_a_trend, ties
+from jaxbnp.mixture.encoding.criterion import follow_a_curve, ties
 from jaxbnp.mixture.encoding.discrete import Categorical, MassPart
 from jaxbnp.mixture.encoding.normal.family import Normal
 from jaxbnp.mixture.encoding.normal.interval_part import censored_normal, representatives
@@ -50,7 +50,7 @@ def _names_the_rows(table: Table, name: Hashable, numeric: list[Hashable]) -> bo
     # A count of the rows only repeats a column by which they were sorted, or another such count.
     is_a_count = values[0] in (0, 1) and values[-1] == values[0] + n - 1
     others = [y for y in others if not is_a_count or (any(np.diff(y) > 0) and any(np.diff(y) < 0))]
-    return not any(follows_a_trend(y) for y in others if np.sum(y == y) >= _FEWEST_IDS)
+    return not follow_a_curve([y for y in others if np.sum(y == y) >= _FEWEST_IDS])
 
 
 def _usable(table: Table, names: list[Hashable]) -> list[Hashable]:
