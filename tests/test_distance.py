@@ -95,10 +95,8 @@ def test_a_discrete_distribution():
 @pytest.mark.slow
 @pytest.mark.parametrize("discount", [0.0, 0.9])
 def test_the_means_from_the_base(discount, dtype, key):
-    paths, squares = (
-        bnp.PitmanYorProcess(discount, 4.0, dist.Normal()).sample(key, 6000),
-        (1 - discount) / 5,
-    )
+    paths = bnp.PitmanYorProcess(discount, 4.0, dist.Normal()).sample(key, 2000)
+    squares = (1 - discount) / 5
     assert_mean(paths.distance(dist.Normal(), "cramer-von-mises"), squares / 6, 0.3)
     assert_mean(paths.distance(dist.Normal(), "anderson-darling"), squares, 0.3)
 

@@ -191,12 +191,14 @@ def _valid(found: Array, column: Array, q: Array) -> Array:
 @long_kernel(3)
 def _quantiles(key: Array, weighting: Weighting, q: Array, draws: int) -> Any:
     def of_column(order: Array, x: Array, weights: Array) -> Array:
-        sums = lax.cummax(jnp.cumsum(weights[order]))
-        # At the level 0, the least row that has any weight.
-        targets = jnp.maximum(constant(q) * sums[-1], jnp.finfo(sums.dtype).tiny)
-        return _valid(x[order[jnp.searchsorted(sums, targets)]], x, q) + 0 * sums[-1].astype(
-            q.dtype
-        )
+        # Each half is summed from its own end, where rounding would lose a small weight.
+        ends = jnp.stack([weights[order], weights[order[::-1]]])
+        below, above = lax.cummax(jnp.cumsum(ends, axis=1), axis=1)
+        levels, tiny = constant(q), jnp.finfo(below.dtype).tiny  # A row must have some weight.
+        low = jnp.searchsorted(below, jnp.maximum(levels * below[-1], tiny))
+        high = len(x) - 1 - jnp.searchsorted(above, (1 - levels) * above[-1], side="right")
+        found = x[order[jnp.where(levels > 0.5, high, low)]]
+        return _valid(found, x, q) + 0 * below[-1].astype(q.dtype)
 
     def orders(rows: Any) -> Any:
         return jax.tree.map(lambda x: jnp.argsort(x.reshape(len(x), -1).T), rows)
@@ -248,9 +250,8 @@ def quantile(
     draws, (leaves, structure) = checked_draws(key, draws), jax.tree.flatten(read_rows(data))
     dtype = float_dtype(*leaves)
     levels = checked_float(dtype, "q", q, QUANTILE_LEVEL)
-    if is_short := all(x is None for x in (prior, units, strata)) and [x.ndim for x in leaves] == [
-        1
-    ]:
+    is_plain = all(x is None for x in (prior, units, strata))
+    if is_short := is_plain and [x.ndim for x in leaves] == [1]:
         leaves = [(jnp if is_traced(leaves) else np).sort(leaves[0])]
     # Whole numbers come back as floats, which must be able to hold them.
     rows = structure.unflatten(
