@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import re
+import shutil
 from pathlib import Path
 
 from docutils import nodes
@@ -36,6 +37,7 @@ PAGES = {
             "Learn from ties and counts": "Posterior fit Fit counts_from_frequencies",
         },
     ),
+    "jaxbnp.bootstrap": ("The Bayesian bootstrap", {"": "mean quantile apply minimize survival"}),
     "jaxbnp.simulate": ("Long simulations", {"": "summarize values load Summary SavedRun"}),
     "jaxbnp.mixture": (
         "Mixtures",
@@ -119,7 +121,8 @@ def entry(name, export):
 
 def write_api_pages(app):
     folder = Path(app.srcdir) / "api"
-    folder.mkdir(exist_ok=True)
+    shutil.rmtree(folder, ignore_errors=True)  # A stale page would hide that PAGES lacks it.
+    folder.mkdir()
     for name, (title, sections) in PAGES.items():
         left = exports(importlib.import_module(name))
         parts = [f"{title}\n{'=' * len(title)}\n\n``{name}``\n\n.. automodule:: {name}\n"]
