@@ -48,7 +48,13 @@ PAGES = {
             "Run the kernel yourself": "Gibbs State GroupedState Info",
         },
     ),
-    "jaxbnp.numpyro": ("In NumPyro", {"": "clustered ClusterGibbs joint measure weights"}),
+    "jaxbnp.numpyro": (
+        "In NumPyro",
+        {
+            "Exact clusters": "clustered ClusterGibbs log_likelihood joint",
+            "For NUTS and SVI": "measure weights transitions",
+        },
+    ),
     "jaxbnp.sklearn": ("In scikit-learn", {"": "Mixture"}),
     "jaxbnp.plot": (
         "Pictures",

@@ -303,11 +303,18 @@ def is_reached(function: Callable[[Any], Any], argument: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), flags)
 
 
-def index_error(function: Callable[[Any], Any], argument: Any) -> Any:
-    """A value whose `get()` describes an index that the call takes out of range, or is None."""
-    from jax.experimental import checkify
+def integer_arrays(function: Callable[[], Any], sizes: set[int]) -> list[Array]:
+    """Those of these sizes that a call reads or computes, outside its loops and jitted calls."""
 
-    def call(argument: Any) -> None:
-        function(argument)
+    def call() -> None:
+        function()
 
-    return checkify.checkify(call, checkify.index_checks)(argument)[0]
+    closed = jax.make_jaxpr(call)()
+    every = (*closed.jaxpr.constvars, *(x for step in closed.jaxpr.eqns for x in step.outvars))
+    read = {id(x) for step in closed.jaxpr.eqns for x in step.invars}
+    avals: list[Any] = [(x, x.aval) for x in every if id(x) in read]
+    kept = [x for x, own in avals if jnp.issubdtype(own.dtype, jnp.integer) and own.size in sizes]
+    info = closed.jaxpr.debug_info.with_unknown_names()
+    return jaxpr_as_fun(
+        ClosedJaxpr(closed.jaxpr.replace(outvars=kept, debug_info=info), closed.consts)
+    )()

@@ -97,13 +97,17 @@ class Weights:
             self, log_weights=logs[index], log_residual=rest[index[:-1]], exhausted=exhausted
         )
 
-    def mixture_log_prob(self, components: ArrayLike, residual: ArrayLike | None = None) -> Array:
+    def mixture_log_prob(
+        self, components: ArrayLike, residual: ArrayLike | None = None, *, paired: bool = False
+    ) -> Array:
         """The log density of a mixture: log(Σᵢ wᵢ f(y | atomᵢ) + residual · ∫ f(y | a) H(da)).
 
         Args:
             components: log f(y | atomᵢ), shaped (..., observations, n).
             residual: The log of the integral, which is the prior predictive density, shaped
                 (..., observations). Only a closed method may leave it out.
+            paired: Whether the last axis of paths is that of the observations, so that each is
+                scored under its own weights alone. Otherwise every path scores them all.
 
         Returns:
             An array shaped (..., observations).
@@ -114,12 +118,20 @@ class Weights:
             raise ValueError(
                 f"components must be shaped (..., observations, {n}), got {components.shape}"
             )
-        terms = jnp.add(*align(components, self.log_weights[..., None, :]))
+        logs, log_residual = self.log_weights[..., None, :], self.log_residual[..., None]
+        if paired:
+            if self.shape[-1:] != components.shape[-2:-1]:
+                raise ValueError(
+                    f"paired=True needs a path for each of the {components.shape[-2]} "
+                    f"observations on the last axis, got paths shaped {self.shape}"
+                )
+            logs, log_residual = self.log_weights, self.log_residual
+        terms = jnp.add(*align(components, logs))
         if residual is None:
             if not has_no_residual(self):
                 raise share_error("pass the prior predictive log density as residual")
             return jax.nn.logsumexp(terms, axis=-1)
-        rest = jnp.add(*align(jnp.asarray(residual), self.log_residual[..., None]))
+        rest = jnp.add(*align(jnp.asarray(residual), log_residual))
         return jnp.logaddexp(*align(jax.nn.logsumexp(terms, axis=-1), rest))
 
 

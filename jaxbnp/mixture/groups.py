@@ -204,10 +204,11 @@ class SharedMeasure(NamedTuple):
 
 def labels_in_groups(
     stream: Stream, shared: Array, groups: Array, theta: Array, known: Array, known_groups: Array
-) -> Array:
+) -> tuple[Array, Array]:
     """New items' labels after some known ones, from as many draws of the shared measure.
 
-    Each takes the next of those draws, or else copies an earlier item of its group.
+    Each takes the next of those draws, or else copies an earlier item of its group. The number
+    of draws that were taken comes second.
     """
     every, count = jnp.concatenate([known_groups.astype(groups.dtype), groups]), len(known)
     order = jnp.argsort(every, stable=True).astype(jnp.int32)
@@ -219,4 +220,4 @@ def labels_in_groups(
     source = item.at[count:].set(jnp.where(opens, item[count:], copied))
     source = lax.fori_loop(0, len(groups).bit_length(), lambda _, own: own[own], source)
     drawn = shared[jnp.cumsum(opens, dtype=jnp.int32) - 1]
-    return jnp.concatenate([known.astype(drawn.dtype), drawn])[source[count:]]
+    return jnp.concatenate([known.astype(drawn.dtype), drawn])[source[count:]], opens.sum()

@@ -1,4 +1,4 @@
-"""NumPyro primitives: clustered effects, weights or a whole measure, each in one line."""
+"""NumPyro primitives: clustered effects and their scores, measures, and shared atoms."""
 
 try:
     import numpyro as _numpyro  # noqa: F401
@@ -15,6 +15,16 @@ except Exception as error:
 from jaxbnp.numpyro.cluster_gibbs import ClusterGibbs
 from jaxbnp.numpyro.clustered_site import clustered
 from jaxbnp.numpyro.joint_base import joint
+from jaxbnp.numpyro.scores import log_likelihood
+from jaxbnp.numpyro.shared_atoms import transitions
 from jaxbnp.numpyro.truncated import measure, weights
 
-__all__ = ["ClusterGibbs", "clustered", "joint", "measure", "weights"]
+__all__ = [
+    "ClusterGibbs",
+    "clustered",
+    "joint",
+    "log_likelihood",
+    "measure",
+    "transitions",
+    "weights",
+]

@@ -1,7 +1,7 @@
 """The NumPyro kernel for models with clustered sites."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,12 +16,15 @@ from jaxbnp._support.checks import float_dtype, is_traced
 from jaxbnp._xla.unpromised import at_once
 from jaxbnp.mixture.gibbs import advance
 from jaxbnp.mixture.groups import Seating
-from jaxbnp.mixture.slots import choose, take
-from jaxbnp.mixture.state import ChainState
+from jaxbnp.mixture.slots import choose, put, take
+from jaxbnp.mixture.state import ChainState, State, packed
 from jaxbnp.mixture.targets.founders import first_state
+from jaxbnp.mixture.targets.general import GeneralTarget
 from jaxbnp.numpyro import items, probing, shifts
-from jaxbnp.numpyro.clustered_site import leaf_names
+from jaxbnp.numpyro.clustered_site import for_each_item
+from jaxbnp.numpyro.effects import Site, leaf_names
 from jaxbnp.numpyro.given_clusters import CHAINS, SPARE, Chain, given_the_clusters, shifted, units
+from jaxbnp.numpyro.unpromised import starting_values
 from jaxbnp.variates.stream import Stream
 
 # NUTS starts at random, and a noise far too wide would melt the first clusters into one. Under
@@ -31,6 +34,33 @@ _MOST_STILL_STEPS = 30
 
 def _is_one_key(key: Array) -> bool:
     return jax.random.key_data(key).ndim == 1
+
+
+def _check_room(name: str, capacity: int, has_too_many: Any) -> None:
+    if not is_traced(has_too_many) and has_too_many:
+        raise ValueError(
+            f"the starting values of {name} hold more than its capacity of {capacity} distinct "
+            "effects; give the items of a cluster one value, or raise the capacity"
+        )
+
+
+def _first_state(
+    stream: Stream, site: Site, target: GeneralTarget, starts: dict[str, Any]
+) -> tuple[State, Array]:
+    """From the ties of any starting effects; and whether those are too many."""
+    names, atom = leaf_names(site.name, site.prior), site.prior.base_measure.atom
+    if not any(name in starts for name in names):
+        return first_state(stream, target, site.capacity, None), jnp.bool_(False)
+    if missing := [name for name in names if name not in starts]:
+        raise ValueError(f"the starting values of {site.name} lack {missing[0]}")
+    with nullcontext() if is_traced(starts) else at_once():
+        leaves = [for_each_item(starts[name], site, leaf) for leaf, name in enumerate(names)]
+        rows = jnp.hstack([leaf.reshape(site.size, -1) for leaf in leaves])
+        labels = jnp.unique(rows, axis=0, return_inverse=True, size=site.size)[1].ravel()
+        _check_room(site.name, site.capacity, has_too_many := labels.max() >= site.capacity)
+    labels, drawn = labels.clip(max=site.capacity - 1), target.space.draw(stream, site.capacity)
+    given = jax.tree.map(lambda x, like: x.astype(like.dtype), atom.build(leaves), drawn)
+    return packed(labels.astype(jnp.int32), put(drawn, labels, given)), has_too_many
 
 
 class ClusterGibbsState(NamedTuple):
@@ -114,7 +144,9 @@ class ClusterGibbs(MCMCKernel):
     def _bound(self, values: dict[str, Array], args: Any, kwargs: Any) -> items.Run:
         return partial(handlers.substitute(self.model, values), *args, **kwargs)
 
-    def _first_chains(self, key: Array, owners: Any, args: Any, kwargs: Any) -> dict[str, Chain]:
+    def _first_chains(
+        self, key: Array, owners: Any, starts: dict[str, Any], args: Any, kwargs: Any
+    ) -> dict[str, Chain]:
         source = Stream.from_key(key, float_dtype())
         owner, values = items.typical_values(partial(self.model, *args, **kwargs), source.key())
         run, effects, chains = self._bound(values, args, kwargs), owner.given, {}
@@ -122,14 +154,13 @@ class ClusterGibbs(MCMCKernel):
         for name, site in owner.sites.items():
             target = items.target_of(run, effects, site, owners[name])
             stream = Stream.from_key(source.key(), target.space.dtype)
-            state = first_state(stream, target, site.capacity, None)
+            state, failed = _first_state(stream, site, target, starts)
             seating = site.grouping and site.grouping.first_seating(
                 stream, state.labels, state.counts
             )
             does_shift = items.has_rows(owners[name]) if self._shift is None else self._shift
             own = shifts.units_of(target, state.atoms) if does_shift else ()
-            no = jnp.bool_(False)
-            chains[name] = Chain(state, no, no, seating and seating.tables, own)
+            chains[name] = Chain(state, jnp.bool_(False), failed, seating and seating.tables, own)
             effects = effects | {name: chains[name].effects()}
         return chains
 
@@ -144,9 +175,10 @@ class ClusterGibbs(MCMCKernel):
             if not is_traced(given):
                 found = probing.checked_findings(model, given)
 
-        def start(key: Array, known: Any) -> tuple[dict[str, Chain], Any]:
+        def start(key: Array, params: Any, known: Any) -> tuple[dict[str, Chain], Any]:
             owners = {name: x.owners() for name, x in (known or probing.findings(model)).items()}
-            return self._first_chains(key, owners, args, kwargs), owners
+            starts = starting_values(self.inner_kernel) | params
+            return self._first_chains(key, owners, starts, args, kwargs), owners
 
         self._prepared = given, partial(jax.jit(start), known=found)
 
@@ -200,7 +232,7 @@ class ClusterGibbs(MCMCKernel):
         Args:
             rng_key: One key or several.
             num_warmup: The steps in which NUTS adapts.
-            init_params: Unconstrained starts for NUTS's sites, or None.
+            init_params: Unconstrained starts for NUTS's sites, and any starting effects; or None.
             model_args: The model's arguments.
             model_kwargs: Its keyword arguments.
 
@@ -216,8 +248,12 @@ class ClusterGibbs(MCMCKernel):
             )
             return jax.vmap(lambda key, params: one(key, init_params=params))(rng_key, init_params)
         keys = jax.random.split(rng_key, 3)
-        chains, owners = self._prepared[1](keys[0])
-        first = init_params | shifts.at_rest(units(chains)) if init_params else None
+        chains, owners = self._prepared[1](keys[0], init_params or {})
+        for name, chain in chains.items():
+            _check_room(name, len(chain.state.counts), chain.failed)
+        effects = [label for labels in self._shown.values() for label in labels]
+        first = {name: x for name, x in (init_params or {}).items() if name not in effects}
+        first = first | shifts.at_rest(units(chains)) if first else None
         # NUTS draws a start for each shift, which could make the data impossible.
         held = {
             name: chain._replace(units=jax.tree.map(jnp.zeros_like, chain.units))

@@ -14,8 +14,8 @@ from jaxbnp.mixture.slots import take
 from jaxbnp.mixture.state import State
 from jaxbnp.mixture.targets.space import Space
 from jaxbnp.numpyro import shifts
-from jaxbnp.numpyro.clustered_site import Site, SiteHandler, record
-from jaxbnp.numpyro.unpromised import outside
+from jaxbnp.numpyro.clustered_site import SiteHandler, record
+from jaxbnp.numpyro.effects import Site
 
 CHAINS, _PRIOR, SPARE = "_clustered", "_clustered_prior", "_clustered_spare"
 
@@ -100,15 +100,10 @@ class _AsFixedValues(SiteHandler):
         if site.grouping:
             self.log_prior += site.grouping.log_chance_of(tables)
         shown, tables = _of_the_unmasked(chain, site.is_unmasked())
-        with outside(site.plate):
-            record(f"{name}_atoms", site.prior, shown.atoms)
-            numpyro.deterministic(f"{name}_labels", shown.labels)
-            numpyro.deterministic(f"{name}_counts", shown.counts)
-            numpyro.deterministic(f"{name}_num_clusters", jnp.where(failed, -1, shown.num_clusters))
-            numpyro.deterministic(f"{name}_capacity_reached", full)
-            if site.grouping:
-                numpyro.deterministic(f"{name}_tables", tables)
-                numpyro.deterministic(f"{name}_groups", site.groups)
+        number = jnp.where(failed, -1, shown.num_clusters)
+        record(name, site, atoms=shown.atoms, labels=shown.labels, counts=shown.counts)
+        record(name, site, num_clusters=number, capacity_reached=full)
+        record(name, site, tables=tables, groups=site.groups)
         return effects
 
 

@@ -14,7 +14,8 @@ from jaxbnp._xla.unpromised import is_reached
 from jaxbnp.mixture.slots import choose
 from jaxbnp.mixture.targets.general import Likelihood, TracedTarget
 from jaxbnp.mixture.targets.space import Space
-from jaxbnp.numpyro.clustered_site import Site, SiteHandler
+from jaxbnp.numpyro.clustered_site import SiteHandler, is_clustered
+from jaxbnp.numpyro.effects import Site
 from jaxbnp.variates.stream import Stream
 
 Run = Callable[[], Any]
@@ -48,6 +49,13 @@ def run_with(run: Run, effects: dict[str, Any]) -> tuple[WithEffects, dict[str, 
     return owner, trace
 
 
+def terms_of(site: dict[str, Any]) -> Array:
+    terms = jnp.asarray(site["fn"].log_prob(site["value"]))
+    if site["scale"] is None:
+        return terms
+    return jnp.multiply(*align(terms, jnp.asarray(site["scale"], terms.dtype)))
+
+
 def log_probs(run: Run, effects: dict[str, Any], site: Site) -> tuple[dict, dict]:
     """Of the sample sites in the plate, by item; and of the others, term by term.
 
@@ -57,13 +65,10 @@ def log_probs(run: Run, effects: dict[str, Any], site: Site) -> tuple[dict, dict
     for name, found in trace.items():
         if found["type"] != "sample":
             continue
-        terms = jnp.asarray(found["fn"].log_prob(found["value"]))
-        if found["scale"] is not None:
-            terms = jnp.multiply(*align(terms, jnp.asarray(found["scale"], terms.dtype)))
-        if any(_is_the_plate(frame, site) for frame in found["cond_indep_stack"]):
-            inside[name] = site.by_item(terms).sum(axis=1)
+        if is_in(found, site):
+            inside[name] = site.by_item(terms_of(found)).sum(axis=1)
         else:
-            outside[name] = terms
+            outside[name] = terms_of(found)
         # NUTS's coordinates would mean another value, if the bounds moved under them.
         if not found["is_observed"] and (bounds := jax.tree.leaves(found["fn"].support)):
             finite = [jnp.sum(x, where=jnp.isfinite(x)) for x in map(jnp.asarray, bounds)]
@@ -76,13 +81,13 @@ def log_probs(run: Run, effects: dict[str, Any], site: Site) -> tuple[dict, dict
     return inside, outside
 
 
-def reached_outside(run: Run, effects: dict[str, Any], site: Site) -> list[str]:
-    """The labels of the terms outside the plate that are computed from its effects."""
+def reached(run: Run, effects: dict[str, Any], site: Site) -> list[list[str]]:
+    """The labels of the terms that are computed from its effects, inside the plate and outside."""
 
-    def outside(atoms: Any) -> dict[str, Array]:
-        return log_probs(run, effects | {site.name: atoms}, site)[1]
+    def terms(atoms: Any) -> tuple[dict, dict]:
+        return log_probs(run, effects | {site.name: atoms}, site)
 
-    return [label for label, x in is_reached(outside, effects[site.name]).items() if x]
+    return [list(filter(own.get, own)) for own in is_reached(terms, effects[site.name])]
 
 
 def has_rows(owners: Owners) -> bool:
@@ -93,18 +98,26 @@ def differ(first: Array, second: Array) -> Array:
     return (first != second) & ~(jnp.isnan(first) & jnp.isnan(second))
 
 
-def _is_the_plate(frame: Any, site: Site) -> bool:
-    """A `scope` may have put a prefix to its name."""
-    is_alike = (frame.dim, frame.size) == (site.plate.dim, site.size)
-    return is_alike and frame.name.endswith(site.plate.name)
+def is_in(found: dict[str, Any], site: Site) -> bool:
+    """Whether a site stands in its plate, to whose name a `scope` may have put a prefix."""
+    return any(
+        (frame.dim, frame.size) == (site.plate.dim, site.size)
+        and frame.name.endswith(site.plate.name)
+        for frame in found["cond_indep_stack"]
+    )
 
 
-def target_of(run: Run, effects: dict[str, Any], site: Site, owners: Owners) -> TracedTarget:
+def target_of(
+    run: Run, effects: dict[str, Any], site: Site, owners: Owners, only: list[str] | None = None
+) -> TracedTarget:
+    """Of all the sites in the plate, or `only` these, and of the rows that have `owners`."""
     n, space = site.size, Space.of(site.prior)
 
     def of_own(atoms: Any) -> Array:
         inside, outside = log_probs(run, effects | {site.name: atoms}, site)
-        total = sum(inside.values(), jnp.zeros(n, space.dtype))
+        total = sum(
+            (inside[x] for x in (inside if only is None else only)), jnp.zeros(n, space.dtype)
+        )
         for label, own in owners.items():
             terms = outside[label].astype(total.dtype)
             total = total.at[own].add(terms, mode="drop", wrap_negative_indices=False)
@@ -144,11 +157,14 @@ def has_strayed(
 
 def typical_values(model: Run, key: Array, among: int = 15) -> tuple[WithEffects, dict[str, Array]]:
     """The clustered sites, and for every other latent site the median among some draws."""
-    median = init_to_median(num_samples=among)
+
+    def median(site: dict[str, Any]) -> Array | None:
+        return None if is_clustered(site) else init_to_median(site, num_samples=among)
+
     typical = handlers.substitute(handlers.seed(model, key), substitute_fn=median)
     owner, trace = run_with(typical, {})
     if not owner.sites:
-        raise ValueError("the model has no clustered site; use the inner kernel alone")
+        raise ValueError("the model has no clustered site that no handlers.block hides")
     sampled = {name: site for name, site in trace.items() if site["type"] == "sample"}
     latent = {name: site for name, site in sampled.items() if not site["is_observed"]}
     if discrete := [name for name, site in latent.items() if site["fn"].support.is_discrete]:

@@ -15,10 +15,9 @@ import numpy as np
 from jax import Array, lax
 from numpyro import handlers
 
-from jaxbnp._support.warn import warn
-from jaxbnp._xla.unpromised import index_error
+from jaxbnp._xla.unpromised import integer_arrays
 from jaxbnp.mixture.slots import choose, take
-from jaxbnp.numpyro.clustered_site import Site
+from jaxbnp.numpyro.effects import Site
 from jaxbnp.numpyro.items import (
     NOBODY,
     PRIOR,
@@ -26,7 +25,7 @@ from jaxbnp.numpyro.items import (
     Run,
     differ,
     log_probs,
-    reached_outside,
+    reached,
     run_with,
     typical_values,
 )
@@ -35,6 +34,9 @@ from jaxbnp.variates.stream import Stream
 # Each has other values for all the latent sites, under which a term may have another item, or none.
 _ROUNDS = 12
 _SPARE_ATOMS = 256
+_ONE_SOLVE = (
+    "In one adaptive solve of all the items' equations they share a step size, so vmap the solver"
+)
 
 
 class Spelling(NamedTuple):
@@ -54,6 +56,7 @@ class Spelling(NamedTuple):
 class Findings(NamedTuple):
     """Of one clustered site."""
 
+    size: int
     is_scaled: Array
     is_crossed: dict[str, Array]
     """For the sites in its plate: whether an item's term moved with another's effect."""
@@ -113,7 +116,7 @@ def findings(model: Run) -> dict[str, Findings]:
     run = handlers.substitute(model, typical)
 
     def of_site(site: Site) -> Findings:
-        labels = reached_outside(run, owner.given, site)
+        labels = reached(run, owner.given, site)[1]
 
         def in_round(number: Array) -> tuple[dict, dict]:
             keys, values = jax.random.split(jax.random.key(number)), typical
@@ -123,7 +126,7 @@ def findings(model: Run) -> dict[str, Findings]:
             return _one_round(handlers.substitute(model, values), site.name, labels, keys[1])
 
         rounds = lax.map(in_round, jnp.arange(_ROUNDS if labels else 1))
-        return Findings(site.is_scaled(), *jax.tree.map(jnp.bitwise_or.reduce, rounds))
+        return Findings(site.size, site.is_scaled(), *jax.tree.map(jnp.bitwise_or.reduce, rounds))
 
     return {name: of_site(site) for name, site in owner.sites.items()}
 
@@ -139,11 +142,10 @@ def _holds_nan(model: Run) -> dict[str, Array]:
     }
 
 
-def _index_errors(model: Run) -> Any:
-    """JAX would take the last item for one past it, as with subjects that count from 1."""
+def _indices(model: Run, sizes: set[int]) -> list[Array]:
+    """The arrays of integers that the model reads or computes, and that may index its rows."""
     owner, values = typical_values(model, jax.random.key(0))
-    run = handlers.substitute(model, values)
-    return index_error(partial(run_with, run), owner.given)
+    return integer_arrays(lambda: run_with(handlers.substitute(model, values), owner.given), sizes)
 
 
 def _check_the_terms(name: str, label: str, spelling: Spelling) -> None:
@@ -160,7 +162,7 @@ def _check_the_terms(name: str, label: str, spelling: Spelling) -> None:
         raise ValueError(
             f"{term} stands outside its plate and depends on the {name} of two items or more. Each "
             "row may use one item's, as in effects[subject], and rows must not be summed by "
-            "to_event or a factor. To centre the effects, do so in the samples"
+            f"to_event or a factor. To centre the effects, do so in the samples. {_ONE_SOLVE}"
         )
     for place in np.argwhere(ones & zeros)[:1].tolist():
         raise ValueError(
@@ -169,24 +171,40 @@ def _check_the_terms(name: str, label: str, spelling: Spelling) -> None:
         )
 
 
-def _warn_of_missing_numbers(name: str, spelling: Spelling, arguments: Sequence[Any]) -> None:
-    """An index of -1 is in range for JAX, so this looks for the argument that held it."""
-    owners = np.where(spelling.ones | spelling.zeros, spelling.ones, NOBODY)
-    for index in (np.asarray(x) for x in arguments if getattr(x, "shape", None) == owners.shape):
-        is_missing = (index == -1) & (owners != NOBODY) if index.dtype.kind == "i" else False
-        is_the_index = np.all((index == owners) | (owners == NOBODY) | is_missing)
-        if np.any(is_missing) and is_the_index:
-            warn(
-                f"{np.sum(is_missing)} rows index {name} by -1, as pandas.factorize marks a "
-                "missing label, and so get the last item's; drop them, or give them their own"
+def _check_the_numbers(name: str, n: int, owners: np.ndarray, indices: list[Any]) -> None:
+    """JAX gives the last item's effect to an index past the end, and to -1."""
+    is_owned = owners.ravel() != NOBODY
+    own = owners.ravel()[is_owned]
+    alike = [np.ravel(x)[is_owned] for x in indices if np.size(x) == owners.size]
+    alike = [
+        x for x in alike if own.size and np.all(np.minimum(np.where(x == -1, n, x), n - 1) == own)
+    ]
+    for index in alike:
+        # A model that clips its index on purpose has also computed one that is in range.
+        if index.max() >= n and all(x.max() >= n for x in alike):
+            raise ValueError(
+                f"a row indexes {name} by {index.max()}, but its plate has {n} items; number them "
+                "from 0, as pandas.factorize does"
+            )
+        if index.min() == -1 and index.max() == n - 1:
+            raise ValueError(
+                f"{np.sum(index == -1)} rows index {name} by -1, as pandas.factorize marks a "
+                "missing label, and so get the last item's; drop them, or give them a number"
             )
 
 
 def checked_findings(model: Run, arguments: Sequence[Any] = ()) -> dict[str, Findings]:
     """Raise if the data hold NaN, a clustered site is scaled, or a term has no one item."""
+
+    def look() -> tuple[dict[str, Array], dict[str, Findings], list[Array]]:
+        found = findings(model)
+        sizes = {rows.ones.size for own in found.values() for rows in own.outside.values()}
+        return _holds_nan(model), found, _indices(model, sizes) if sizes else []
+
     with warnings.catch_warnings():  # NumPyro would warn of the NaN that the error below names.
         warnings.filterwarnings("ignore", "Out-of-support values")
-        missing, found = jax.device_get(jax.jit(lambda: (_holds_nan(model), findings(model)))())
+        missing, found, indices = jax.device_get(jax.jit(look)())
+    indices += [x for x in arguments if getattr(getattr(x, "dtype", None), "kind", "") == "i"]
     for name in filter(missing.get, missing):
         raise ValueError(f"{name} has NaN values; drop or mask them")
     for name, own in found.items():
@@ -197,12 +215,10 @@ def checked_findings(model: Run, arguments: Sequence[Any] = ()) -> dict[str, Fin
             )
         for label, spelling in own.outside.items():
             _check_the_terms(name, label, spelling)
-            _warn_of_missing_numbers(name, spelling, arguments)
+            _check_the_numbers(name, int(own.size), np.asarray(spelling.owners), indices)
         for label in filter(own.is_crossed.get, own.is_crossed):
             raise ValueError(
                 f"an item's {label} depends on the {name} of other items, which breaks the "
-                "plate's promise that items are independent given their atoms"
+                f"plate's promise that items are independent given their atoms. {_ONE_SOLVE}"
             )
-    if any(own.outside for own in found.values()) and (error := _index_errors(model).get()):
-        warn(f"the model has {error} Number the items from 0, as pandas.factorize does")
     return found

@@ -8,6 +8,7 @@ from jaxbnp._support.warn import warn
 from jaxbnp.measure import RandomMeasure, Weights
 from jaxbnp.methods import Method, StickBreaking
 from jaxbnp.numpyro.atom_sites import sample_atoms
+from jaxbnp.numpyro.shared_atoms import on_shared_atoms
 from jaxbnp.numpyro.site_noise import SiteNoise
 from jaxbnp.numpyro.unpromised import Surroundings
 from jaxbnp.processes.process import Process
@@ -18,7 +19,7 @@ def _direct_weights(name: str, process: Process, method: Method | None) -> Weigh
     if not isinstance(method, StickBreaking):
         raise ValueError(f"direct=True needs method=StickBreaking(n), got {method!r}")
     process.construction(process.checked_method(method)).require_smooth()
-    plates = Surroundings(f"{name}_sticks_0").plate_shapes()
+    plates = Surroundings(f"{name}_sticks_0", "sample").plate_shapes()
     leading = jnp.broadcast_shapes(process.batch_shape, *plates)
     rows = as_rows(process, leading, method)
     noise = SiteNoise(f"{name}_sticks", leading, process.dtype)
@@ -30,8 +31,8 @@ def _direct_weights(name: str, process: Process, method: Method | None) -> Weigh
 def _warn_if_fixed(name: str, latent: str) -> None:
     """NumPyro would pass over a value for the weights without a word."""
     for around in map(Surroundings, (name, f"{name}_weights")):
-        is_given = around.value() is not None and Surroundings(latent).value() is None
-        if is_given or around.intervention() is not None:
+        is_given = around.value() is not None and Surroundings(latent, "sample").value() is None
+        if is_given or around.is_intervened():
             warn(f"the value given for {around.name} is not used; fix its source, {latent}")
 
 
@@ -83,7 +84,9 @@ def measure(
 ) -> RandomMeasure:
     """Sample a random measure, from the sites `name_latent` and `name_atoms`.
 
-    If atoms are pytrees, each leaf has a site of its own, such as `name_atoms_mean`.
+    If atoms are pytrees, each leaf has a site of its own, such as `name_atoms_mean`. A Dirichlet
+    process whose base is a drawn measure lies on that measure's atoms. It then takes no method,
+    and `name_latent` is its only site.
 
     Args:
         name: The prefix of the sites, and of the records `name_weights` and `name_residual`.
@@ -103,6 +106,11 @@ def measure(
         >>> paths.atoms.shape
         (3, 10)
     """
+    if isinstance(process, Process) and isinstance(process.base_measure.source, RandomMeasure):
+        if method is not None or direct:
+            raise ValueError(f"{name} lies on its base's atoms, so it takes no method or direct")
+        _warn_if_fixed(name, f"{name}_latent")
+        return on_shared_atoms(name, process)
     drawn = _latent_weights(name, process, method, direct)
     numpyro.deterministic(f"{name}_weights", drawn.weights)
     atoms = sample_atoms(f"{name}_atoms", process, drawn.shape, drawn.log_weights.shape[-1])

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pytest
 from checks import assert_mean
 from enumeration import NO_DISCOUNT, RIGHT, WRONG_RATIO, Y
-from numpyro.infer import HMC, MCMC, NUTS, Predictive
+from numpyro.infer import HMC, MCMC, NUTS, Predictive, init_to_value
 from scipy import special
 
 import jaxbnp as bnp
@@ -75,10 +75,10 @@ def test_learned_parameters_against_enumeration_and_by_gewekes_test(key):
 @pytest.mark.usefixtures("quick_compilation")
 @jax.enable_x64(False)
 def test_two_sites_in_vectorized_chains_with_numpyros_tools(key, capsys):
-    def model(n, y=None, counts=None):
+    def model(n, y=None, counts=None, new=False):
         with numpyro.plate("items", n):
-            means = clustered("means", bnp.DirichletProcess(1.0, dist.Normal(0.0, 4.0)), 8)
-            rates = clustered("rates", bnp.DirichletProcess(1.0, dist.Gamma(1.0, 0.05)), 8)
+            means = clustered("means", bnp.DirichletProcess(1.0, dist.Normal(0.0, 4.0)), 8, new=new)
+            rates = clustered("rates", bnp.DirichletProcess(1.0, dist.Gamma(1.0, 0.05)), 8, new=new)
             numpyro.sample("y", dist.Normal(means, 0.3), obs=y)
             numpyro.sample("counts", dist.Poisson(rates), obs=counts)
 
@@ -91,10 +91,14 @@ def test_two_sites_in_vectorized_chains_with_numpyros_tools(key, capsys):
     np.testing.assert_array_equal(samples["rates"].mean(axis=0) > 20, counts > 20)
     mcmc.print_summary()
     assert "rates_num_clusters" in capsys.readouterr().out
-    data = arviz.from_numpyro(mcmc, log_likelihood=True)
+    prior = Predictive(model, num_samples=5)(key, 20)
+    data = arviz.from_numpyro(mcmc, prior=prior, log_likelihood=False)
+    assert set(data.prior) == set(data.posterior)
+    logs = bnp.numpyro.log_likelihood(key, model, mcmc.get_samples(True), 20, y, counts)
+    data.add_groups(log_likelihood=logs)
     assert arviz.loo(data, var_name="y", pointwise=True).pareto_k.shape == (20,)
     # A new item joins a known cluster with probability 20 / 21.
-    new = Predictive(model, samples)(key, 1)["means"]
+    new = Predictive(model, samples)(key, 1, new=True)["means"]
     assert_mean((new == samples["means"]).any(axis=1), 20 / 21)
 
 
@@ -129,6 +133,31 @@ def test_the_prior_predictive_has_the_ties_of_the_process(key, dtype):
     assert found["means"].dtype == dtype
     assert_mean(found["means"][:, 0] == found["means"][:, 2], 0.25, 0.12)
     assert_mean(found["means_num_clusters"], 2.375, 0.03)
+    own_atoms = np.take_along_axis(found["means_atoms"], found["means_labels"], 1)
+    np.testing.assert_array_equal(own_atoms, found["means"])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compilation")
+def test_a_chain_starts_from_the_ties_of_given_effects(key):
+    def start(params, capacity=8, **options):
+        def model():
+            noise = numpyro.sample("noise", dist.HalfNormal())
+            with numpyro.plate("items", 6):
+                means = clustered("means", bnp.DirichletProcess(1.0, dist.Normal()), capacity)
+                numpyro.sample("y", dist.Normal(means, noise), obs=Y)
+
+        return ClusterGibbs(NUTS(model, **options)).init(key, 0, params, (), {}).z
+
+    ties = np.array([2.0, -1.0, 2.0, 0.5, -1.0, 2.0])
+    for z in (
+        start({"means": ties}),
+        start(None, init_strategy=init_to_value(values={"means": ties})),
+    ):
+        np.testing.assert_array_equal(z["means"], ties)
+        assert z["means_num_clusters"] == 3
+    with pytest.raises(ValueError, match="more than its capacity of 2"):
+        start({"means": ties, "noise": 0.0}, capacity=2)
 
 
 def effects():

@@ -3,6 +3,7 @@
 import pickle
 import warnings
 from contextlib import nullcontext
+from functools import partial
 
 import enumeration as exact
 import jax
@@ -13,8 +14,11 @@ import numpyro.distributions as dist
 import pytest
 from checks import SIGMAS
 from enumeration import Y
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, Predictive
+from numpyro.infer.inspect import get_dependencies, get_model_relations
 from numpyro.infer.reparam import LocScaleReparam
 from numpyro.infer.util import log_density
 from scipy import special, stats
@@ -62,9 +66,9 @@ SEEN = np.array([True, True, False, False, False, True])
 )
 def test_nuts_counts_the_partition_and_its_atoms_once(model, weights, prefix):
     chain = given_clusters.Chain(packed(LABELS, jnp.asarray(ATOMS)), np.False_, np.False_)
-    given = {given_clusters.CHAINS: {f"{prefix}means": chain}}
+    held = {given_clusters.CHAINS: {f"{prefix}means": chain}}
     kernel = ClusterGibbs(NUTS(model)).inner_kernel
-    found = log_density(kernel.model, (), given, {given_clusters.SPARE: 0.0})[0]
+    found = log_density(kernel.model, (), held, {given_clusters.SPARE: 0.0})[0]
     of_partition = np.log(2**3 * 2 / special.poch(2, 6))
     of_atoms = stats.norm.logpdf([*ATOMS[:3], 0]).sum()
     of_items = np.sum(weights * stats.norm.logpdf(Y, ATOMS[LABELS]))
@@ -105,13 +109,110 @@ def test_what_cannot_be_exact_is_refused_with_a_remedy(key, model, message):
 def test_given_effects_are_found_through_scopes_replay_and_do(key):
     model = model_in()
     scoped = handlers.scope(model, "a")
-    for given in (
+    for fixed in (
         handlers.substitute(scoped, {"a/means": Y}),
         handlers.scope(handlers.condition(model, {"means": Y}), "a"),
-        handlers.replay(model, {"means": {"type": "deterministic", "value": Y}}),
+        handlers.replay(
+            model, handlers.trace(handlers.substitute(model, {"means": Y})).get_trace()
+        ),
         handlers.do(model, {"means": Y}),
     ):
-        np.testing.assert_array_equal(handlers.seed(given, key)(), Y)
+        np.testing.assert_array_equal(handlers.seed(fixed, key)(), Y)
+
+
+def _on(name):
+    return {name: Y + len(name)}
+
+
+def _traced(name):
+    return {name: {"type": "sample", "is_observed": False, "value": 2 * Y, "infer": {}}}
+
+
+def _reading_kwargs(site):
+    is_ours = site["name"].endswith("means") and site["kwargs"]["sample_shape"] == ()
+    return 3 * Y if is_ours else None
+
+
+HANDLERS = [
+    *(
+        partial(handler, data=_on(name))
+        for handler in (handlers.condition, handlers.substitute, handlers.do)
+        for name in ("means", "a/means")
+    ),
+    *(partial(handlers.replay, trace=_traced(name)) for name in ("means", "a/means")),
+    *(
+        partial(handlers.scope, prefix="a", hide_types=x)
+        for x in ([], ["sample"], ["deterministic"])
+    ),
+    *(partial(handlers.block, **{x: ["means"]}) for x in ("hide", "expose")),
+    partial(handlers.block, expose_types=["sample"]),
+    partial(handlers.substitute, substitute_fn=_reading_kwargs),
+    partial(handlers.mask, mask=SEEN),
+    partial(handlers.scale, scale=2.0),
+    handlers.block,
+    handlers.uncondition,
+]
+
+
+@settings(max_examples=150)
+@given(st.lists(st.sampled_from(HANDLERS), max_size=4))
+def test_any_stack_of_handlers_treats_it_as_a_plain_site(stack):
+    def shown(value):
+        """A draw differs between the two, and a given value does not."""
+        values = [Y + 5, Y + 7, 2 * Y, 3 * Y]
+        return next((i for i, x in enumerate(values) if np.array_equal(value, x)), "drawn")
+
+    def outcome(site):
+        def model():
+            with numpyro.plate("items", 6):
+                return site("means")
+
+        for handler in stack:
+            model = handler(model)
+        with warnings.catch_warnings(action="ignore"), handlers.trace() as trace:
+            value = handlers.seed(model, 0)()
+        sites = {name: x for name, x in trace.items() if x["type"] == "sample"}
+        facts = {
+            name: (x["is_observed"], x["scale"], shown(x["value"])) for name, x in sites.items()
+        }
+        return shown(value), facts
+
+    try:
+        plain = outcome(lambda name: numpyro.sample(name, dist.Normal()))
+    except (AssertionError, RecursionError):  # NumPyro's own `do` cannot stand twice.
+        return
+    assert outcome(lambda name: clustered(name, PRIOR, 4)) == plain
+
+
+def graphed(new):
+    theta, centre = (numpyro.sample(name, dist.Exponential()) for name in ("theta", "centre"))
+    with numpyro.plate("items", 6):
+        means = clustered("means", bnp.DirichletProcess(theta, dist.Normal(centre)), new=new)
+        numpyro.sample("y", dist.Normal(means), obs=Y)
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("new", [False, True])
+def test_numpyros_graphs_show_the_site_and_what_it_depends_on(new):
+    found = get_model_relations(graphed, (new,))
+    assert found["sample_sample"]["means"] == ["theta", "centre"]
+    assert found["sample_sample"]["y"] == found["plate_sample"]["items"][:1] == ["means"]
+    parents = get_dependencies(graphed, (new,))["prior_dependencies"]
+    assert set(parents["means"]) == {"means", "theta", "centre"}
+    assert set(parents["y"]) == {"y", "means"}
+
+
+def test_the_parts_of_an_atom_are_given_together(key):
+    base = bnp.numpyro.joint(lambda: [numpyro.sample(x, dist.Normal()) for x in "ab"])
+
+    def model():
+        with numpyro.plate("items", 6):
+            return clustered("own", bnp.DirichletProcess(1.0, base))
+
+    a, b = handlers.seed(model, key)().values()
+    np.testing.assert_array_equal(np.equal.outer(a, a), np.equal.outer(b, b))
+    with pytest.raises(ValueError, match="not own_a alone"):
+        handlers.seed(handlers.condition(model, {"own_a": Y}), key)()
 
 
 @pytest.mark.parametrize("handler", [handlers.do, handlers.condition, handlers.substitute])

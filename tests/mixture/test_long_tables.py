@@ -1,5 +1,6 @@
 """Rows outside a clustered site's plate, each of which indexes one item."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import enumeration as exact
@@ -13,6 +14,7 @@ import pytest
 from checks import assert_mean
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.experimental.ode import odeint
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import HMC, MCMC, NUTS, Predictive
 from scipy import stats
@@ -77,7 +79,6 @@ def test_crossed_effects_against_enumeration(key):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error:the model has")
 @settings(max_examples=4)
 @given(st.lists(st.integers(-1, 36), min_size=12, max_size=12), st.booleans())
 def test_each_row_is_given_to_its_own_subject(subject, is_discrete):
@@ -122,25 +123,50 @@ def test_a_row_with_no_one_subject_is_named(model, message):
         probing.checked_findings(model)
 
 
+MISSING = np.where(X == 0, -1, SUBJECT)
+
+
 @pytest.mark.slow
-def test_subjects_that_count_from_one_are_told():
+@pytest.mark.parametrize(
+    ("index", "message"),
+    [
+        (lambda: SUBJECT + 1, "by 6, but its plate has 6 items; number them from 0"),
+        (lambda: jnp.asarray(SUBJECT, float).astype(int) + 1, "number them from 0"),
+        (lambda: MISSING, "1 rows index effects by -1"),
+        (lambda: jnp.minimum(jnp.asarray(SUBJECT + 1), 5), None),
+        (lambda: jnp.asarray(SUBJECT + 1) - 1, None),
+        (lambda: np.where(SUBJECT == 5, -1, SUBJECT), None),
+    ],
+)
+def test_an_index_that_pools_two_subjects_by_accident_is_refused(index, message):
     def model():
-        numpyro.sample("y", dist.Normal(effects()[SUBJECT + 1]), obs=Y)
+        numpyro.sample("y", dist.Normal(effects()[index()]), obs=Y)
 
-    with pytest.warns(UserWarning, match="index 6 is out of bounds.*from 0"):
-        probing.checked_findings(model)
+    with pytest.raises(ValueError, match=message) if message else nullcontext():
+        assert probing.checked_findings(model)["effects"].owners()["y"].max() == 5
+
+
+def test_a_missing_group_is_refused():
+    with pytest.raises(ValueError, match="item 4 has the group -1"):
+        effects(n=9, groups=MISSING, group_concentration=1.0)
+
+
+def decaying(solve):
+    times, subject = np.linspace(0, 2, 4), np.repeat(np.arange(6), 4)
+    y = np.exp(-np.where(subject < 3, 0.5, 2.0) * np.tile(times, 6))
+    with numpyro.plate("subjects", 6):
+        rates = clustered("rates", bnp.DirichletProcess(1.0, dist.LogNormal()), 8)
+    paths = solve(lambda rate: odeint(lambda x, _: -rate * x, jnp.ones_like(rate), times), rates)
+    numpyro.sample("y", dist.Normal(paths.ravel(), 0.02), obs=y)
 
 
 @pytest.mark.slow
-def test_a_missing_label_is_told():
-    def model(subject):
-        numpyro.sample("y", dist.Normal(effects()[subject]), obs=Y)
-
-    subject = np.where(X == 0, -1, SUBJECT)
-    with pytest.warns(UserWarning, match="1 rows index effects by -1"):
-        probing.checked_findings(partial(model, subject), [X, subject])
-    with pytest.raises(ValueError, match="item 4 has the group -1"):
-        effects(n=9, groups=subject, group_concentration=1.0)
+def test_each_subject_may_solve_an_equation_of_its_own(key):
+    mcmc = MCMC(ClusterGibbs(NUTS(decaying)), num_warmup=50, num_samples=50, progress_bar=False)
+    mcmc.run(key, lambda solve, rates: jax.vmap(solve)(rates))
+    np.testing.assert_allclose(mcmc.get_samples()["rates"].mean(0), np.repeat([0.5, 2], 3), 0.1)
+    with pytest.raises(ValueError, match="share a step size"):
+        probing.checked_findings(partial(decaying, lambda solve, rates: solve(rates).T))
 
 
 @pytest.mark.slow
@@ -208,5 +234,10 @@ def test_new_says_whose_effects_are_drawn(key):
     for own, new in (whole, None), (whole, False), (samples, False):
         np.testing.assert_array_equal(drawn(own, 6, new), labels)
     assert_mean(drawn(whole, 6, True)[:, 0] == 0, 3.7 / 7, 0.2)
-    with pytest.raises(ValueError, match="for 6 items, and the plate has 5"):
-        drawn(whole, 5, False)
+    for new in None, False:
+        with pytest.raises(ValueError, match="for 6 items, and the plate has 5; pass new=True"):
+            drawn(whole, 5, new)
+        with pytest.raises(ValueError, match="the samples lack effects"):
+            drawn({"other": atoms}, 6, new)
+    with pytest.raises(ValueError, match="keep effects_atoms"):
+        drawn({"effects": 1.0 * labels}, 6, True)

@@ -114,6 +114,16 @@ def test_two_small_groups_are_parted_beside_any_number_of_large_ones(large):
     assert adjusted_rand_score(truth[is_small], first(x)[is_small]) > RIGHT
 
 
+@pytest.mark.parametrize("rows", [301, 300])
+@pytest.mark.slow
+def test_one_more_row_leaves_a_small_group_inside_a_cluster(rows):
+    rng = np.random.default_rng(0)
+    truth = rng.permutation(np.repeat([0, 1, 2], [rows - 13, 13, 60]))
+    x = rng.normal(size=(len(truth), 3))
+    x[:, 0] = np.r_[0, 8, 6000][truth] + np.where(truth == 2, 100, 1) * x[:, 0]
+    assert adjusted_rand_score(truth[truth < 2], first(x)[truth < 2]) == 1
+
+
 @pytest.mark.slow
 def test_every_cluster_that_a_wide_group_has_merged_is_opened():
     _, columns, truth = plain_tables.numbered(3063)

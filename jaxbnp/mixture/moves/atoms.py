@@ -36,7 +36,8 @@ def _newton(
         normal = laplace.approximate(target, here, members, spread)
         centre = normal.centre + jnp.sqrt(1 - fresh**2)[:, None] * (here - normal.centre)
         proposal = Scattered.mostly(normal._replace(centre=centre).scaled(fresh), 0.9)
-        there = jnp.where(is_back, points, proposal.draw(octave, stream.normal(points.shape)))
+        drawn = proposal.draw(octave, stream.normal(points.shape))
+        there = choose(laplace.is_within_reach(drawn, here, spread) & ~is_back, drawn, points)
         of_here = target.terms(here, members.of_item), target.space.resolved(here)
         return there, (there, proposal.log_density(there), *of_here)
 
@@ -54,7 +55,7 @@ def _slice(
     level, place, reach = stream.uniform((3, len(points)))
     # Mostly as narrow as a cluster of that size usually is, and now and then wider than the base.
     sizes = jnp.maximum(state.counts, 1).astype(points.dtype)
-    width = jnp.where(reach[0] < 0.75, 4 * lax.rsqrt(sizes), 1 / (1 - reach[0]))
+    width = jnp.where(reach[0] < 0.75, 4 * lax.rsqrt(sizes), laplace.REACH)
 
     def resolved(points: Array) -> Array:
         return (target.space.resolved(points) | (direction == 0)[None]).all(axis=1)

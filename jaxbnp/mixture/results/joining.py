@@ -23,6 +23,8 @@ _EVIDENCE, _ROWS = 1.0, (0.5, 50)
 _SPIKE = np.log(20)
 # Normal clusters leave ripples, across which the draws often cluster rows, or in a flat group.
 _DEEPEST_RIPPLE, _SURE, _FEWEST_FLAT = np.log(0.3), 0.7, 10
+# The pieces of a flat group are about equally dense. Arms that meet may look flat along a line.
+_LEVEL = np.log(2)
 
 
 def _neighbours(draws: Draws, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,15 +116,17 @@ def joined(model: Model, table: Table, draws: Draws, labels: np.ndarray) -> np.n
     peaks = np.maximum.accumulate(logs, 1), np.maximum.accumulate(logs[:, ::-1], 1)[:, ::-1]
     valleys = (logs - np.minimum(*peaks)).min(axis=1)
     lower, upper = np.where(logs[:, 0] < logs[:, -1], pairs.T, pairs.T[::-1])
+    gaps = abs(logs[:, 0] - logs[:, -1])
     for place in np.flatnonzero(valleys > _DEEPEST_RIPPLE):
-        if certainty[lower[place]] < _SURE or _is_flat(*(z[labels == x] for x in pairs[place])):
+        is_flat = gaps[place] < _LEVEL and _is_flat(*(z[labels == x] for x in pairs[place]))
+        if certainty[lower[place]] < _SURE or is_flat:
             valleys[place] = 0
     # Between two like normal laws, the valley is about twice their coefficient.
     valleys += np.minimum(np.log(2) + _log_overlaps(model, table, labels, pairs), 0)
     evidence = np.clip(np.bincount(labels)[pairs[:, 1]] - 2, *_ROWS) * (np.expm1(valleys) - valleys)
     are_alike = np.all(np.isnan(ends[:, 0]) == np.isnan(ends[:, 1]), axis=1)
     sizes, count = np.bincount(labels), np.sum(ends[:, 0] == ends[:, 0], axis=1)
-    narrowing = abs(logs[:, 0] - logs[:, -1]) - np.log(sizes[upper] / sizes[lower])
+    narrowing = gaps - np.log(sizes[upper] / sizes[lower])
     are_alike &= narrowing <= count * _SPIKE
     parents = np.arange(labels.max() + 1)
     for place in np.lexsort((-pairs.sum(axis=1), -evidence)):  # The best choice comes last.

@@ -22,7 +22,14 @@ _WITH_OWN_DRAWS = 128
 _WORTH_A_CLUSTER = 8
 
 
-def _fitted_atoms(target: GeneralTarget, members: Members, count: int, drawn: Any) -> Any:
+def fitted_atoms(
+    target: GeneralTarget,
+    members: Members,
+    count: int,
+    drawn: Any,
+    tries: int = _TRIES,
+    steps: int = _NEWTON_STEPS,
+) -> Any:
     """For each cluster, the best of some draws of the base, then Newton's steps from there."""
     space, cluster, own = target.space, jnp.arange(count), min(count, _WITH_OWN_DRAWS)
 
@@ -34,16 +41,16 @@ def _fitted_atoms(target: GeneralTarget, members: Members, count: int, drawn: An
         return choose(score > best[1], atoms, best[0]), jnp.maximum(score, best[1])
 
     start = take(drawn, cluster % own), jnp.full(count, -jnp.inf, space.dtype)
-    atoms = lax.fori_loop(0, _TRIES, better, start)[0]
+    atoms = lax.fori_loop(0, tries, better, start)[0]
     if not (space.size and target.is_smooth):
         return atoms
     spread = space.spread(jax.vmap(space.to_point)(take(drawn, jnp.arange(16))))
-    points = lax.fori_loop(
-        0,
-        _NEWTON_STEPS,
-        lambda _, points: laplace.climb(target, points, members, spread).centre,
-        jax.vmap(space.to_point)(atoms),
-    )
+    first = jax.vmap(space.to_point)(atoms)
+
+    def climb(_: Array, points: Array) -> Array:
+        return laplace.climb(target, points, members, spread, abs(points - first)).centre
+
+    points = lax.fori_loop(0, steps, climb, first)
     return choose(jnp.isfinite(points).all(axis=1), jax.vmap(space.to_atom)(points)[0], atoms)
 
 
@@ -77,7 +84,7 @@ def first_state(
     n = target.likelihood.n
     if labels is not None:
         drawn = target.space.draw(stream, _TRIES * capacity)
-        return packed(labels, _fitted_atoms(target, Members(labels), capacity, drawn))
+        return packed(labels, fitted_atoms(target, Members(labels), capacity, drawn))
     free = max(min(capacity // 2, n), 1)
     first = min(_FIRST_CLUSTERS, free)
     # A missed cluster or outlier could wait long for a cluster, and widen a shared noise meanwhile.
@@ -87,7 +94,7 @@ def first_state(
     founders = lax.top_k(stream.uniform((n,)), count)[1]
     index = jnp.zeros(n, jnp.int32).at[founders].set(jnp.arange(count, dtype=jnp.int32))
     weights = jnp.zeros(n, stream.dtype).at[founders].set(1)
-    atoms = _fitted_atoms(target, Members(index, weights), count, drawn)
+    atoms = fitted_atoms(target, Members(index, weights), count, drawn)
     own = target.of_items(atoms, index)[founders]
     labels, chosen = _joined(target, atoms, founders, own, first, most)
     atoms = put(take(drawn, jnp.arange(capacity)), jnp.arange(most), take(atoms, chosen))

@@ -4,19 +4,22 @@ Metropolis and Hastings correct whatever these get wrong, so they need only be d
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbnp._support.shapes import align
 from jaxbnp._xla.blocks import on_cpu
 from jaxbnp._xla.matrices import one_at_a_time
 from jaxbnp.mixture.targets.general import GeneralTarget, Members, sums
 
 _STEP_LENGTHS = 4.0 ** -np.arange(5)
 _OCTAVES = np.arange(-14, 12)
+REACH = 5.0
+"""The longest move of an atom, in the base's spreads. Far out, a likelihood may take hours."""
 
 
 class Approximation(NamedTuple):
@@ -75,14 +78,28 @@ def approximate(
     return Approximation(points + step, root, inverse_root, log_volume)
 
 
-def climb(target: GeneralTarget, points: Array, members: Members, spread: Array) -> Approximation:
-    """The same, centred at the best of some shortened Newton steps."""
+def is_within_reach(new: Array, old: Array, spread: Array) -> Array:
+    """It is symmetric in the two, so a move that refuses all others stays exact."""
+    return jnp.all(jnp.divide(*align(abs(new - old), spread)) < REACH, axis=-1)
+
+
+def at_the_edge_of_reach(new: Array, old: Array, spread: Array) -> Array:
+    """A point that is out of reach comes nearer, to be evaluated, and is still out of reach."""
+    most = jnp.broadcast_to(1.01 * REACH * spread, new.shape)
+    return jnp.clip(new, old - most, old + most)
+
+
+def climb(
+    target: GeneralTarget, points: Array, members: Members, spread: Array, so_far: Any = 0
+) -> Approximation:
+    """The same, centred at the best of some shortened Newton steps, whose reach grows `so_far`."""
     normal, before = (
         approximate(target, points, members, spread),
         target.terms(points, members.of_item),
     )
     lengths = jnp.asarray(_STEP_LENGTHS, points.dtype)
     step = normal.centre - points
+    step /= jnp.maximum(abs(step) / (REACH * spread[None] + so_far), 1).max(axis=1, keepdims=True)
     gains = lax.map(
         lambda length: target.gain(points + length * step, before, members),
         lengths,

@@ -187,9 +187,11 @@ def _propose(
         octave, kind = stream.uniform((2, len(splits)))
         fitted = one.draw(octave, stream.normal(fresh.shape[1:]))
         merged = choose(splits, now.points[0], choose(kind < _FRESH, fresh[0], fitted))
+        merged = laplace.at_the_edge_of_reach(merged, now.points[0], spread)
         proposal = _fit_two(target, pairs, merged, spread)
         drawn = proposal.draw(stream, fresh[1:])
-        points = jnp.where(splits[None, :, None], drawn.points, now.points)
+        points = laplace.at_the_edge_of_reach(drawn.points, merged[None], spread)
+        points = jnp.where(splits[None, :, None], points, now.points)
         split = _Split(jnp.where(splits, drawn.logit, now.logit), points)
         return merged, split, proposal.log_densities(split)
 
@@ -231,7 +233,8 @@ def split_and_merge(
     log_jumps = all_jumps[pairs.slots]
     now = _Split(log_jumps[0] - log_jumps[1], points)
 
-    given = pairs, now, fresh.reshape(3, count, -1), space.spread(landmarks)
+    spread = space.spread(landmarks)
+    given = pairs, now, fresh.reshape(3, count, -1), spread
     merged, split, log_proposals = _propose(stream, target, *given)
 
     parting = shared and Parting.draw(stream, shared, pairs.slots, index, split.logit)
@@ -257,6 +260,7 @@ def split_and_merge(
         - (base_of_one - _log_mixture((1 - _FRESH, to_one), (_FRESH, base_of_one)))
     )
     resolved = jax.vmap(space.resolved)(jnp.stack([merged, *split.points])).all(axis=(0, 2))
+    resolved &= laplace.is_within_reach(split.points, merged[None], spread).all(axis=0)
     log_ratios = jnp.where(resolved, log_ratios, jnp.nan)  # Which refuses either move.
     accepted, slots, full = _decide(stream, pairs, log_ratios + log_odds, state.counts > 0)
 
