@@ -1,8 +1,9 @@
 """Dirichlet weights around a drawn measure's, as in Teh, Jordan, Beal and Blei (2006).
 
 They are gamma variables over their sum. The log of one with a tiny shape a has a tail of length
-1 / a, which for NUTS is a funnel. So the site is the u for which that log is u - exp(-u) / a. As a
-falls, u tends to Gumbel's law, while a weight that holds data still moves in step with it.
+1 / a, which for NUTS is a funnel. So the site is the u for which that log is
+log(1 + a) + u - exp(-u) / a. As a falls, u tends to Gumbel's law, while a weight that holds data
+still moves in step with it. As a grows, u stays near 0.
 """
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
-from jax.nn import log_softmax
+from jax.nn import log_softmax, softplus
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
@@ -21,6 +22,7 @@ from jaxbnp._xla.kernels import kernel
 from jaxbnp.measure import RandomMeasure, Weights
 from jaxbnp.processes.dirichlet import DirichletProcess
 from jaxbnp.processes.process import Process
+from jaxbnp.special.log_gamma import STIRLING_FROM, stirling_remainder
 from jaxbnp.variates.gamma import draw_log_gamma
 from jaxbnp.variates.stream import Stream
 
@@ -28,7 +30,8 @@ from jaxbnp.variates.stream import Stream
 _LEAST_LOG_SHAPE = -50.0
 
 
-def _log_gamma(u: Array, log_shape: Array) -> Array:
+def _offset(u: Array, log_shape: Array) -> Array:
+    """The variable's log, less log(1 + a)."""
     return u - jnp.exp(jnp.minimum(-u - log_shape, 10 - _LEAST_LOG_SHAPE))
 
 
@@ -36,14 +39,25 @@ def _log_gamma(u: Array, log_shape: Array) -> Array:
 def _draw(key: Array, log_shape: Array) -> Array:
     """Invert the map by Newton's steps, which rise to the root from a start below it."""
     stream, shape = Stream.from_key(key, log_shape.dtype), jnp.exp(log_shape)
-    x = draw_log_gamma(stream, shape, shape.shape)
+    offset = draw_log_gamma(stream, shape, shape.shape) - jnp.log1p(shape)
 
     def step(_: Array, u: Array) -> Array:
-        return u + (x - _log_gamma(u, log_shape)) / (1 + jnp.exp(-u - log_shape))
+        return u + (offset - _offset(u, log_shape)) / (1 + jnp.exp(-u - log_shape))
 
-    y = constant(x + log_shape)
-    start = jnp.where(y > 0, y, -jnp.log1p(-jnp.minimum(y, 0))) - constant(log_shape)
-    return lax.fori_loop(0, 8, step, start)
+    below = -jnp.log1p(-jnp.minimum(offset + log_shape, 0)) - log_shape
+    return lax.fori_loop(0, 8, step, constant(jnp.maximum(offset, below)))
+
+
+def _log_peak(b: Array) -> Array:
+    """(b - 1) log b - b - log Γ(b) for b ≥ 1, whose terms cancel if b is large."""
+    small, large = (
+        jnp.where(b < STIRLING_FROM, b, 1),
+        jnp.where(b < STIRLING_FROM, STIRLING_FROM, b),
+    )
+    by_stirling = -jnp.log(2 * jnp.pi * large) / 2 - stirling_remainder(large)
+    return jnp.where(
+        b < STIRLING_FROM, (small - 1) * jnp.log(small) - small - gammaln(small), by_stirling
+    )
 
 
 class _GammaCoordinate(dist.Distribution):
@@ -61,8 +75,8 @@ class _GammaCoordinate(dist.Distribution):
     def log_prob(self, u: Array) -> Array:
         u, log_shape = align(u, self.log_shape)
         shape, log_slope = jnp.exp(log_shape), jnp.logaddexp(log_shape, -u)
-        gamma = jnp.exp(_log_gamma(u, log_shape))
-        return shape * u - jnp.exp(-u) - gamma - gammaln(1 + shape) + log_slope
+        rise = (1 + shape) * jnp.expm1(_offset(u, log_shape))
+        return shape * u - jnp.exp(-u) - rise + _log_peak(1 + shape) + log_slope
 
 
 def _log_dirichlet(name: str, log_shapes: Array, rank: int) -> Array:
@@ -70,7 +84,7 @@ def _log_dirichlet(name: str, log_shapes: Array, rank: int) -> Array:
     raised = jnp.maximum(log_shapes, _LEAST_LOG_SHAPE)
     u = numpyro.sample(f"{name}_latent", _GammaCoordinate(raised).to_event(rank))
     u, raised, is_zero = align(u, raised, log_shapes == -jnp.inf)
-    return log_softmax(jnp.where(is_zero, -jnp.inf, _log_gamma(u, raised)))
+    return log_softmax(jnp.where(is_zero, -jnp.inf, softplus(raised) + _offset(u, raised)))
 
 
 def on_shared_atoms(name: str, process: Process) -> RandomMeasure:

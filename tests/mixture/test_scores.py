@@ -20,15 +20,18 @@ from jaxbnp.numpyro import clustered, log_likelihood
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 DISCOUNT, THETA, NOISE, DRAWS = 0.3, 2.0, 0.6, 8000
-PRIOR = bnp.PitmanYorProcess(DISCOUNT, 1.0, dist.Normal())
 Y, GROUP = np.array([-1.3, -1.0, 0.1, 0.9, 4.0, 1.2, -0.7]), np.array([0, 1, 0, 0, 1])
 ONE_EACH, LONG = np.arange(5), np.array([0, 1, 2, 3, 4, 3, 0])
+
+
+def prior():
+    return bnp.PitmanYorProcess(DISCOUNT, 1.0, dist.Normal())
 
 
 def model(y, subject, group=None, new=False):
     options = {} if group is None else {"groups": group, "group_concentration": THETA}
     with numpyro.plate("items", int(subject.max()) + 1):
-        means = clustered("means", PRIOR, 5, new=new, **options)
+        means = clustered("means", prior(), 5, new=new, **options)
         if len(y) == len(means):
             return numpyro.sample("y", dist.Normal(means, NOISE), obs=y)
     return numpyro.sample("y", dist.Normal(means[subject], NOISE), obs=y)
@@ -62,13 +65,13 @@ def posterior(y, subject, group):
     samples = {"means_labels": labels, "means_atoms": atoms, "means_counts": counts}
     if group is None:
         return samples
-    prior = Predictive(model, num_samples=400_000, parallel=True)(
+    drawn = Predictive(model, num_samples=400_000, parallel=True)(
         jax.random.key(1), y, subject, group
     )
-    codes, tables = np.asarray(prior["means_labels"]) @ 5 ** np.arange(5), np.zeros_like(counts)
+    codes, tables = np.asarray(drawn["means_labels"]) @ 5 ** np.arange(5), np.zeros_like(counts)
     for own in partitions:
         rows, pool = (labels == own).all(axis=1), codes == own @ 5 ** np.arange(5)
-        tables[rows] = rng.choice(np.asarray(prior["means_tables"])[pool], rows.sum())
+        tables[rows] = rng.choice(np.asarray(drawn["means_tables"])[pool], rows.sum())
     return samples | {"means_tables": tables, "means_groups": np.tile(group, (DRAWS, 1))}
 
 
@@ -125,7 +128,7 @@ def test_a_discrete_base_is_summed_over(key):
 
 def effects(name, n, plate=None):
     with numpyro.plate(plate or f"{name}' plate", n):
-        return clustered(name, PRIOR, 5)
+        return clustered(name, prior(), 5)
 
 
 def crossed():
@@ -147,13 +150,13 @@ def test_every_row_counts_once_in_each_score(key):
 
 def two_in_a_plate():
     with numpyro.plate("items", 7):
-        total = clustered("first", PRIOR, 5) + clustered("second", PRIOR, 5)
+        total = clustered("first", prior(), 5) + clustered("second", prior(), 5)
         numpyro.sample("y", dist.Normal(total), obs=Y)
 
 
 def with_a_latent_child():
     with numpyro.plate("items", 7):
-        own = numpyro.sample("own", dist.Normal(clustered("means", PRIOR, 5)))
+        own = numpyro.sample("own", dist.Normal(clustered("means", prior(), 5)))
         numpyro.sample("y", dist.Normal(own), obs=Y)
 
 

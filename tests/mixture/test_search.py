@@ -144,6 +144,17 @@ def test_a_column_that_is_constant_within_each_group():
     assert adjusted_rand_score(truth, first(np.c_[x, 0.1 + truth / 3])) == 1
 
 
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("seen", [4, 2, 10, 30, 150, 270])
+@pytest.mark.parametrize("empty", [0.0, np.nan])
+def test_a_sparse_column_makes_no_groups_and_hides_none(seen, empty):
+    (x, truth), rng = lattice((3,), 100, gap=8.0), np.random.default_rng(1)
+    sparse = np.where(rng.permutation(300) < seen, rng.normal(5, 1, 300), empty)
+    table = table_for(np.c_[x, sparse], Product())
+    labels = first(Product().model(table).encoded(table, rng)[1])
+    assert adjusted_rand_score(truth, labels) > RIGHT
+
+
 def test_counts_on_a_log_scale_leave_no_gaps():
     rng = np.random.default_rng(0)
     table = table_for({"x": rng.normal(size=3000), "count": rng.poisson(3.5, 3000)}, Product())

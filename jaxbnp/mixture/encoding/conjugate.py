@@ -21,7 +21,7 @@ from jaxbnp.mixture.encoding.laws import Laws
 from jaxbnp.mixture.encoding.model import Bases, Columns, Components, Family, Model
 from jaxbnp.mixture.encoding.part import Encoded, Part, by_base, over_atoms
 from jaxbnp.mixture.encoding.repeats import originals
-from jaxbnp.mixture.encoding.standardization import Standardization
+from jaxbnp.mixture.encoding.standardization import Standardization, without_missing_cells
 from jaxbnp.mixture.encoding.transforms import Transform
 from jaxbnp.mixture.families.factor import Factor, Joint
 from jaxbnp.mixture.slots import take
@@ -169,7 +169,8 @@ class ConjugateModel(Model):
         """The rows to be fitted, and their coordinates."""
         encoded = [part.encode(table, is_training=True) for part in self.parts]
         parts = zip(self.parts, encoded, strict=True)
-        return _joined(encoded), np.hstack([part.coordinates(own, rng) for part, own in parts])
+        coordinates = np.hstack([part.coordinates(own, rng) for part, own in parts])
+        return _joined(encoded), without_missing_cells(coordinates, rng)
 
     def check(self, table: Table) -> None:
         self._encode(table)

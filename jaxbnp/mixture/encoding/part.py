@@ -71,7 +71,7 @@ class Part(ABC):
 
     @abstractmethod
     def coordinates(self, encoded: Encoded, rng: np.random.Generator) -> np.ndarray:
-        """A row for each item, on a scale near 1, in which only groups make gaps."""
+        """Rows on a scale near 1, in which only groups make gaps. NaN is missing."""
 
     @abstractmethod
     def sample(

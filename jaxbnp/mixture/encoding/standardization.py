@@ -53,11 +53,20 @@ def _origin_and_scale(values: np.ndarray) -> tuple[float, float]:
 
 
 def without_ties(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Standardized columns, spread over their rounding. A missing cell takes another row's."""
-    spread = values + np.transpose([*map(cell_widths, values.T)]) * (rng.random(values.shape) - 0.5)
-    for column in spread.T:
+    """Standardized columns, spread over their rounding."""
+    return values + np.transpose([*map(cell_widths, values.T)]) * (rng.random(values.shape) - 0.5)
+
+
+def without_missing_cells(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each takes another row's value, blurred by the share that is missing.
+
+    Plain copies of a sparse column's few values would pass for very tight groups.
+    """
+    filled = values.copy()
+    for column in filled.T:
         is_missing = np.isnan(column)
-        column[is_missing] = (
-            0 if is_missing.all() else rng.choice(column[~is_missing], is_missing.sum())
-        )
-    return spread
+        seen, count = column[~is_missing] if not is_missing.all() else np.zeros(1), is_missing.sum()
+        share, copies = count / len(column), rng.choice(seen - seen.mean(), count)
+        blur = rng.normal(0, share * seen.std(), count)
+        column[is_missing] = seen.mean() + np.sqrt(1 - share**2) * copies + blur
+    return filled

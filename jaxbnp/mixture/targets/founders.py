@@ -14,8 +14,8 @@ from jaxbnp.mixture.targets.general import GeneralTarget, Members, sums
 from jaxbnp.variates.stream import Stream
 
 _TRIES = 64
-_NEWTON_STEPS = 12
-_FIRST_CLUSTERS = 12
+_NEWTON_STEPS, _REFITS = 12, 3
+_FIRST_CLUSTERS, _OF_A_FOUNDER = 12, 1e4
 # More founders than this share their draws of the base.
 _WITH_OWN_DRAWS = 128
 # A loss of log likelihood, which for a normal item is that at four deviations.
@@ -42,6 +42,11 @@ def fitted_atoms(
 
     start = take(drawn, cluster % own), jnp.full(count, -jnp.inf, space.dtype)
     atoms = lax.fori_loop(0, tries, better, start)[0]
+    return _climbed(target, members, atoms, drawn, steps)
+
+
+def _climbed(target: GeneralTarget, members: Members, atoms: Any, drawn: Any, steps: int) -> Any:
+    space = target.space
     if not (space.size and target.is_smooth):
         return atoms
     spread = space.spread(jax.vmap(space.to_point)(take(drawn, jnp.arange(16))))
@@ -90,12 +95,15 @@ def first_state(
     # A missed cluster or outlier could wait long for a cluster, and widen a shared noise meanwhile.
     # One item says little of an atom with more coordinates.
     count, most = (n, free) if target.space.size == 1 else (first, first)
+    # The base would pull a founder's atom inward, perhaps past the next cluster.
+    weight = _OF_A_FOUNDER if target.space.size == 1 else 1
     drawn = target.space.draw(stream, max(_TRIES * min(count, _WITH_OWN_DRAWS), capacity))
     founders = lax.top_k(stream.uniform((n,)), count)[1]
     index = jnp.zeros(n, jnp.int32).at[founders].set(jnp.arange(count, dtype=jnp.int32))
-    weights = jnp.zeros(n, stream.dtype).at[founders].set(1)
+    weights = jnp.zeros(n, stream.dtype).at[founders].set(weight)
     atoms = fitted_atoms(target, Members(index, weights), count, drawn)
     own = target.of_items(atoms, index)[founders]
     labels, chosen = _joined(target, atoms, founders, own, first, most)
     atoms = put(take(drawn, jnp.arange(capacity)), jnp.arange(most), take(atoms, chosen))
-    return packed(labels, atoms)
+    members = Members(labels, jnp.full(n, weight, stream.dtype))
+    return packed(labels, _climbed(target, members, atoms, drawn, _REFITS))
