@@ -21,6 +21,8 @@ import jaxbnp as bnp
 from benchmarks.common import markdown_table, mixing
 
 NOISE, GROUPS, GRID = 0.5, 12, np.linspace(-4, 4, 7)
+# Chances are quicker than their logs, but their gradient overflows where they reach 0.
+FLOOR = 1e-12
 # Each side's way to write the model, and whether it has float64.
 SIDES = {"jaxbnp": (False, False), "by hand": (True, False), "by hand, float64": (True, True)}
 
@@ -38,7 +40,7 @@ def shared_measure(size, is_by_hand):
 
 
 def densities(atoms, y):
-    return jnp.exp(dist.Normal(atoms, NOISE).log_prob(y[..., None])) + 1e-30
+    return jnp.exp(dist.Normal(atoms, NOISE).log_prob(y[..., None])) + FLOOR
 
 
 def grouped(y, is_by_hand):
@@ -65,11 +67,11 @@ def markov(y, is_by_hand):
 
     def forward(chances, fits):
         total = chances @ fits
-        return chances * fits / total @ matrix, (jnp.log(total), chances @ atoms)
+        return chances * fits / total @ (matrix + FLOOR), (jnp.log(total), chances @ atoms)
 
     logs, means = jax.lax.scan(forward, beta, densities(atoms, y))[1]
     numpyro.factor("y", logs.sum())
-    numpyro.deterministic("read", jnp.r_[means[50::50], jnp.log(theta), jnp.log(kappa)])
+    numpyro.deterministic("read", jnp.r_[means[20::20], jnp.log(theta), jnp.log(kappa)])
 
 
 def in_groups(concentration):
@@ -81,7 +83,7 @@ def in_groups(concentration):
 def sequence():
     rng = np.random.default_rng(0)
     stays = np.repeat(rng.choice([-2, 0, 2.5], 300), rng.geometric(0.08, 300))
-    return rng.normal(stays[:300], NOISE)
+    return rng.normal(stays[:120], NOISE)
 
 
 MODELS = {

@@ -63,6 +63,21 @@ def test_the_sites_density_is_that_of_its_draws(key, dtype, shape):
     )
 
 
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("theta", [0.3, 40.0])
+def test_steins_identity_holds_for_shapes_of_every_size(key, dtype, theta):
+    weights = bnp.Weights(jnp.log(np.array([0.7, 0.29, 0.01, 1e-9])), jnp.array(-np.inf))
+
+    def model():
+        bnp.numpyro.transitions("moves", weights, theta, stickiness=0.1)
+
+    u = drawn(model, key)["moves_latent"]
+    slope = jax.vmap(jax.grad(lambda u: log_density(model, (), {}, {"moves_latent": u})[0]))
+    slopes = jax.jit(slope)(u)
+    assert_mean(slopes, 0)
+    assert_mean(slopes * (u - u.mean(axis=0)), -1, 0.5)
+
+
 def test_rows_are_sticky_and_leave_out_the_residual(key, dtype):
     def model():
         with numpyro.plate("sequences", 2):
@@ -108,7 +123,7 @@ def counted(counts=None):
     shared = bnp.numpyro.measure("shared", bnp.DirichletProcess(1.0), method=method, direct=True)
     with numpyro.plate("groups", 3):
         own = bnp.numpyro.measure("own", bnp.DirichletProcess(theta, shared))
-        numpyro.sample("counts", dist.MultinomialLogits(own.log_weights.clip(-1e4), 12), obs=counts)
+        numpyro.sample("counts", dist.MultinomialLogits(own.log_weights, 12), obs=counts)
 
 
 @pytest.mark.slow
@@ -134,7 +149,7 @@ def test_simulation_based_calibration(key):
     centred = (np.asarray(found) - 9.5) / np.sqrt(399 / 12)
     assert np.all(abs(centred.mean(axis=0)) < SIGMAS / np.sqrt(200))
     assert np.all(abs(np.mean(centred**2, axis=0) - 1) < SIGMAS * np.sqrt(0.8 / 200))
-    print("share of divergences:", diverged.mean())
+    assert diverged.mean() < 0.02
 
 
 @pytest.mark.slow

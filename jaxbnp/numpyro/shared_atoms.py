@@ -4,6 +4,9 @@ They are gamma variables over their sum. The log of one with a tiny shape a has 
 1 / a, which for NUTS is a funnel. So the site is the u for which that log is
 log(1 + a) + u - exp(-u) / a. As a falls, u tends to Gumbel's law, while a weight that holds data
 still moves in step with it. As a grows, u stays near 0.
+
+The sum is independent of the weights, so any law serves for it. One more unit of shape keeps it
+from a long tail of its own, where every weight would sit on a cliff.
 """
 
 import jax
@@ -11,7 +14,7 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
-from jax.nn import log_softmax, softplus
+from jax.nn import log_softmax, logsumexp, softplus
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
@@ -39,7 +42,9 @@ def _offset(u: Array, log_shape: Array) -> Array:
 def _draw(key: Array, log_shape: Array) -> Array:
     """Invert the map by Newton's steps, which rise to the root from a start below it."""
     stream, shape = Stream.from_key(key, log_shape.dtype), jnp.exp(log_shape)
-    offset = draw_log_gamma(stream, shape, shape.shape) - jnp.log1p(shape)
+    total = 1 + shape.sum(axis=-1, keepdims=True)
+    logs, log_total = (draw_log_gamma(stream, a, a.shape) for a in (shape, total))
+    offset = log_softmax(logs) + log_total - jnp.log1p(shape)
 
     def step(_: Array, u: Array) -> Array:
         return u + (offset - _offset(u, log_shape)) / (1 + jnp.exp(-u - log_shape))
@@ -60,14 +65,14 @@ def _log_peak(b: Array) -> Array:
     )
 
 
-class _GammaCoordinate(dist.Distribution):
-    support = dist.constraints.real
+class _GammaCoordinates(dist.Distribution):
+    support = dist.constraints.real_vector
     has_rsample = True
     pytree_data_fields = ("log_shape",)
 
     def __init__(self, log_shape: Array) -> None:
         self.log_shape = log_shape
-        super().__init__(log_shape.shape, validate_args=False)
+        super().__init__(log_shape.shape[:-1], log_shape.shape[-1:], validate_args=False)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         return _draw(key, jnp.broadcast_to(self.log_shape, self.shape(sample_shape)))
@@ -75,14 +80,16 @@ class _GammaCoordinate(dist.Distribution):
     def log_prob(self, u: Array) -> Array:
         u, log_shape = align(u, self.log_shape)
         shape, log_slope = jnp.exp(log_shape), jnp.logaddexp(log_shape, -u)
-        rise = (1 + shape) * jnp.expm1(_offset(u, log_shape))
-        return shape * u - jnp.exp(-u) - rise + _log_peak(1 + shape) + log_slope
+        offset = _offset(u, log_shape)
+        of_each = shape * u - jnp.exp(-u) - (1 + shape) * jnp.expm1(offset) + _log_peak(1 + shape)
+        of_the_sum = logsumexp(offset + jnp.log1p(shape), axis=-1) - logsumexp(log_shape, axis=-1)
+        return jnp.sum(of_each + log_slope, axis=-1) + of_the_sum
 
 
 def _log_dirichlet(name: str, log_shapes: Array, rank: int) -> Array:
     """Along the last axis. A shape of 0 gives a weight of 0."""
     raised = jnp.maximum(log_shapes, _LEAST_LOG_SHAPE)
-    u = numpyro.sample(f"{name}_latent", _GammaCoordinate(raised).to_event(rank))
+    u = numpyro.sample(f"{name}_latent", _GammaCoordinates(raised).to_event(rank - 1))
     u, raised, is_zero = align(u, raised, log_shapes == -jnp.inf)
     return log_softmax(jnp.where(is_zero, -jnp.inf, softplus(raised) + _offset(u, raised)))
 

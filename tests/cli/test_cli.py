@@ -6,7 +6,6 @@ import subprocess
 import sys
 import warnings
 
-import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -33,8 +32,7 @@ def command(tmp_path, monkeypatch, capsys):
             cli.main()
         return stop.value.code or 0, *capsys.readouterr()
 
-    yield run
-    jax.config.update("jax_compilation_cache_dir", None)
+    return run
 
 
 def read_csv(path):

@@ -124,6 +124,28 @@ def test_a_first_noise_that_is_far_too_wide_seldom_melts_the_groups(key, times):
     assert has_them.sum() >= 20
 
 
+@pytest.mark.slow
+@jax.enable_x64(False)
+def test_close_pairs_of_clusters_are_not_merged_by_a_learned_noise(key):
+    def model(y):
+        noise = numpyro.sample("noise", dist.HalfNormal())
+        with numpyro.plate("items", len(y)):
+            means = clustered("means", bnp.DirichletProcess(1.0, dist.Normal(0.0, 3.0)))
+            numpyro.sample("y", dist.Normal(means, noise), obs=y)
+
+    def last_noise(given):
+        kernel, key, data = ClusterGibbs(NUTS(model)), given[0], given[1:]
+        state = kernel.init(key, 200, None, data, {})
+        return jax.lax.fori_loop(0, 250, lambda _, x: kernel.sample(x, data, {}), state).z["noise"]
+
+    rng, tables = np.random.default_rng(0), []
+    for noise in (noises := rng.uniform(0.02, 0.1, 60)):
+        centres = rng.choice(np.arange(-6, 7, 2), rng.integers(1, 6), replace=False)
+        tables.append(rng.normal(np.resize([centres, centres + 6 * noise], 120), noise))
+    found = jax.lax.map(last_noise, (jax.random.split(key, 60), np.float32(tables)))
+    assert np.mean(np.exp(found) < 1.5 * noises) >= 0.95
+
+
 def test_the_prior_predictive_has_the_ties_of_the_process(key, dtype):
     def model():
         with numpyro.plate("items", 3):

@@ -174,3 +174,20 @@ def test_an_inverse_gaussian_base_has_free_coordinates(dtype):
     np.testing.assert_allclose(back, atom, rtol=1e-5)
     expected = stats.invgauss.logpdf(atom, 0.5, scale=2) + np.log(atom)
     np.testing.assert_allclose(log_density, expected.sum(), rtol=1e-5)
+
+
+@pytest.mark.usefixtures("library_broadcasting")
+@pytest.mark.parametrize("size", [1, 2])
+def test_no_move_tries_an_atom_far_out_in_the_base(key, size):
+    """A solver could take hours there. This likelihood would keep any atom that got so far."""
+
+    def log_likelihood(atom, y):
+        return jnp.where(abs(atom).max() > 16, 1e4, 0) - jnp.sum((y - atom) ** 2) / 50
+
+    gibbs, y = bnp.mixture.Gibbs(log_likelihood, capacity=16), np.zeros((129, size))
+    prior = bnp.DirichletProcess(2.0, dist.Normal(jnp.zeros(size)).to_event(1))
+
+    def step(state, key):
+        return gibbs.step(key, state, prior, y)[0], abs(state.atoms[state.labels]).max()
+
+    assert jax.lax.scan(step, gibbs.init(key, prior, y), jax.random.split(key, 400))[1].max() < 16

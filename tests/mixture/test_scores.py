@@ -101,6 +101,7 @@ def test_held_out_items_have_the_enumerated_density(key, group):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("library_broadcasting")
 @pytest.mark.parametrize("size", [1, 6])
 def test_a_narrow_likelihood_far_out_in_the_base_is_integrated(key, dtype, size):
     def alone(y):
@@ -164,6 +165,7 @@ FIVE = {"means_labels": np.zeros((2, 5), int), "means_atoms": np.zeros((2, 5))}
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("library_broadcasting")
 @pytest.mark.parametrize(
     ("own", "samples", "message"),
     [

@@ -53,7 +53,7 @@ def _slice(
     """Neal's (2003) slice sampler along a line, by shrinking alone. It needs no gradient."""
     members, before = Members(state.labels), target.terms(points, state.labels)
     level, place, reach = stream.uniform((3, len(points)))
-    # Mostly as narrow as a cluster of that size usually is, and now and then wider than the base.
+    # Mostly as narrow as a cluster of that size usually is, and now and then as wide as the base.
     sizes = jnp.maximum(state.counts, 1).astype(points.dtype)
     width = jnp.where(reach[0] < 0.75, 4 * lax.rsqrt(sizes), laplace.REACH)
 

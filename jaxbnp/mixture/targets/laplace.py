@@ -83,12 +83,6 @@ def is_within_reach(new: Array, old: Array, spread: Array) -> Array:
     return jnp.all(jnp.divide(*align(abs(new - old), spread)) < REACH, axis=-1)
 
 
-def at_the_edge_of_reach(new: Array, old: Array, spread: Array) -> Array:
-    """A point that is out of reach comes nearer, to be evaluated, and is still out of reach."""
-    most = jnp.broadcast_to(1.01 * REACH * spread, new.shape)
-    return jnp.clip(new, old - most, old + most)
-
-
 def climb(
     target: GeneralTarget, points: Array, members: Members, spread: Array, so_far: Any = 0
 ) -> Approximation:

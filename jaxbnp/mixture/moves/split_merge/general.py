@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.nn import log_sigmoid, sigmoid
 from jax.scipy.stats import logistic, norm
 
+from jaxbnp._support.checks import nan_unless
 from jaxbnp._xla import loops
 from jaxbnp._xla.blocks import on_cpu
 from jaxbnp.mixture.moves.move import Move, MoveInfo
@@ -179,7 +180,7 @@ def _propose(
     """The one atom and the two; the one's log density, and then the two's `log_densities`.
 
     A merge draws the one, and a split then the two. Each needs the other's density, so the one is
-    fitted before and after, in a loop that compiles it once.
+    fitted before and after, in a loop that compiles it once. Atoms out of reach get NaN densities.
     """
     splits = pairs.slots[0] == pairs.slots[1]
 
@@ -187,13 +188,14 @@ def _propose(
         octave, kind = stream.uniform((2, len(splits)))
         fitted = one.draw(octave, stream.normal(fresh.shape[1:]))
         merged = choose(splits, now.points[0], choose(kind < _FRESH, fresh[0], fitted))
-        merged = laplace.at_the_edge_of_reach(merged, now.points[0], spread)
+        is_near = laplace.is_within_reach(now.points, merged[None], spread).all(axis=0) | splits
+        merged = choose(is_near, merged, now.points[0])
         proposal = _fit_two(target, pairs, merged, spread)
         drawn = proposal.draw(stream, fresh[1:])
-        points = laplace.at_the_edge_of_reach(drawn.points, merged[None], spread)
-        points = jnp.where(splits[None, :, None], points, now.points)
+        is_near &= laplace.is_within_reach(drawn.points, merged[None], spread).all(axis=0) | ~splits
+        points = jnp.where((splits & is_near)[None, :, None], drawn.points, now.points)
         split = _Split(jnp.where(splits, drawn.logit, now.logit), points)
-        return merged, split, proposal.log_densities(split)
+        return merged, split, [nan_unless(is_near, x) for x in proposal.log_densities(split)]
 
     def turn(found: Any, is_first: Array) -> tuple[Any, Array]:
         one = _fit_one(target, pairs, found[1], spread)
@@ -260,7 +262,6 @@ def split_and_merge(
         - (base_of_one - _log_mixture((1 - _FRESH, to_one), (_FRESH, base_of_one)))
     )
     resolved = jax.vmap(space.resolved)(jnp.stack([merged, *split.points])).all(axis=(0, 2))
-    resolved &= laplace.is_within_reach(split.points, merged[None], spread).all(axis=0)
     log_ratios = jnp.where(resolved, log_ratios, jnp.nan)  # Which refuses either move.
     accepted, slots, full = _decide(stream, pairs, log_ratios + log_odds, state.counts > 0)
 
