@@ -252,8 +252,8 @@ class ClusterGibbs(MCMCKernel):
         for name, chain in chains.items():
             _check_room(name, len(chain.state.counts), chain.failed)
         effects = [label for labels in self._shown.values() for label in labels]
-        first = {name: x for name, x in (init_params or {}).items() if name not in effects}
-        first = first | shifts.at_rest(units(chains)) if first else None
+        free = {name: x for name, x in (init_params or {}).items() if name not in effects}
+        first = free | shifts.at_rest(units(chains)) if free else None
         # NUTS draws a start for each shift, which could make the data impossible.
         held = {
             name: chain._replace(units=jax.tree.map(jnp.zeros_like, chain.units))

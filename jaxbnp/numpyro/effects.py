@@ -183,7 +183,7 @@ class _Tied(constraints.Constraint):
         return constraints.independent(constraints.real, self.event_dim)(value)
 
     def tree_flatten(self) -> tuple[tuple[()], tuple[tuple[()], dict[str, Any]]]:
-        return (), ((), vars(self))
+        return (), ((), dict(vars(self)))
 
 
 class _WithNoDensity(transforms.IdentityTransform):

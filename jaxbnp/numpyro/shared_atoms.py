@@ -152,7 +152,7 @@ def transitions(
         jnp.add(*align(jnp.exp(jnp.maximum(moving, _LEAST_LOG_SHAPE)), kappa[..., None]))
     )
     is_diagonal = jnp.eye(logs.shape[-1], dtype=bool)
-    shapes = jnp.where(*align(is_diagonal, staying[..., None, :], moving[..., None, :]))
-    log_matrix = _log_dirichlet(name, shapes, 2)
+    is_diagonal, staying, moving = align(is_diagonal, staying[..., None, :], moving[..., None, :])
+    log_matrix = _log_dirichlet(name, jnp.where(is_diagonal, staying, moving), 2)
     numpyro.deterministic(name, jnp.exp(log_matrix))
     return log_matrix
