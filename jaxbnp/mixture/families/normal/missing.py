@@ -66,8 +66,9 @@ def whitening(form: Array, missing: Array) -> tuple[Array, Array]:
 
 def _integral(form: Array, z: Array, missing: Array) -> tuple[Array, Array]:
     """What the missing cells' means take from zᵀQz, and log |L|."""
-    inverse, log_root = whitening(form, missing)
-    return jnp.sum((inverse @ pull_of(form, z, missing)) ** 2), log_root
+    pull = jnp.where(missing > 0, pull_of(form, z, missing), 0)
+    solved, diagonal = solve_by_root(_precision(form, missing), pull[:, None])
+    return jnp.sum(solved**2), jnp.log(diagonal).sum()
 
 
 def filled(form: Array, pull: Array, z: Array, missing: Array, normals: Array) -> Array:
