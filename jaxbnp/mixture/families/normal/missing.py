@@ -64,9 +64,12 @@ def whitening(form: Array, missing: Array) -> tuple[Array, Array]:
     return inverse * (missing > 0), jnp.log(diagonal).sum()
 
 
-def _integral(form: Array, z: Array, missing: Array) -> tuple[Array, Array]:
-    """What the missing cells' means take from zᵀQz, and log |L|."""
+def _integral(form: Array, rows: Any, z: Array, missing: Array) -> tuple[Array, Array]:
+    """What the missing cells' means take from zᵀQz, and log |L|, for one of these rows."""
     pull = jnp.where(missing > 0, pull_of(form, z, missing), 0)
+    if isinstance(rows, EquallyIncompleteRows):
+        inverse, log_root = whitening(form, missing)
+        return jnp.sum((inverse @ pull) ** 2), log_root
     solved, diagonal = solve_by_root(_precision(form, missing), pull[:, None])
     return jnp.sum(solved**2), jnp.log(diagonal).sum()
 
@@ -82,7 +85,7 @@ def log_student(factor: Factor, form: Array, power: Array, rows: IncompleteRows)
     rows = emptied(rows)
 
     def of_row(z: Array, missing: Array) -> Array:
-        (taken, log_root), half = _integral(form, z, missing), jnp.sum(missing > 0) / 2
+        (taken, log_root), half = _integral(form, rows, z, missing), jnp.sum(missing > 0) / 2
         at_zero = jnp.where(z[0] > 0, z @ form @ z, 1)
         gammas = gammaln(power - half) - gammaln(power) + half * math.log(math.pi)
         return (
@@ -102,7 +105,7 @@ class IncompleteGaussian(Gaussian):
         """That with 0 in the missing cells, plus the log of a normal integral over them."""
 
         def log_integral(form: Array, z: Array, missing: Array) -> Array:
-            squares, log_root = _integral(form, z, missing)
+            squares, log_root = _integral(form, rows, z, missing)
             return (squares + jnp.sum(missing > 0) * math.log(2 * math.pi)) / 2 - log_root
 
         def of_atom(form: Array) -> Array:
