@@ -95,7 +95,7 @@ def test_two_sites_in_vectorized_chains_with_numpyros_tools(key, capsys):
     data = arviz.from_numpyro(mcmc, prior=prior, log_likelihood=False)
     assert set(data.prior) == set(data.posterior)
     logs = bnp.numpyro.log_likelihood(key, model, mcmc.get_samples(True), 20, y, counts)
-    data.add_groups(log_likelihood=logs)
+    data["log_likelihood"] = arviz.dict_to_dataset(logs)
     assert arviz.loo(data, var_name="y", pointwise=True).pareto_k.shape == (20,)
     # A new item joins a known cluster with probability 20 / 21.
     new = Predictive(model, samples)(key, 1, new=True)["means"]
