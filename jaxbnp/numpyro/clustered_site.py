@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
+from numpyro.handlers import condition, do, substitute
 
 from jaxbnp._support.checks import as_count, as_device_array, is_traced
 from jaxbnp.mixture.gibbs import check_prior, checked_grouping
@@ -109,11 +110,14 @@ def _grouped(groups: Any, concentration: Any, size: int) -> tuple[Any, Any]:
 
 
 def _check_not_fixed(site: Site, name: str, has_kernel: bool) -> None:
-    """NumPyro would pass over a value for one of these records without a word."""
+    """NumPyro would pass over a value for one of these names without a word."""
+    whole, leaves = Surroundings(name, "sample"), leaf_names(site.name, site.prior)
+    if leaves != [site.name] and whole.is_named_by(do, condition, substitute):
+        raise ValueError(f"{site.name} is not a site; give values for {', '.join(leaves)}")
     parts = "labels", "counts", "num_clusters"
     for label in (*leaf_names(f"{name}_atoms", site.prior), *(f"{name}_{x}" for x in parts)):
         around = Surroundings(label, last=SiteHandler)
-        if around.is_intervened() or (has_kernel and around.value() is not None):
+        if around.is_named_by(do) or (has_kernel and around.value() is not None):
             raise _cannot_be_fixed(around.name, site)
 
 
@@ -130,11 +134,10 @@ class _WithoutAKernel:
         self.effects: Any = None
         self.drawn: Clusters | None = None
         self.given: list[str] = []
-        labels = (site.name, *(f"{site.name}_{part}" for part in Clusters._fields))
-        names = (own for label in labels for own in (label, *leaf_names(label, site.prior)))
-        if site.is_new and not self.known and any(own in (samples or ()) for own in names):
+        if site.is_new and samples and not self.known:
             raise ValueError(
-                f"to draw {site.name} for new items, keep {Clusters.needed(site)} in the samples"
+                f"to draw {site.name} for new items, keep {Clusters.needed(site)} in the samples; "
+                "to draw from its prior, fix the other sites with handlers.condition"
             )
 
     def _all_leaves(self, key: Array | None) -> Any:
@@ -143,8 +146,8 @@ class _WithoutAKernel:
             atoms = held_atoms(f"{self.name}_atoms", site.prior, _held)
             if atoms is None or (labels := _held(f"{self.name}_labels")) is None:
                 raise ValueError(
-                    f"the samples lack {site.name}; keep it for the sampled items' effects, or "
-                    "pass new=True to draw others"
+                    f"the samples lack {site.name}; keep it in them, or to draw it from its prior, "
+                    "fix the other sites with handlers.condition"
                 )
             return take(atoms, labels)
         if key is None and (key := numpyro.prng_key()) is None:
@@ -188,8 +191,8 @@ def for_each_item(values: Any, site: Site, leaf: int) -> Array:
         return jnp.broadcast_to(values, shape)
     if len(values) != site.size:
         raise ValueError(
-            f"{site.name} is given for {len(values)} items, and the plate has {site.size}; pass "
-            "new=True for new items, or keep the plate's size and index the effects"
+            f"{site.name} is given for {len(values)} items, and the plate has {site.size}; give "
+            "`clustered` new=True for new items, or keep the plate's size and index the effects"
         )
     return values.reshape(shape)
 

@@ -102,8 +102,9 @@ class Clusters(NamedTuple):
 
     @staticmethod
     def needed(site: Site) -> str:
-        parts = ("atoms", "tables", "labels", "groups") if site.grouping else Clusters._fields[:3]
-        return ", ".join(f"{site.name}_{part}" for part in parts)
+        parts = ("labels", "tables", "groups") if site.grouping else ("labels", "counts")
+        atoms = leaf_names(f"{site.name}_atoms", site.prior)
+        return ", ".join([*atoms, *(f"{site.name}_{part}" for part in parts)])
 
     @property
     def seen(self) -> Array:

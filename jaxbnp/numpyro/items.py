@@ -164,7 +164,10 @@ def typical_values(model: Run, key: Array, among: int = 15) -> tuple[WithEffects
     typical = handlers.substitute(handlers.seed(model, key), substitute_fn=median)
     owner, trace = run_with(typical, {})
     if not owner.sites:
-        raise ValueError("the model has no clustered site that no handlers.block hides")
+        raise ValueError(
+            "the model has no clustered site, or handlers.block hides it; without one, use "
+            "NumPyro's own kernel and log_likelihood"
+        )
     sampled = {name: site for name, site in trace.items() if site["type"] == "sample"}
     latent = {name: site for name, site in sampled.items() if not site["is_observed"]}
     if discrete := [name for name, site in latent.items() if site["fn"].support.is_discrete]:

@@ -73,7 +73,7 @@ def _of_one_sample(
         if not site.is_new and len(own.labels) != site.size:
             raise ValueError(
                 f"the samples hold {name} for {len(own.labels)} items, and the plate has "
-                f"{site.size}; pass new=True to score held-out items"
+                f"{site.size}; to score held-out items, give `clustered` new=True"
             )
         known[name] = own
         if site.is_new:

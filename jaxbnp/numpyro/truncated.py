@@ -32,7 +32,7 @@ def _warn_if_fixed(name: str, latent: str) -> None:
     """NumPyro would pass over a value for the weights without a word."""
     for around in map(Surroundings, (name, f"{name}_weights")):
         is_given = around.value() is not None and Surroundings(latent, "sample").value() is None
-        if is_given or around.is_intervened():
+        if is_given or around.is_named_by(numpyro.handlers.do):
             warn(f"the value given for {around.name} is not used; fix its source, {latent}")
 
 

@@ -115,9 +115,10 @@ class Surroundings:
             found = found if value is None else jnp.asarray(value)
         return found
 
-    def is_intervened(self) -> bool:
+    def is_named_by(self, *kinds: type) -> bool:
+        """Whether a handler of one of these classes has it among its data."""
         return any(
-            isinstance(handler, handlers.do) and name in (handler.data or {})
+            isinstance(handler, kinds) and name in (getattr(handler, "data", None) or {})
             for handler, name in self._named
         )
 

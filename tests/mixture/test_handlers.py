@@ -95,7 +95,7 @@ def with_a_discrete_site():
         (handlers.substitute(model_in(), {"means": Y}), "use handlers.do"),
         (handlers.condition(model_in(), {"means_labels": LABELS}), "known labels"),
         (handlers.do(model_in(), {"means_labels": LABELS}), "known labels"),
-        (handlers.block(model_in(), expose=["y"]), "no handlers.block"),
+        (handlers.block(model_in(), expose=["y"]), "handlers.block hides it"),
         (bounded_by_the_effects, "support of x depends on means"),
         (with_a_discrete_site, "sum them out"),
     ],
@@ -213,6 +213,9 @@ def test_the_parts_of_an_atom_are_given_together(key):
     np.testing.assert_array_equal(np.equal.outer(a, a), np.equal.outer(b, b))
     with pytest.raises(ValueError, match="not own_a alone"):
         handlers.seed(handlers.condition(model, {"own_a": Y}), key)()
+    for handler in handlers.do, handlers.condition:
+        with pytest.raises(ValueError, match="give values for own_a, own_b"):
+            handlers.seed(handler(model, data={"own": {"a": Y, "b": Y}}), key)()
 
 
 @pytest.mark.parametrize("handler", [handlers.do, handlers.condition, handlers.substitute])

@@ -171,7 +171,7 @@ FIVE = {"means_labels": np.zeros((2, 5), int), "means_atoms": np.zeros((2, 5))}
     [
         (two_in_a_plate, {}, "make them one site"),
         (with_a_latent_child, FIVE, "latent site own depends on means"),
-        (lambda: model(Y, np.arange(7)), FIVE, "for 5 items, and the plate has 7; pass new=True"),
+        (lambda: model(Y, np.arange(7)), FIVE, "for 5 items, and the plate has 7; .* new=True"),
         (lambda: model(Y, LONG), {"means": np.zeros((2, 5))}, "keep means_atoms"),
         (lambda: model(Y, LONG), FIVE | {"means_num_clusters": np.array([1, -1])}, "failed"),
         (lambda: model(Y + numpyro.sample("x", dist.Normal()), LONG), FIVE, "lack x"),

@@ -10,14 +10,13 @@ from jax import Array
 
 from jaxbnp._xla.blocks import fill_blocks
 from jaxbnp.mixture.chains.driver import Driver
-from jaxbnp.mixture.chains.segments import log_terms
 from jaxbnp.mixture.search import Proposal
-from jaxbnp.mixture.slots import by_slots
+from jaxbnp.mixture.slots import by_slots, sliced
 from jaxbnp.mixture.state import ChainState
 from jaxbnp.mixture.targets.conjugate import ConjugateTarget
 from jaxbnp.variates.host import host_split
 
-_STEPS, _SCORED_STEPS = 24, 8
+_STEPS, _SCORED_STEPS, _SLOTS_AT_ONCE = 24, 8, 8
 # A start whose log posterior is this near the best one's, beyond their noise, gets a chain too.
 _NEAR = 5.0
 
@@ -29,11 +28,22 @@ def _log_posterior(target: ConjugateTarget, state: ChainState) -> Array:
     """
     factor, (_, counts, statistics, atoms) = target.factor.at(state.base), target.clusters(state)
 
+    used, size = state.num_clusters, min(_SLOTS_AT_ONCE, len(counts))
+
     def of_block(_: Array, start: Array) -> Array:
-        return log_terms(target, state, start, target.block).max(axis=0)
+        def of_slots(_: Array, first: Array) -> Array:
+            some = state._replace(atoms=sliced(state.atoms, first, size))
+            return target.observed_log_likelihoods(some, start, target.block)
+
+        logs = fill_blocks(of_slots, len(counts), size, used)
+        return jnp.max(
+            jnp.log(counts / target.n)[:, None] + logs,
+            axis=0,
+            where=(counts > 0)[:, None],
+            initial=-jnp.inf,
+        )
 
     fits = fill_blocks(of_block, target.length, target.block)
-    used = state.num_clusters
     marginals = by_slots(lambda own, _: factor.log_marginal(own), statistics, used, factor.cost)
     costs = jnp.sum(atoms * statistics, axis=1) - marginals + counts * jnp.log(counts / target.n)
     of_rows = fits.sum(where=jnp.arange(len(fits)) < target.n) - costs.sum(where=counts > 0)
