@@ -201,7 +201,8 @@ class Posterior(Sampler):
         return self._cdf_moments(x)[1]
 
     def _cdf_moments(self, x: ArrayLike) -> tuple[Array, Array]:
-        x, _ = checked_cdf_points(self, x), self.fixed_atoms
+        x = checked_cdf_points(self, x)
+        _ = self.fixed_atoms  # It raises if the data are not atoms of the base.
         self._require_single()
         return cdf_moments(self._padded(), x)
 

@@ -235,7 +235,7 @@ def test_new_says_whose_effects_are_drawn(key):
         np.testing.assert_array_equal(drawn(own, 6, new), labels)
     assert_mean(drawn(whole, 6, True)[:, 0] == 0, 3.7 / 7, 0.2)
     for new in None, False:
-        with pytest.raises(ValueError, match="for 6 items, and the plate has 5; .* new=True"):
+        with pytest.raises(ValueError, match=r"for 6 items, and the plate has 5; .* new=True"):
             drawn(whole, 5, new)
         with pytest.raises(ValueError, match="the samples lack effects"):
             drawn({"other": atoms}, 6, new)
