@@ -126,8 +126,6 @@ def test_groups_share_their_bases_atoms_and_its_rules(key):
     )
     with pytest.raises(ValueError, match="without atoms"):
         bnp.StableProcess(0.5, shared).condition([0.25])
-    with (
-        pytest.raises(TypeError, match="needs the base's density"),
-        numpyro.handlers.seed(rng_seed=0),
-    ):
-        bnp.numpyro.measure("g", bnp.DirichletProcess(2.0, shared), method=STICKS)
+    with numpyro.handlers.seed(rng_seed=0):
+        own = bnp.numpyro.measure("g", bnp.DirichletProcess(2.0, shared))
+    np.testing.assert_array_equal(own.atoms, shared.atoms)

@@ -55,7 +55,7 @@ def test_the_kernel_against_enumeration(key, kind, settings, x64):
 
         start = gibbs.init(key, prior, y, labels=jnp.zeros(6, int))
         with exact.with_fault(fault):
-            return jax.lax.scan(step, start, jax.random.split(key, 10_100))[1]
+            return jax.lax.scan(step, start, jax.random.split(key, 20_200))[1]
 
     with jax.enable_x64(x64):
         for parameters in settings:
