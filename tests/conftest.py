@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 from jax._src import compiler
-from jax.experimental.compilation_cache import compilation_cache
 
 from benchmarks.routes import as_on_a_gpu
 from jaxbnp._xla.unpromised import quick_to_compile
@@ -39,19 +38,6 @@ def pytest_configure(config):
     cache = tempfile.TemporaryDirectory()
     config.add_cleanup(cache.cleanup)
     os.environ["XDG_CACHE_HOME"] = cache.name
-    # Many modules compile the same kernels. The workers inherit the first process's folder.
-    os.environ.setdefault("COMPILED_FOR_TESTS", cache.name)
-    jax.config.update("jax_compilation_cache_max_size", 2**32)  # With a limit, JAX locks it.
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
-
-
-@pytest.fixture(autouse=True)
-def shared_compilations():
-    """Set for each test, since the command and the manual's examples choose folders too."""
-    folder = str(Path(os.environ["COMPILED_FOR_TESTS"], "compiled"))
-    if jax.config.jax_compilation_cache_dir != folder:
-        jax.config.update("jax_compilation_cache_dir", folder)
-        compilation_cache.reset_cache()
 
 
 @pytest.hookimpl(tryfirst=True)

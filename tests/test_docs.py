@@ -3,6 +3,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from matplotlib import pyplot
 
 from docs.redraw import examples
@@ -30,6 +31,8 @@ def test_examples_run_and_print_what_they_claim(page, tmp_path, monkeypatch, cap
     jax.config.update("jax_disable_most_optimizations", "mixture.fit" not in code)
     with jax.enable_x64(False):
         exec(code, {})
+    jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.reset_cache()
     pyplot.close("all")
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import warnings
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -32,7 +33,8 @@ def command(tmp_path, monkeypatch, capsys):
             cli.main()
         return stop.value.code or 0, *capsys.readouterr()
 
-    return run
+    yield run
+    jax.config.update("jax_compilation_cache_dir", None)
 
 
 def read_csv(path):
