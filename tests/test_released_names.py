@@ -39,7 +39,7 @@ SHOWN = {
     "co_clustering log_density density predict_proba predict sample given extend save summary "
     "to_arviz",
     "mixture.State": "posterior",
-    "numpyro": "ClusterGibbs clustered joint measure weights",
+    "numpyro": "ClusterGibbs clustered joint measure weights log_likelihood transitions",
     "numpyro.ClusterGibbs": "sample_field default_fields init sample postprocess_fn "
     "get_diagnostics_str",
     "sklearn": "Mixture",

@@ -37,15 +37,15 @@ class Segment(NamedTuple):
     """After each step, with no prior and no cache."""
 
 
-def _log_terms(target: TableTarget, state: ChainState, count: int) -> Array:
-    """For each slot and each of the first items: the cluster's share times its likelihood."""
-    logs = target.observed_log_likelihoods(state, 0, count)
+def _log_terms(target: TableTarget, state: ChainState, start: Any, count: int) -> Array:
+    """For each slot and each of some items: the cluster's share times its likelihood."""
+    logs = target.observed_log_likelihoods(state, start, count)
     shares = (state.counts / state.counts.sum(dtype=jnp.int32)).astype(logs.dtype)[:, None]
     return jnp.where(shares > 0, jnp.log(shares) + logs, -jnp.inf)
 
 
 def _record(target: TableTarget, state: ChainState) -> tuple[dict[str, Array], ChainState]:
-    terms, capacity = _log_terms(target, state, min(_PROBES, target.length)), len(state.counts)
+    terms, capacity = _log_terms(target, state, 0, min(_PROBES, target.length)), len(state.counts)
     traces = {"num_clusters": state.num_clusters, "log_score": jax.nn.logsumexp(terms, 0).mean()}
     small = jnp.uint8 if capacity <= 256 else jnp.uint16 if capacity <= 2**16 else jnp.int32
     kept = state._replace(labels=state.labels.astype(small), prior=None, cache=None)
