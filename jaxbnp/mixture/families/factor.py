@@ -115,6 +115,10 @@ class Factor(ABC):
         """Whether the statistics use values that were not seen, which `redrawn` must move."""
         return False
 
+    def integration_cost(self, rows: Any) -> float:
+        """Roughly the time of `log_likelihoods` for some clusters, over that of a whole step."""
+        return 0.0
+
     def log_likelihoods(self, atoms: Array, rows: Any) -> Array:
         """Of what was seen, with a row for each atom. Latent values are integrated out."""
         return self.sufficient_statistics(rows).products(atoms)
@@ -201,6 +205,9 @@ class Joint(Factor):
 
     def has_latent_values(self, rows: Any) -> bool:
         return any(f.has_latent_values(own) for f, own in zip(self.factors, rows, strict=True))
+
+    def integration_cost(self, rows: Any) -> float:
+        return sum(f.integration_cost(own) for f, own in zip(self.factors, rows, strict=True))
 
     def log_likelihoods(self, atoms: Array, rows: Any) -> Array:
         parts = zip(self.split(atoms), rows, strict=True)

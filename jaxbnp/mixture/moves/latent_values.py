@@ -1,14 +1,17 @@
 """Drawing the labels given only what was seen, and then the latent values given the labels.
 
 A sweep holds a missing or censored cell's latent value still, which ties the item to its cluster.
+Where rows lack so many cells that the labels' draw would be most of a step, it comes less often.
 """
+
+import math
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbnp.mixture.moves.move import Move, MoveInfo
 from jaxbnp.mixture.moves.sweep import Anchors, choose_in_groups, is_held
-from jaxbnp.mixture.slots import sliced
+from jaxbnp.mixture.slots import NOWHERE, sliced
 from jaxbnp.mixture.state import ChainState
 from jaxbnp.mixture.targets.conjugate import ConjugateTarget
 from jaxbnp.mixture.targets.target import Target
@@ -20,6 +23,8 @@ def redraw(
 ) -> tuple[ChainState, MoveInfo]:
     anchors = Anchors.draw(stream, state.labels, state.counts, heads=0)
     factor = target.factor.at(state.base)
+    if (period := math.ceil(factor.integration_cost(target.rows))) > 1:
+        anchors = anchors._replace(last=jnp.where(state.steps % period, NOWHERE, anchors.last))
 
     def table(atoms: Array, start: Array) -> Array:
         return factor.log_likelihoods(atoms, sliced(target.rows, start, target.block))

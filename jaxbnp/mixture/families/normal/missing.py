@@ -101,6 +101,10 @@ class IncompleteGaussian(Gaussian):
     def has_latent_values(self, rows: Any) -> bool:
         return True
 
+    def integration_cost(self, rows: Any) -> float:
+        """Each row factors a matrix for each atom."""
+        return min(rows.missing.shape[-1] / 16, 3) ** 2
+
     def log_likelihoods(self, atoms: Array, rows: Any) -> Array:
         """That with 0 in the missing cells, plus the log of a normal integral over them."""
 
