@@ -2,6 +2,7 @@ import gc
 import os
 import tempfile
 from collections import Counter
+from functools import wraps
 from pathlib import Path
 
 import jax
@@ -12,7 +13,8 @@ from jax._src import compiler
 
 from benchmarks.routes import as_on_a_gpu
 from jaxbnp._xla.unpromised import quick_to_compile
-from jaxbnp.mixture.chains import run
+from jaxbnp.mixture import schedule
+from jaxbnp.mixture.chains import driver, run, segments
 from jaxbnp.mixture.search import Proposal
 
 jax.config.update("jax_enable_x64", True)
@@ -101,6 +103,24 @@ def quick_compilation(older_emitters):
 def without_the_search(monkeypatch):
     """Chains start as one cluster. The search would take most of the time of many tiny fits."""
     monkeypatch.setattr(run, "proposals", lambda rows: [Proposal(np.zeros(len(rows), np.int32))])
+
+
+def few_rates(target, _):
+    rates = {schedule.BASE: 1, schedule.LATENT_VALUES: 1, schedule.SWEEP: 6, schedule.ATOMS: 1}
+    return {move: rate for move, rate in rates.items() if move.cost(target)}
+
+
+@wraps(segments.run_segment)
+def segment_of_few_moves(*arguments, **named):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(schedule, "rates", few_rates)
+        return segments.run_segment(*arguments, **named)
+
+
+@pytest.fixture
+def few_moves(monkeypatch):
+    """For fits that test a model or a result. They have the same posterior, in half the time."""
+    monkeypatch.setattr(driver, "run_segment", segment_of_few_moves)
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.usefixtures("quick_compilation", "library_broadcasting"
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 QUICK = ("architecture", "long-runs")
+WITH_EVERY_MOVE = ("README", "density")
 
 
 @pytest.mark.slow_after(1)
@@ -24,7 +25,9 @@ QUICK = ("architecture", "long-runs")
         if examples(page)
     ],
 )
-def test_examples_run_and_print_what_they_claim(page, tmp_path, monkeypatch, capsys):
+def test_examples_run_and_print_what_they_claim(page, tmp_path, monkeypatch, capsys, request):
+    if page.stem not in WITH_EVERY_MOVE:
+        request.getfixturevalue("few_moves")
     monkeypatch.chdir(tmp_path)
     code = examples(page)
     # A whole fit takes longer to run without optimisation than to compile with it.

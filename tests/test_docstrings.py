@@ -9,7 +9,7 @@ from matplotlib import pyplot
 
 import jaxbnp as bnp
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.usefixtures("quick_compilation", "few_moves")
 
 MODULES = (
     "special",

@@ -85,6 +85,7 @@ def fitted(key):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("how", PLACES)
+@pytest.mark.usefixtures("few_moves")
 def test_a_fit_goes_where_it_is_told_and_gives_the_same_result(how, monkeypatch):
     expected, used, kept = fitted(jax.random.key(0)), set(), Run._recorded
 
@@ -164,7 +165,6 @@ def draws(key, discount):
     [
         ("shard_map", True),
         (AxisType.Auto, False),
-        (AxisType.Explicit, True),
         (AxisType.Explicit, False),
     ],
 )

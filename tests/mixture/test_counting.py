@@ -38,6 +38,7 @@ def truncated_poisson(rate):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_moves")
 def test_the_stated_values(key):
     y = np.array([-1.4, -1.1, 0.1, 0.3, -1.2, 1.5, 1.7])
     stated = {

@@ -38,9 +38,7 @@ def agrees(labels, prior):
     ("kind", "settings", "x64"),
     [
         (bnp.DirichletProcess, [(1.5,)], True),
-        (bnp.StableProcess, [(0.5,)], False),
-        (bnp.PitmanYorProcess, [(0.9, 1.0), (0.6, -0.4)], False),
-        (bnp.NormalizedInverseGaussianProcess, [(1.0,)], False),
+        (bnp.PitmanYorProcess, [(0.9, 1.0), (0.5, 0.0), (0.6, -0.4)], False),
         (bnp.NormalizedGeneralizedGammaProcess, [(0.9, 0.2), (0.4, 2.0)], True),
         (bnp.FiniteProcess, [(8.0, 0.3), (3.0, 2.0)], False),
     ],

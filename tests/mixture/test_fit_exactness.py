@@ -86,7 +86,6 @@ def mixed(i):
 
 
 CASES = {
-    "normal": (X, Normal(*SETTINGS), lambda: lambda i: evidence.normal(X[i])),
     "wide": (
         WIDE,
         Normal(MEAN, WEIGHT, 9, SCALE),
@@ -140,7 +139,9 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_each_family_and_each_kind_of_gap(case):
+def test_each_family_and_each_kind_of_gap(case, request):
+    if case not in ("wide", "holes", "diagonal", "product"):  # The others have like statistics.
+        request.getfixturevalue("few_moves")
     data, family, make_evidence = CASES[case]
     result, of_cluster = fit(data, family), make_evidence()
     weights = of_partitions(of_cluster)
@@ -208,6 +209,7 @@ def test_the_move_of_small_clusters_alone(is_collapsed, monkeypatch):
         bnp.NormalizedGeneralizedGammaProcess,
     ],
 )
+@pytest.mark.usefixtures("few_moves")
 def test_learned_parameters(kind):
     """By Gauss's rules for the Beta(2, 6) and Gamma(2, 2) priors."""
     (a, of_a), (t, of_t) = special.roots_sh_jacobi(8, 7, 2), special.roots_genlaguerre(24, 1)
@@ -234,6 +236,7 @@ def test_learned_parameters(kind):
 
 
 @jax.enable_x64(False)
+@pytest.mark.usefixtures("few_moves")
 def test_a_custom_family_in_float32(key):
     def sample(key, atom):
         return dist.StudentT(3.0, atom, 0.4).sample(key)

@@ -84,6 +84,7 @@ def test_narrow_groups_get_their_own_width():
     assert found[1] < -9
 
 
+@pytest.mark.usefixtures("few_moves")
 def test_what_cannot_be_resolved_is_told(result):
     with pytest.warns(UserWarning, match="row 90 holds 1e\\+09"):
         fit(np.append(Y, 1e9), family=Normal())
@@ -91,6 +92,7 @@ def test_what_cannot_be_resolved_is_told(result):
         result.predict([0, 1e200])
 
 
+@pytest.mark.usefixtures("few_moves")
 def test_heavy_censoring_is_told_and_leaves_a_wide_band():
     times = 10 + 2 * NOISE[:90, 0]
     with pytest.warns(UserWarning, match="known only to lie above 8"):
@@ -104,6 +106,7 @@ def test_short_chains_are_told_what_to_do():
         fit(Y, warmup=0, draws=10)
 
 
+@pytest.mark.usefixtures("few_moves")
 def test_the_band_with_no_data_is_that_of_the_prior():
     """One missing row says nothing, so the reference is a Dirichlet process made from sticks."""
     result = fit([np.nan], bnp.DirichletProcess(3.0), Normal(0, 0.5, 6, 2), draws=1000)
@@ -117,6 +120,7 @@ def test_the_band_with_no_data_is_that_of_the_prior():
 
 
 @pytest.mark.parametrize("bounds", [(0, 100), (0, None), (None, 100)])
+@pytest.mark.usefixtures("few_moves")
 def test_percentages_stay_within_bounds_with_no_spike(bounds, key):
     x = np.round(100 * stats.beta(1, 3).ppf(stats.norm.cdf(NOISE[:90, 0])))
     result = fit(x, family=Normal(bounds=bounds))
@@ -133,6 +137,7 @@ def test_percentages_stay_within_bounds_with_no_spike(bounds, key):
     assert bounds[0] is None or np.ptp(result.log_density([0, 1, 3])) < 0.2
 
 
+@pytest.mark.usefixtures("few_moves")
 def test_a_censored_rows_density_is_its_intervals_mass():
     result = fit(Censored(np.where(Y > 12, 12, Y), np.where(Y > 12, None, Y)))
     cdf = cdf_of(result, np.linspace(-300, 300, 6001))
@@ -140,6 +145,7 @@ def test_a_censored_rows_density_is_its_intervals_mass():
     np.testing.assert_allclose(found, [cdf(0), cdf(1) - cdf(-1), 1 - cdf(12)], atol=1e-3)
 
 
+@pytest.mark.usefixtures("few_moves")
 def test_a_frame_keeps_its_names_and_a_missing_cell_is_a_marginal(key):
     frame = pd.DataFrame({"a": Y, "b": Y + NOISE[:90, 1], "visits": 20 * TRUTH + 1})
     frame["kind"] = np.where(TRUTH, "high", "low")
@@ -160,6 +166,7 @@ def test_a_frame_keeps_its_names_and_a_missing_cell_is_a_marginal(key):
         result.predict(row | {"kind": "Low "})
 
 
+@pytest.mark.usefixtures("few_moves")
 def test_crossing_lines_are_told_apart(key):
     x = np.linspace(1, 5, 90)[np.argsort(NOISE[:90, 1])]
     result = fit(
@@ -175,8 +182,8 @@ def test_crossing_lines_are_told_apart(key):
 
 AWKWARD = {
     "two points repeated": (np.repeat([[0.0], [1.0]], 500, axis=0), 2),
-    "a heap beside normals": (np.append(NOISE[:100, 0], [10.0] * 4)[:, None], 2),
-    "a wild value": (np.append(Y, 1e5)[:, None], 3),
+    "a heap beside normals": (np.append(NOISE[:86, 0], [10.0] * 4)[:, None], 2),
+    "a wild value": (np.append(Y[1:], 1e5)[:, None], 3),
     "ten narrow groups": (100 * (np.arange(90)[:, None] % 10) + NOISE[:90, :1], 10),
     "a constant column": (np.column_stack([Y, 0 * Y + 7]), 2),
     "a copied column": (np.column_stack([Y, Y]), 2),
@@ -208,6 +215,7 @@ def test_whole_numbers_make_no_spikes(x):
     assert np.all(abs(logs[1::2] - (logs[:-2:2] + logs[2::2]) / 2) < 0.4)
 
 
+@pytest.mark.usefixtures("few_moves")
 def test_the_capacity_grows():
     """With no data to speak of, the number of clusters has its prior law."""
     prior = bnp.DirichletProcess(40.0)
@@ -219,11 +227,12 @@ def test_the_capacity_grows():
 
 def test_twenty_large_clusters_are_found_in_a_short_chain():
     rng = np.random.default_rng(0)
-    truth = rng.choice(20, 30_000, p=rng.dirichlet(np.full(20, 3.0)))
-    x = 4 * rng.normal(size=(20, 10))[truth] + rng.normal(size=(30_000, 10))
+    truth = rng.choice(20, 12_000, p=rng.dirichlet(np.full(20, 3.0)))
+    x = 4 * rng.normal(size=(20, 10))[truth] + rng.normal(size=(12_000, 10))
     assert adjusted_rand_score(truth, fit(x, chains=1, warmup=60, draws=60).labels) > 0.99
 
 
+@pytest.mark.usefixtures("few_moves")
 def test_the_estimator_in_a_pipeline_and_a_search():
     estimator = bnp.sklearn.Mixture(chains=2, warmup=20, draws=100, random_state=0)
     families = [Normal(scale=100.0), Normal()]
@@ -233,6 +242,7 @@ def test_the_estimator_in_a_pipeline_and_a_search():
     np.testing.assert_array_equal(search.predict(Y[:, None]), TRUTH)
 
 
+@pytest.mark.usefixtures("few_moves")
 def test_empty_rows_cast_no_doubt_and_a_far_one_does_not_squeeze_the_picture():
     y = np.r_[NOISE[:50, 0], 20 + NOISE[50:80, 0], 5000, [np.nan] * 30]
     with warnings.catch_warnings(action="ignore"):
@@ -245,6 +255,7 @@ def test_empty_rows_cast_no_doubt_and_a_far_one_does_not_squeeze_the_picture():
     assert sum(bar.get_width() * bar.get_height() for bar in ax.patches) == pytest.approx(80 / 81)
 
 
+@pytest.mark.usefixtures("few_moves")
 def test_the_pictures_show_the_result(result):
     axes = iter(Figure().subplots(7))
     x, height = bnp.plot.density(result, ax=next(axes)).lines[0].get_data()
@@ -260,6 +271,7 @@ def test_the_pictures_show_the_result(result):
 
 
 @jax.enable_x64(False)
+@pytest.mark.usefixtures("few_moves")
 def test_a_custom_family_tells_of_what_it_cannot_do(key):
     def log_likelihood(rate, count):
         return dist.Poisson(rate).log_prob(count)

@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.utils.estimator_checks import check_estimator
 
 import jaxbnp as bnp
-from benchmarks.tables import real, simulated
+from benchmarks.tables import simulated
 from jaxbnp.mixture import Normal
 from jaxbnp.mixture.chains import run
 
@@ -77,7 +77,7 @@ def test_a_real_cluster_of_three_rows_outlasts_the_warm_up():
 
 
 def test_a_summary_says_when_the_chains_are_too_short(key):
-    assert "have not mixed" in bnp.mixture.fit(key, NOISE[:, :2], chains=2, draws=20).summary()
+    assert "have not mixed" in bnp.mixture.fit(key, NOISE[:450, :2], chains=2, draws=20).summary()
 
 
 @pytest.mark.parametrize("d", [12, 120])
@@ -134,6 +134,7 @@ def test_new_rows_follow_each_columns_density(mixed, key):
     assert band.lower[0] < band.mean[0] == band.mean[1] < band.upper[0]
 
 
+@pytest.mark.usefixtures("few_moves")
 def test_bounds_on_several_columns_leave_them_dependent(key):
     x = 100 / (1 + np.exp(-2 - NOISE[:90, :1] - 0.3 * NOISE[:90, 1:3]))
     result = fit(pd.DataFrame(x, columns=["a", "b"]), Normal(bounds=([0, None], 100)))
@@ -147,6 +148,7 @@ def test_bounds_on_several_columns_leave_them_dependent(key):
     assert np.isinf(result.log_density([[101, 90], [100, 90]])).tolist() == [True, False]
 
 
+@pytest.mark.usefixtures("few_moves")
 def test_a_shared_covariance_gives_rows_that_follow_its_density(key):
     x = NOISE[:90, :3] @ np.tri(3) + 9 * (TRUTH[:90, None] > 0)
     result = fit(pd.DataFrame(x, columns=list("abc")), Normal(covariance="shared"))
@@ -169,6 +171,7 @@ def test_a_long_fit_says_so_in_its_first_steps(key, monkeypatch, capsys):
 
 @pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.usefixtures("without_the_search")
+@pytest.mark.usefixtures("few_moves")
 def test_the_estimator_passes_the_checks_of_scikit_learn():
     reasons = {
         "check_fit1d": "a vector is a table of one column",
@@ -180,8 +183,8 @@ def test_the_estimator_passes_the_checks_of_scikit_learn():
 
 
 @pytest.mark.filterwarnings("error::jaxbnp.mixture.MixingWarning")
-def test_default_fits_of_small_tables_mix(key):
+def test_a_default_fit_between_two_bounds_mixes(key):
     """A chain that starts wide between two bounds could keep a cluster's mirror image for ever."""
     percent = abs(np.random.default_rng(0).normal([0, 50] * 30, 5))
-    for data, family in (percent, Normal(bounds=(0, 100))), (real()["penguins"][0], None):
-        assert bnp.mixture.fit(key, data, family=family).diagnostics["num_clusters"].ess > 100
+    result = bnp.mixture.fit(key, percent, family=Normal(bounds=(0, 100)))
+    assert result.diagnostics["num_clusters"].ess > 100

@@ -129,17 +129,17 @@ def test_five_large_groups_are_found_from_one_cluster_and_from_forty(key):
         numpyro.sample("scale", dist.LogNormal())
 
     rng, prior = np.random.default_rng(0), bnp.DirichletProcess(1.0, bnp.numpyro.joint(atom))
-    groups = rng.integers(5, size=10_000)
+    groups = rng.integers(5, size=4000)
     centres = np.array([[0, 0], [12, 0], [0, 12], [-12, 0], [0, -12]])
-    y = jnp.asarray(centres[groups] + rng.normal(size=(10_000, 2)))
+    y = jnp.asarray(centres[groups] + rng.normal(size=(4000, 2)))
     gibbs = bnp.mixture.Gibbs(lambda a, y: dist.Normal(a["mean"], a["scale"]).log_prob(y).sum())
     for clusters in (1, 40):
-        state = gibbs.init(key, prior, y, labels=rng.integers(clusters, size=10_000))
+        state = gibbs.init(key, prior, y, labels=rng.integers(clusters, size=4000))
         for own in jax.random.split(key, 300):
             state, _ = gibbs.step(own, state, prior, y)
         table = np.array([np.bincount(state.labels[groups == g], minlength=64) for g in range(5)])
         assert len(set(table.argmax(axis=1))) == 5
-        assert table.max(axis=1).sum() > 9500
+        assert table.max(axis=1).sum() > 3800
 
 
 @jax.enable_x64(False)

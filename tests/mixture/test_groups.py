@@ -197,6 +197,7 @@ def test_new_items_follow_the_urns(key, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_moves")
 def test_a_table_of_groups_is_asked_saved_and_extended(key, tmp_path):
     rng = np.random.default_rng(0)
     site = rng.permutation(np.repeat(["north", "south", "lone"], [60, 29, 1]))

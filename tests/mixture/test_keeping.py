@@ -49,6 +49,7 @@ def assert_same(found, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_moves")
 def test_the_first_format_opens_with_its_answers_and_goes_on(key):
     result, expected = load(FIRST), json.loads(FIRST.with_suffix(".json").read_text())
     assert result.labels.tolist() == [0, 1] * 24
@@ -190,6 +191,7 @@ def test_a_file_that_was_tampered_with_is_refused(name, change, options, message
 
 @pytest.mark.slow
 @jax.enable_x64(False)
+@pytest.mark.usefixtures("few_moves")
 def test_a_custom_family_is_handed_back_and_checked(tmp_path, key):
     family = Custom(lambda atom, y: -((y - atom) ** 2), dist.Normal())
     result = bnp.mixture.fit(key, NOISE[:, 0], family=family, chains=2, warmup=5, draws=5)

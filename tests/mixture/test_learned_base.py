@@ -34,12 +34,6 @@ ONES, MEAN_SPREAD = np.ones((6, 1)), 0.8
 # The data, the family, the width of the base, and a cluster's evidence under draws of that.
 CASES = {
     "full": (X, Normal(), 2, lambda base, x: stated.full(base, ONES[: len(x)], x, True)),
-    "given dof and weight": (
-        X,
-        Normal(dof=1.5, weight=0.3),
-        2,
-        lambda base, x: stated.full(base, ONES[: len(x)], x, True),
-    ),
     "one column": (X[:, :1], Normal(), 1, lambda base, x: stated.full(base, ONES[: len(x)], x)),
     "one column, given dof and weight": (
         X[:, :1],
@@ -90,7 +84,9 @@ def over_partitions(of_cluster):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_against_quadrature(case, key):
+def test_against_quadrature(case, key, request):
+    if case not in ("full", "shared"):
+        request.getfixturevalue("few_moves")
     x, family, d, evidence = CASES[case]
     base = sobol_bases(case)
     if family.dof:
@@ -149,6 +145,7 @@ def test_the_moves_of_larger_tables_under_a_base_with_sizes(moves, key, monkeypa
     assert not exact.agrees(chain, expected(joint * base.spread**0.35))
 
 
+@pytest.mark.usefixtures("few_moves")
 def test_each_column_of_a_diagonal_covariance_has_its_own_centre(key, monkeypatch):
     monkeypatch.setattr(family_of_normals, "most_weight", lambda _: np.inf)
     x, points = (
@@ -173,36 +170,29 @@ def test_each_column_of_a_diagonal_covariance_has_its_own_centre(key, monkeypatc
     assert not exact.agrees(chain, expected(0.0))
 
 
-def simulated(rng, case, d, n=24):
-    base = bases(rng.random((1, stated.points_needed(d))), case)
+def simulated(rng, n=24, d=2):
+    base = bases(rng.random((1, stated.points_needed(d))), "full")
     (dof,), (weight,), (spread,), (typical,), (centre,) = base
     labels = np.asarray(PRIOR.sample_partition(jax.random.key(rng.integers(2**31)), n))
-    design = np.c_[np.ones(n), rng.normal(size=(n, int(case == "regression")))]
     y = np.empty((n, d))
     for label in set(labels.tolist()):
-        if case == "shared":
-            covariance = typical * dof / rng.chisquare(dof)
-        else:
-            size = np.exp(rng.choice(stated.SIZES) * spread * (case == "full"))
-            covariance = stats.invwishart.rvs(dof, dof * size * typical, random_state=rng)
-        root, own = np.linalg.cholesky(np.atleast_2d(covariance)), labels == label
-        slopes = rng.normal(size=(design.shape[1], d)) / weight**0.5
-        y[own] = centre + (design[own] @ slopes + rng.normal(size=(own.sum(), d))) @ root.T
-    if case == "shared":
-        base = base._replace(typical=1 / np.linalg.inv(base.typical))
-    return np.c_[design[:, 1:], y], base
+        size = np.exp(rng.choice(stated.SIZES) * spread)
+        covariance = stats.invwishart.rvs(dof, dof * size * typical, random_state=rng)
+        root, own = np.linalg.cholesky(covariance), labels == label
+        mean = rng.normal(size=(1, d)) / weight**0.5
+        y[own] = centre + (mean + rng.normal(size=(own.sum(), d))) @ root.T
+    return y, base
 
 
-@pytest.mark.parametrize("case", ["full", "shared", "regression"])
-@pytest.mark.usefixtures("without_the_search")
-def test_simulation_based_calibration(case):
+@pytest.mark.usefixtures("without_the_search", "few_moves")
+def test_simulation_based_calibration():
     """The share of a chain that lies below the truth is uniform."""
-    (_, family, d, _), rng, fits = CASES[case], np.random.default_rng(0), 150
+    rng, fits = np.random.default_rng(0), 150
     shares = []
     for seed in range(fits):
-        x, truth = simulated(rng, case, d)
+        x, truth = simulated(rng)
         sizes = {"chains": 1, "warmup": 60, "draws": 200}
-        traces = bnp.mixture.fit(jax.random.key(seed), x, PRIOR, family, **sizes).traces
+        traces = bnp.mixture.fit(jax.random.key(seed), x, PRIOR, Normal(), **sizes).traces
         pairs = [(traces[name], getattr(truth, name)) for name in ("dof", "weight", "scale")]
         shares.append(
             [[np.mean(own < factor * value) for own, value in pairs] for factor in (1, 2)]

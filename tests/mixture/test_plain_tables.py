@@ -3,10 +3,8 @@
 import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
-from sklearn.metrics import adjusted_rand_score
 
 from benchmarks import plain_tables
-from benchmarks.search import RIGHT, from_the_truth
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -19,9 +17,3 @@ def test_a_table_has_its_design_and_its_groups_are_far_apart(seed):
     precision = np.linalg.inv(np.atleast_2d(np.cov((x - means[truth]).T)))
     # Less the error of the means and of the covariance.
     assert pdist(means, "mahalanobis", VI=precision).min(initial=np.inf) > plain_tables.GAP - 1.5
-
-
-@pytest.mark.slow
-def test_chains_that_start_at_the_true_labels_keep_them():
-    _, table, truth = plain_tables.numbered(2, most_rows=5000)
-    assert adjusted_rand_score(truth, from_the_truth(table, truth, 90).labels) > RIGHT

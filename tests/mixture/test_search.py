@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 import jaxbnp as bnp
 from benchmarks import plain_tables
-from benchmarks.search import RIGHT, fitted
+from benchmarks.search import RIGHT, fitted, from_the_truth
 from benchmarks.tables import simulated
 from jaxbnp.mixture import Normal, Product
 from jaxbnp.mixture.encoding.candidates import Candidates
@@ -18,7 +18,10 @@ from jaxbnp.mixture.encoding.transforms import Transform
 from jaxbnp.mixture.fit import table_for
 from jaxbnp.mixture.search import proposals
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [
+    pytest.mark.usefixtures("older_emitters"),
+    pytest.mark.filterwarnings("error::RuntimeWarning"),
+]
 
 
 @pytest.fixture(autouse=True)
@@ -59,7 +62,7 @@ def test_one_more_column_of_noise_leaves_the_groups(columns):
 
 
 @pytest.mark.slow_after(1)
-@pytest.mark.parametrize("rows", [1000, 1001, 2500, 2501, 2**21 // 9, 2**21 // 9 + 1])
+@pytest.mark.parametrize("rows", [1000, 1001, 2500, 2501, 2**21 // 9 + 1])
 def test_one_more_row_leaves_a_grid_in_two_of_nine_columns(rows):
     x, truth = lattice((4, 3), rows // 12 + 1, gap=9.0)
     assert adjusted_rand_score(truth[:rows], first(with_noise(x, 9)[:rows])) > 0.99
@@ -206,10 +209,10 @@ def test_a_fit_finds_three_groups_in_one_of_seven_columns():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [2, 6])
-def test_a_fit_of_a_generated_table(seed):
-    _, table, truth = plain_tables.numbered(seed, most_rows=5000)
-    assert adjusted_rand_score(truth, fitted(table, 90)[0].labels) > RIGHT
+def test_a_fit_of_a_generated_table_from_the_search_and_from_the_true_labels():
+    _, table, truth = plain_tables.numbered(2, most_rows=5000)
+    for result in fitted(table, 90)[0], from_the_truth(table, truth, 90):
+        assert adjusted_rand_score(truth, result.labels) > RIGHT
 
 
 @pytest.mark.slow

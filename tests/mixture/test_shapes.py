@@ -54,6 +54,7 @@ def test_a_mean_on_a_log_scale_is_sensible(key):
     assert result.sample(key, 20_000)["y"].max() < 4 * y.max()
 
 
+@pytest.mark.usefixtures("few_moves")
 def test_copies_count_in_the_sizes_alone_and_outlast_saving(key, tmp_path):
     x, truth, fresh = shaped_tables.numbered("copies", 0)
     fit(x).save(tmp_path / "fit.bnp")
@@ -79,6 +80,7 @@ def test_a_spike_within_a_wide_group_is_a_group():
     assert fit(x[:, None]).labels.max() == 1
 
 
+@pytest.mark.usefixtures("few_moves")
 def test_censored_times_are_positive_and_longer_for_a_higher_score(data_folder):
     table = pd.read_csv(data_folder / "veteran.csv")
     times = bnp.mixture.Censored(table["time"], table["time"].where(table["status"] == 1))

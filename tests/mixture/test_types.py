@@ -14,7 +14,7 @@ import jaxbnp as bnp
 from jaxbnp.sklearn import Mixture
 
 pytestmark = [
-    pytest.mark.usefixtures("quick_compilation"),
+    pytest.mark.usefixtures("quick_compilation", "few_moves"),
     pytest.mark.filterwarnings("ignore::UserWarning"),
 ]
 
