@@ -123,6 +123,20 @@ def test_scalar_atoms_start_with_every_group_even_under_a_vague_base(key, n):
 
 
 @jax.enable_x64(False)
+@pytest.mark.usefixtures("library_broadcasting")
+def test_a_first_state_parts_close_pairs_of_vectors_unless_single_items_overfit(key):
+    prior = bnp.DirichletProcess(1.0, dist.Normal(jnp.zeros(2), 3.0).to_event(1))
+    gibbs = bnp.mixture.Gibbs(lambda atom, y: -jnp.sum((y - atom) ** 2) / 2)
+    rng, truth = np.random.default_rng(0), np.arange(120) % 12
+    centres = 3 * rng.normal(size=(6, 2))
+    y = rng.normal(np.r_[centres, centres + 0.3][truth], 0.03)
+    assert len(set(zip(gibbs.init(key, prior, y).labels.tolist(), truth, strict=True))) == 12
+    for rows, clusters in (20, 20), (120, 12):
+        far_apart = 10.0 * np.transpose(np.divmod(np.arange(120) % rows, 11))
+        assert gibbs.init(key, prior, far_apart).num_clusters == clusters
+
+
+@jax.enable_x64(False)
 def test_five_large_groups_are_found_from_one_cluster_and_from_forty(key):
     def atom():
         numpyro.sample("mean", dist.Normal(jnp.zeros(2), 10.0).to_event(1))

@@ -15,7 +15,9 @@ from jaxbnp.variates.stream import Stream
 
 _TRIES = 64
 _NEWTON_STEPS, _REFITS = 12, 3
-_FIRST_CLUSTERS, _OF_A_FOUNDER = 12, 1e4
+_FIRST_CLUSTERS = 12
+# With a lesser weight, the base would pull a founder's atom inward, perhaps past the next cluster.
+_OF_A_FOUNDER = 1e4
 # More founders than this share their draws of the base.
 _WITH_OWN_DRAWS = 128
 # A loss of log likelihood, which for a normal item is that at four deviations.
@@ -68,18 +70,21 @@ def _joined(
     it must gain much. If there are no more founders than those, each opens one.
     """
 
-    def opened(so_far: tuple[Array, Array], turn: Array) -> tuple[Any, Array]:
-        labels, best = so_far
+    def opened(so_far: tuple[Array, Array, Array], turn: Array) -> tuple[Any, Array]:
+        labels, best, among_first = so_far
         losses = jnp.nan_to_num(own - best[founders])
         founder = losses.argmax().astype(jnp.int32) if len(founders) > first else turn
         fits = target.of_one(take(atoms, founder))
         joins = (fits > best) & ((turn < first) | (losses.max() > _WORTH_A_CLUSTER))
-        return choose(joins, (jnp.full_like(labels, turn), fits), so_far), founder
+        labels, best = choose(joins, (jnp.full_like(labels, turn), fits), (labels, best))
+        return (labels, best, jnp.where(turn < first, labels, among_first)), founder
 
-    n = target.likelihood.n
-    blank = jnp.zeros(n, jnp.int32), jnp.full(n, -jnp.inf, own.dtype)
-    (labels, _), chosen = loops.scan(opened, blank, jnp.arange(most, dtype=jnp.int32))
-    return labels, chosen
+    zeros = jnp.zeros(target.likelihood.n, jnp.int32)
+    blank, turns = (zeros, jnp.full(len(zeros), -jnp.inf, own.dtype), zeros), jnp.arange(most)
+    (labels, best, among_first), chosen = loops.scan(opened, blank, turns.astype(jnp.int32))
+    # An atom with several coordinates may fit its one item too well. Then no number would do.
+    overfits = (target.space.size > 1) & jnp.any(own - best[founders] > _WORTH_A_CLUSTER)
+    return jnp.where(overfits, among_first, labels), chosen
 
 
 def first_state(
@@ -90,20 +95,17 @@ def first_state(
     if labels is not None:
         drawn = target.space.draw(stream, _TRIES * capacity)
         return packed(labels, fitted_atoms(target, Members(labels), capacity, drawn))
-    free = max(min(capacity // 2, n), 1)
-    first = min(_FIRST_CLUSTERS, free)
+    most = max(min(capacity // 2, n), 1)
+    first = min(_FIRST_CLUSTERS, most)
     # A missed cluster or outlier could wait long for a cluster, and widen a shared noise meanwhile.
-    # One item says little of an atom with more coordinates.
-    count, most = (n, free) if target.space.size == 1 else (first, first)
-    # The base would pull a founder's atom inward, perhaps past the next cluster.
-    weight = _OF_A_FOUNDER if target.space.size == 1 else 1
+    count = n if target.space.size == 1 else min(n, _WITH_OWN_DRAWS)
     drawn = target.space.draw(stream, max(_TRIES * min(count, _WITH_OWN_DRAWS), capacity))
     founders = lax.top_k(stream.uniform((n,)), count)[1]
     index = jnp.zeros(n, jnp.int32).at[founders].set(jnp.arange(count, dtype=jnp.int32))
-    weights = jnp.zeros(n, stream.dtype).at[founders].set(weight)
+    weights = jnp.zeros(n, stream.dtype).at[founders].set(_OF_A_FOUNDER)
     atoms = fitted_atoms(target, Members(index, weights), count, drawn)
     own = target.of_items(atoms, index)[founders]
     labels, chosen = _joined(target, atoms, founders, own, first, most)
     atoms = put(take(drawn, jnp.arange(capacity)), jnp.arange(most), take(atoms, chosen))
-    members = Members(labels, jnp.full(n, weight, stream.dtype))
+    members = Members(labels, jnp.full(n, _OF_A_FOUNDER, stream.dtype))
     return packed(labels, _climbed(target, members, atoms, drawn, _REFITS))

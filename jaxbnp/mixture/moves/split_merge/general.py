@@ -235,8 +235,7 @@ def split_and_merge(
     log_jumps = all_jumps[pairs.slots]
     now = _Split(log_jumps[0] - log_jumps[1], points)
 
-    spread = space.spread(landmarks)
-    given = pairs, now, fresh.reshape(3, count, -1), spread
+    given = pairs, now, fresh.reshape(3, count, -1), space.spread(landmarks)
     merged, split, log_proposals = _propose(stream, target, *given)
 
     parting = shared and Parting.draw(stream, shared, pairs.slots, index, split.logit)
