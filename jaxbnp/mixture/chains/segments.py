@@ -23,7 +23,7 @@ _PROBES = 64
 # The least time of a step, in microseconds, by the rows. Shorter steps would be too alike, since a
 # cluster that overlaps another lasts for more sweeps among more rows.
 _STEP_TIMES = {100: 600, 400: 1200, 6000: 2700, 25_000: 5500}
-_FEW_ITEMS = 200
+_FEW_ITEMS = 1024
 
 
 class Segment(NamedTuple):
@@ -93,5 +93,5 @@ def run_segment(
 
 def jitted(function: Callable[..., Any], target: TableTarget, *static: str) -> Callable[..., Any]:
     """With few items, a fit's time goes to compiling."""
-    options = quick_to_compile() if target.length < _FEW_ITEMS else None
+    options = quick_to_compile() if target.length <= _FEW_ITEMS else None
     return jax.jit(function, static_argnames=static, compiler_options=options)
