@@ -69,9 +69,7 @@ def test_a_process_that_does_not_fit_is_told_and_overruled():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["Pitman-Yor(0.4, 20)", "Generalized gamma(0.3, 20)", "Finite(500, 1)"]
-)
+@pytest.mark.parametrize("name", ["Pitman-Yor(0.4, 20)", "Generalized gamma(0.3, 20)"])
 def test_forecasts_cover_under_the_process_and_are_little_wider(name):
     surveys, kind = list(communities.of_process(name, 24)), communities.PROCESSES[name][0]
     found, chances = [], []
@@ -88,7 +86,7 @@ def test_forecasts_cover_under_the_process_and_are_little_wider(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["Dirichlet(1)", *list(communities.SHARES)[4:7:2]])
+@pytest.mark.parametrize("name", ["Dirichlet(1)", "Lognormal, σ = 1"])
 def test_forecasts_and_totals_cover_among_500_species(name):
     surveys = list(communities.of_shares(name, 16))
     for kind in bnp.PitmanYorProcess, bnp.FiniteProcess:

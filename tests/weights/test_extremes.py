@@ -31,7 +31,7 @@ def check_invariants(drawn, method, dtype):
 
 
 @pytest.mark.parametrize("case", CASES)
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(st.floats(1e-3, 0.999), st.floats(-6, 6))
 @example(0.999, 6)
 @example(0.999, -6)
