@@ -59,9 +59,9 @@ class Mapped(Marginal):
 
     def cdf(self, x: Array) -> Array:
         lower, upper = (cast(bound, x) for bound in self.bounds())
-        falls = jnp.broadcast_to(self._falls, x.shape)
 
         def between_bounds(x: Array) -> Array:
+            falls = jnp.broadcast_to(self._falls, x.shape)
             level = self.inner.cdf(self._threshold(x, falls))
             return jnp.where(falls, 1 - level, level)
 

@@ -65,8 +65,10 @@ def interior(lower: Array, upper: Array) -> Array:
 
 def within(cdf: Function, x: Array, is_below: Array, is_above: Array, inside: Array) -> Array:
     """Extend a cdf that is right only between its bounds, and may overflow near them."""
-    level = cast(cdf(jnp.where(is_below | is_above, inside, x)), x)
-    usual = constant(cast(cdf(inside), x))
+    # In one call, since a library's cdf may take seconds to compile.
+    points = jnp.concatenate([inside[:1], jnp.where(is_below | is_above, inside, x)])
+    usual, level = jnp.split(cast(cdf(points), points), [len(inside[:1])])
+    usual = constant(usual)
     remote = jnp.isnan(level) & ((abs(x) > 1e6 * (1 + abs(inside))) | (abs(x) < 1e-6 * abs(inside)))
     is_limit, limit = is_below | is_above | remote, is_above | (~is_below & (x > inside))
     # Invalid parameters must show outside the support too.
