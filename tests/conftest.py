@@ -100,6 +100,14 @@ def quick_compilation(older_emitters):
 
 
 @pytest.fixture
+def optimized(quick_compilation):
+    """For a test in such a module whose time goes to running."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
 def without_the_search(monkeypatch):
     """Chains start as one cluster. The search would take most of the time of many tiny fits."""
     monkeypatch.setattr(run, "proposals", lambda rows: [Proposal(np.zeros(len(rows), np.int32))])

@@ -110,6 +110,7 @@ def test_the_rank_of_a_median_among_millions_in_float32(key):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("discount", [0.0, 0.8])
+@pytest.mark.usefixtures("optimized")
 def test_a_prior_gives_the_posteriors_moments(discount, dtype, key):
     prior = bnp.PitmanYorProcess(discount, 3.0, dist.Normal())
     drawn = bootstrap.apply(key, lambda x, w: w @ (x <= 0.5), X, 8000, prior=prior)

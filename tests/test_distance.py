@@ -81,6 +81,7 @@ def test_two_paths_with_ties_and_unused_slots(pairs):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimized")
 def test_a_discrete_distribution():
     counts, points = np.random.default_rng(0).poisson(3.5, 50), np.arange(60)
     gaps = np.mean(counts <= points[:, None], axis=1) - (q := stats.poisson.cdf(points, 3))
@@ -94,6 +95,7 @@ def test_a_discrete_distribution():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("discount", [0.0, 0.9])
+@pytest.mark.usefixtures("optimized")
 def test_the_means_from_the_base(discount, dtype, key):
     paths = bnp.PitmanYorProcess(discount, 4.0, dist.Normal()).sample(key, 2000)
     squares = (1 - discount) / 5

@@ -50,6 +50,7 @@ def test_weights_and_atoms_that_do_not_suit_are_refused():
 
 @pytest.mark.slow_after(1)
 @pytest.mark.parametrize("base", [None, tfd.Normal(np.arange(300.0), 1.0)], ids=["one", "batch"])
+@pytest.mark.usefixtures("optimized")
 def test_a_statistic_with_large_arrays_is_mapped_in_blocks(key, base, library_broadcasting):
     def squares(path):
         return path.expect(lambda atom: path.cdf(atom))

@@ -128,6 +128,7 @@ def counted(counts=None):
 
 @pytest.mark.slow
 @jax.enable_x64(False)
+@pytest.mark.usefixtures("optimized")
 def test_simulation_based_calibration(key):
     def statistics(sites):
         return jnp.stack([sites["theta"], sites["shared_weights"][0]])

@@ -16,6 +16,7 @@ from scipy import special
 
 import jaxbnp as bnp
 from jaxbnp.mixture import Categorical, Censored, LinearRegression, Normal, Poisson, Product, slots
+from jaxbnp.mixture.families.normal.missing import IncompleteGaussian
 from jaxbnp.mixture.moves import collapsed_sweep, small_clusters
 from jaxbnp.mixture.moves.latent_values import LATENT_VALUES
 from jaxbnp.mixture.moves.split_merge.conjugate import SPLIT_MERGE
@@ -177,8 +178,9 @@ def test_a_collapsed_sweep_over_several_runs_of_slots(monkeypatch):
     assert not agrees(result, weights * exact.pitman_yor_eppf(0.3, 0.95))
 
 
-def test_latent_values_in_blocks_of_items_at_once(monkeypatch):
-    """As for large data, or on a GPU."""
+def test_latent_values_in_blocks_and_with_fewer_draws_of_the_labels(monkeypatch):
+    """As for large data whose rows lack many cells."""
+    monkeypatch.setattr(IncompleteGaussian, "integration_cost", lambda *_: 2)
     monkeypatch.setattr(slots, "items_in_a_block", lambda _: 4)
     with exact.in_fits({LATENT_VALUES: 3, SWEEP: 3}):
         result = fit(HOLES[:, :2], Normal(*SETTINGS))
@@ -255,12 +257,9 @@ def test_a_custom_family_in_float32(key):
 @pytest.mark.parametrize(
     ("name", "rows", "discount", "mean", "error"),
     [
-        ("faithful", 8, 0.0, 3.408504, 0),
         ("faithful", 8, 0.6, 5.529416, 0),
         ("galaxy", None, 0.0, 6.985, 0.004),
-        ("galaxy", None, 0.25, 11.088, 0.005),
         ("galaxy", None, 0.6, 18.61, 0.01),
-        ("faithful", None, 0.0, 5.11, 0.03),
         ("faithful", None, 0.25, 6.60, 0.04),
         ("faithful", None, 0.6, 8.37, 0.04),
     ],

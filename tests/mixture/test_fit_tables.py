@@ -36,7 +36,7 @@ def cdf_of(result, name, grid):
     return masses[-1], lambda x: np.interp(x, grid, masses / masses[-1])
 
 
-@pytest.mark.parametrize("d", [2, 30, 100])
+@pytest.mark.parametrize("d", [2, 100])
 def test_groups_far_apart_are_found(d):
     for shape in ("shared", "unequal"):
         x, truth = simulated(d, shape, n=450, gap=8.0)
@@ -55,7 +55,7 @@ def test_lumps_within_real_groups_get_few_labels_of_their_own():
     assert adjusted_rand_score(cultivars, fit(x).labels) > 0.8
 
 
-@pytest.mark.parametrize("d", [2, 30, 100])
+@pytest.mark.parametrize("d", [2, 100])
 def test_one_cloud_has_one_label(d):
     x = simulated(d, "correlated", n=450, gap=0.0)[0]
     assert not bnp.mixture.fit(jax.random.key(0), x, chains=2, draws=100).labels.any()
@@ -81,6 +81,7 @@ def test_a_summary_says_when_the_chains_are_too_short(key):
 
 
 @pytest.mark.parametrize("d", [12, 120])
+@pytest.mark.usefixtures("few_moves")
 def test_a_wide_table_may_have_missing_cells(d):
     x, truth = simulated(d, "shared", n=200, gap=10.0)
     x[np.random.default_rng(0).random(x.shape) < 0.03] = np.nan

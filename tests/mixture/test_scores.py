@@ -77,6 +77,7 @@ def posterior(y, subject, group):
 
 @pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("subject", "group"), [(ONE_EACH, None), (LONG, None), (LONG, GROUP)])
+@pytest.mark.usefixtures("optimized")
 def test_leaving_an_item_out_by_its_weights_gives_the_enumerated_density(
     key, dtype, subject, group
 ):

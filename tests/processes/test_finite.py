@@ -144,6 +144,7 @@ def test_stirling_numbers_at_a_negative_discount(gamma, n, k):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [None, bnp.FergusonKlass(24), bnp.StickBreaking(24)])
+@pytest.mark.usefixtures("optimized")
 def test_the_posterior_against_the_definition(key, dtype, method):
     posterior = bnp.FiniteProcess(5.0, 0.7).posterior([0.1, 0.6, 0.9], [4, 2, 1])
     terms, rng = oracles.finite_terms(5.0, 0.7, 7, 3), np.random.default_rng(0)
@@ -183,6 +184,7 @@ def test_a_path_with_too_little_room_keeps_the_rest(key, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimized")
 def test_paths_have_a_gradient_in_the_concentration_alone(key):
     def squares(rate, gamma):
         drawn = bnp.FiniteProcess(rate, gamma).sample_weights(
