@@ -74,7 +74,7 @@ def by_hand(prior, values):
     log_left = jnp.cumulative_sum(jnp.log1p(-fractions), include_initial=True)
     weights = bnp.Weights(jnp.log(fractions) + log_left[:-1], log_left[-1])
     atoms = numpyro.sample("atoms", dist.Normal(0, BASE_SD).expand([ATOMS]).to_event(1))
-    return bnp.RandomMeasure.from_weights(weights, atoms)
+    return bnp.RandomMeasure.from_weights(weights, atoms, dist.Normal(0, BASE_SD))
 
 
 def by_measure(prior, values, **options):

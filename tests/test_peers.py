@@ -6,8 +6,9 @@ import jax
 import numpy as np
 import pytest
 from checks import assert_mean
+from numpyro import handlers
 
-from benchmarks import by_hand, exact_peers
+from benchmarks import by_hand, exact_peers, mcmc
 from benchmarks.device.closed_forms import stable_series_squares
 
 pytestmark = pytest.mark.slow
@@ -68,3 +69,12 @@ def test_a_step_of_blocked_gibbs_keeps_the_prior(key):
     assert_mean(is_tied.mean(axis=1), 0.75 / 2, 0.08)
     gaps = (rows[:, :3] - rows[:, 3:]) ** 2
     assert_mean(np.mean(is_tied * gaps, axis=1), 0.75 / 2 * 2 * scale**2, 0.15)
+
+
+@pytest.mark.usefixtures("library_broadcasting")
+def test_the_mixture_on_sticks_by_hand_has_a_density_under_jit(key):
+    def mass(key):
+        measure = handlers.seed(mcmc.by_hand, key)("Dirichlet", {"concentration": 10.0})
+        return 0.1 * jax.numpy.exp(mcmc.log_density(measure, 0.3, np.arange(-15, 15, 0.1))).sum()
+
+    assert jax.jit(mass)(key) == pytest.approx(1)
