@@ -56,3 +56,9 @@ def test_the_times_that_two_items_were_together(draws, clusters):
     labels = np.random.default_rng(0).integers(clusters, size=(draws, 30), dtype=np.uint16)
     expected = np.sum(labels[:, :, None] == labels[:, None], axis=0)
     np.testing.assert_array_equal(clustering.times_together(labels), expected)
+
+
+def test_chains_agree_whatever_their_labels_are_called_but_not_if_one_parts_a_group():
+    one, parted = np.zeros(10, int), np.repeat([0, 1], [7, 3])
+    assert clustering.agreement([parted, 1 - parted, parted]) == 1
+    assert clustering.agreement([one, one, parted]) == clustering.agreement([parted, one]) == 0.7

@@ -218,6 +218,21 @@ def test_the_summary_counts_lone_rows_apart_and_gives_a_categorys_share():
     assert text.splitlines()[2].endswith("a 75%")
 
 
+@pytest.mark.parametrize(
+    ("columns", "sizes", "heading"),
+    [
+        (13, [66, 60, 3, 2], "2 groups among 131 rows; 5 rows are in no group (labels from 2 on)"),
+        (13, [66, 60, 5, 4], "3 groups among 135 rows; 4 rows are in no group (labels from 3 on)"),
+        (13, [8, 4, 3], "3 groups among 15 rows"),
+        (1, [72, 7, 3], "3 groups among 82 rows"),
+    ],
+)
+def test_a_few_outliers_in_many_columns_are_no_group(columns, sizes, heading):
+    labels = np.repeat(np.arange(len(sizes)), sizes)
+    table = read(np.random.default_rng(0).normal(size=(len(labels), columns)))
+    assert describe_groups(table, labels, np.ones(len(labels)), []).splitlines()[0] == heading
+
+
 def test_the_summary_of_a_wide_table_shows_the_columns_that_tell_the_groups_apart():
     labels, columns = np.arange(60) % 2, {f"x{i}": NOISE[:60, i] for i in range(20)}
     columns |= {"x15": columns["x15"] + 9 * labels, "kind": np.array(["a", "b"])[labels]}

@@ -194,8 +194,13 @@ def certainties(draws: Draws, labels: np.ndarray) -> np.ndarray:
     return total / len(draws.labels)
 
 
-def agreement(draws: Draws, labels: np.ndarray) -> float:
-    """The share of the items of whose labels all chains are about as certain. One chain has NaN."""
-    chains = np.cumsum(draws.numbers == 0)
-    found = [certainties(draws.only(chains == x).thinned(50), labels) for x in np.unique(chains)]
-    return np.mean(np.ptp(found, axis=0) < 1 / 3) if len(found) > 1 else np.nan
+def agreement(partitions: list[np.ndarray]) -> float:
+    """The share of the items that all place alike, once their labels are matched to the first's."""
+    from scipy.optimize import linear_sum_assignment  # Deferred: SciPy is slow to import.
+
+    first, size = partitions[0], np.max(partitions) + 1
+    is_alike = np.ones(len(first), bool)
+    for own in partitions[1:]:
+        table = np.bincount(first * size + own, minlength=size**2).reshape(size, size)
+        is_alike &= linear_sum_assignment(table, maximize=True)[1][first] == own
+    return is_alike.mean()

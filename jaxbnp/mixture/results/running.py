@@ -10,13 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxbnp._xla.settings import uncommitted
-from jaxbnp.mixture.chains.draws import Sampled
+from jaxbnp.mixture.chains.draws import Draws, Sampled
 from jaxbnp.mixture.chains.run import Run, own_devices
 from jaxbnp.mixture.encoding.model import Model
 from jaxbnp.mixture.moves.parameters import typical
-from jaxbnp.mixture.results.clustering import agreement
+from jaxbnp.mixture.results.clustering import agreement, least_expected_variation
 from jaxbnp.mixture.results.diagnostics import warn_of_poor_mixing
+from jaxbnp.mixture.results.joining import joined
 from jaxbnp.tables.table import Table
+
+_DRAWS_FOR_LABELS = 50
 
 
 def _result_so_far(kind: type, run: Run | None) -> Any:
@@ -40,6 +43,15 @@ def keeping_the_draws(kind: type, run: Callable[[], Run | None]) -> Iterator[Non
         raise
 
 
+def _agreement_of_chains(model: Model, table: Table, draws: Draws) -> float:
+    """On the labels that each would give alone. One chain has NaN."""
+    chains = np.cumsum(draws.numbers == 0)
+    if chains[-1] == 1:
+        return np.nan
+    each = (draws.only(chains == x).thinned(_DRAWS_FOR_LABELS) for x in np.unique(chains))
+    return agreement([joined(model, table, own, least_expected_variation(own)) for own in each])
+
+
 def finished(kind: type, run: Run, key: Array, shows_progress: bool) -> Any:
     key = uncommitted(key)
     with run.model.precision(), jax.default_device(run.devices[0]):
@@ -52,7 +64,8 @@ def finished(kind: type, run: Run, key: Array, shows_progress: bool) -> Any:
     diagnostics = {name: own for name, own in result.diagnostics.items() if name in judged}
     warmup = run.earlier.ends.warmup if run.earlier else run.warmup
     length = result.num_clusters.shape[1]
-    warn_of_poor_mixing(diagnostics, warmup, length, lambda: agreement(result.draws, result.labels))
+    share = partial(_agreement_of_chains, run.model, run.table, result.draws)
+    warn_of_poor_mixing(diagnostics, warmup, length, share)
     return result
 
 

@@ -12,6 +12,8 @@ from jaxbnp.tables.table import Table, listed
 _MOST_CLUSTERS, _MOST_COLUMNS, _MOST_NUMBERS = 20, 8, 12
 # Below this certainty, most of a label's mates in a draw have other labels.
 _DOUBTFUL = 0.5
+# In many columns a few outliers can share a cluster by chance, but seldom so many.
+_PLAINLY_A_GROUP = 5
 
 
 class Text(str):
@@ -143,7 +145,8 @@ def describe_groups(
     used = [name for name in table.columns if name not in unused]
     sizes = np.bincount(labels + 1)[1:]
     means = np.bincount(labels + 1, certainty)[1:] / np.maximum(sizes, 1)
-    shown, names = np.flatnonzero(sizes >= min(sizes.max(), 2)), _most_telling(table, used, labels)
+    fewest = max(min(len(used) + 1, _PLAINLY_A_GROUP, sizes.max() // 10), min(sizes.max(), 2))
+    shown, names = np.flatnonzero(sizes >= fewest), _most_telling(table, used, labels)
     headings = ["mean"] if table.form == "vector" else names
     rows: list[list[Any]] = [["label", "size", "certainty", *headings]]
     for label in shown[:_MOST_CLUSTERS]:
@@ -161,8 +164,8 @@ def describe_groups(
         named = f"label{'s' * (doubtful.size > 1)} {', '.join(map(str, doubtful))}"
         heading.append(f"{sizes[doubtful].sum():,} rows are in doubt ({named})")
     if (alone := np.setdiff1d(np.flatnonzero(sizes), shown)).size:
-        those = "rows are" if alone.size > 1 else "row is"
-        heading.append(f"{alone.size} {those} in no {word} (labels from {alone[0]} on)")
+        those = "rows are" if sizes[alone].sum() > 1 else "row is"
+        heading.append(f"{sizes[alone].sum()} {those} in no {word} (labels from {alone[0]} on)")
     if empty := np.count_nonzero(labels < 0):
         heading.append(f"{empty:,} other{' has' if empty == 1 else 's have'} no values")
     return "\n".join(["; ".join(heading), _aligned(rows), *notes])
