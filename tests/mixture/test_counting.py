@@ -57,7 +57,6 @@ def test_the_stated_values(key):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("few_moves")
 def test_a_learned_rate_with_groups_and_what_the_result_shows(key, tmp_path):
     options = {"groups": GROUP, "group_concentration": 1.5, **SIZES, "draws": 16_160}
     result = bnp.mixture.fit(key, exact.Y, bnp.FiniteProcess, FAMILY, **options)
