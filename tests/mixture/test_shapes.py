@@ -38,6 +38,12 @@ def test_normal_groups_four_deviations_apart_are_not_joined():
     assert result.summary().startswith("3 groups")
 
 
+@pytest.mark.parametrize("gap", [4.0, 6.0])
+def test_a_wide_group_is_not_joined_to_a_tight_one_in_many_columns(gap):
+    x, truth = simulated(30, "unequal", gap=gap)
+    assert adjusted_rand_score(truth, fit(x).labels) > 0.95
+
+
 def test_a_total_is_the_sum_of_its_parts(key):
     a, b = 50 + 10 * NOISE[0], np.exp(3 + NOISE[1] / 2)
     result = fit({"a": a, "b": b, "total": a + b})

@@ -25,17 +25,22 @@ _SPIKE = np.log(20)
 _DEEPEST_RIPPLE, _SURE, _FEWEST_FLAT = np.log(0.3), 0.7, 10
 # The pieces of a flat group are about equally dense. Arms that meet may look flat along a line.
 _LEVEL = np.log(2)
+# In many columns no row is near a centre, and a tight piece can hide the line's valley. But few rows
+# mingle across one: a tenth of its height for like normal laws, and half as many for skewed pieces.
+_VALLEY_FOR_MINGLING = 20
 
 
-def _neighbours(draws: Draws, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of labels whose rows most often share a cluster; and each label's mean certainty."""
+def _neighbours(draws: Draws, labels: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Pairs of labels that most often share a cluster, and how often; and each one's certainty."""
     shares = label_shares(draws, labels)
     together = ((shares * draws.counts) @ shares.T).toarray()
     certainty = np.diagonal(together) / together.sum(axis=1)
     np.fill_diagonal(together, 0)
     nearest = np.argsort(-together, axis=1)[:, :_NEIGHBOURS]
     own, places = np.nonzero(np.take_along_axis(together, nearest, axis=1))
-    return np.unique(np.sort(np.c_[own, nearest[own, places]]), axis=0), certainty
+    pairs = np.unique(np.sort(np.c_[own, nearest[own, places]]), axis=0)
+    smaller = np.bincount(labels)[pairs[:, 1]] * len(draws.labels)
+    return pairs, together[*pairs.T] / smaller, certainty
 
 
 def _centre(rows: np.ndarray) -> np.ndarray:
@@ -101,7 +106,7 @@ def joined(model: Model, table: Table, draws: Draws, labels: np.ndarray) -> np.n
         return labels
     most = _MOST_ATOMS // max(int(draws.num_clusters.mean()), 1)
     draws = draws.thinned(max(most, _FEWEST_DRAWS))
-    pairs, certainty = _neighbours(draws, labels)
+    pairs, mingling, certainty = _neighbours(draws, labels)
     if not len(pairs):
         return labels
     z = np.transpose(
@@ -121,6 +126,7 @@ def joined(model: Model, table: Table, draws: Draws, labels: np.ndarray) -> np.n
         is_flat = gaps[place] < _LEVEL and _is_flat(*(z[labels == x] for x in pairs[place]))
         if certainty[lower[place]] < _SURE or is_flat:
             valleys[place] = 0
+    valleys = np.minimum(valleys, np.log(_VALLEY_FOR_MINGLING * mingling))
     # Between two like normal laws, the valley is about twice their coefficient.
     valleys += np.minimum(np.log(2) + _log_overlaps(model, table, labels, pairs), 0)
     evidence = np.clip(np.bincount(labels)[pairs[:, 1]] - 2, *_ROWS) * (np.expm1(valleys) - valleys)
