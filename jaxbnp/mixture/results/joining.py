@@ -25,8 +25,8 @@ _SPIKE = np.log(20)
 _DEEPEST_RIPPLE, _SURE, _FEWEST_FLAT = np.log(0.3), 0.7, 10
 # The pieces of a flat group are about equally dense. Arms that meet may look flat along a line.
 _LEVEL = np.log(2)
-# In many columns no row is near a centre, and a tight piece can hide the line's valley. But few rows
-# mingle across one: a tenth of its height for like normal laws, and half as many for skewed pieces.
+# In many columns no row is near a centre, and a tight piece can hide the line's valley. Few rows
+# mingle across one: a tenth of its height for like normal laws. Twice that spares skewed pieces.
 _VALLEY_FOR_MINGLING = 20
 
 
