@@ -53,7 +53,7 @@ def is_doubtful(seed, most_rows):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=(4000, 4200))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(6000, 6200))
     parser.add_argument("--steps", type=int, default=1500)
     parser.add_argument("--most-rows", type=int, default=20_000)
     told = "fit only the tables on which the search's favourite is wrong"
